@@ -1,0 +1,116 @@
+"""Text tables: find the encoding and the delimiter, and split the cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from jaxmal.errors import InputError
+from jaxmal.io.cells import ERROR_VALUES, Cells, check_size, error_cell, looks_numeric, to_grid
+
+# UTF-32 comes first because its mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_SAMPLE = 1_000_000
+
+
+def read_delimited(name: str, data: bytes, encoding: str | None) -> tuple[Cells, list[int], str]:
+    """The trimmed cells, the number of fields in each row, and the delimiter."""
+    text = _decode(name, data, encoding)
+    if declared := re.match(r'"?sep=([^\w"\n])"?[,;\t ]*\n', text, re.IGNORECASE):
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    else:
+        delimiter = _find_delimiter(text[:_SAMPLE])
+    # One column is split at a character that cannot occur, which keeps its decimal commas.
+    split_at = delimiter or "\x01"
+    if '" ' in text:
+        text = re.sub(rf'" +(?={re.escape(split_at)}|\n|\Z)', '"', text)
+    check_size(name, cells=text.count(split_at) + text.count("\n"))
+    flat: list[str] = []
+    widths: list[int] = []
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")  # StringIO is 4 times larger.
+    try:
+        for row in csv.reader(lines, delimiter=split_at, skipinitialspace=True, strict=True):
+            flat += row
+            widths.append(len(row))
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, row {len(widths) + 1}: a cell is badly quoted or too long ({error}). "
+            'Close or remove the quotation mark; inside a quoted cell, write it twice ("").'
+        ) from None
+    flat = list(map(str.strip, flat))
+    grid = to_grid(name, flat, widths)
+    if "#" in text and not ERROR_VALUES.isdisjoint(flat):
+        r, c = next(at for at, cell in np.ndenumerate(grid) if cell in ERROR_VALUES)
+        raise error_cell(name, r + 1, c, str(grid[r, c]))
+    return grid, widths, delimiter or ","
+
+
+def _decode(name: str, data: bytes, encoding: str | None) -> str:
+    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    codec = marked or encoding or _find_encoding(data)
+    not_a_table = InputError(f"{name} is not a text table or a workbook. Save it as CSV or xlsx.")
+    try:
+        text = data.decode(codec)
+    except LookupError:
+        raise InputError(
+            f"{name}: the encoding {codec!r} is not known. Use one such as 'utf-8' or 'cp1252'."
+        ) from None
+    except UnicodeDecodeError as error:
+        if b"\0" in data and not marked:
+            raise not_a_table from None
+        row = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{name}, row {row}: the byte 0x{data[error.start]:02x} is not {codec} text. "
+            "Save the file as 'CSV UTF-8', or name its encoding (encoding= in Python)."
+        ) from None
+    # Invisible marks come with pasted and joined files; Ctrl-Z ends some DOS exports.
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    markup = re.match(r"\s*(%PDF|<\?xml|<!doctype|<html|<table)", text, re.IGNORECASE)
+    if markup or any(chr(code) in text for code in range(9)):
+        raise not_a_table
+    return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
+
+
+def _find_encoding(data: bytes) -> str:
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if abs(even - odd) > len(data[:2000]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    # Any valid multi-byte character means UTF-8, so a mixed file fails and is not garbled.
+    return "cp1252" if not data.isascii() and data.decode(errors="ignore").isascii() else "utf-8"
+
+
+def _find_delimiter(sample: str) -> str | None:
+    """The delimiter that splits most rows, and most evenly. None for a single column."""
+    best, best_score = None, 0
+    # Ties go to the earlier one, since commas also occur in numbers.
+    for delimiter in "\t;,":
+        if delimiter == "\t" and not re.search(r"[^\s,;] *\t\s*[^\s,;]", sample):
+            continue  # Tabs only pad the cells.
+        reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
+        rows: list[list[str]] = []
+        with suppress(csv.Error):  # Reported with its row when the whole file is read.
+            rows.extend(islice((row for row in reader if "".join(row).strip()), 200))
+        split = [row for row in rows if len(row) > 1]
+        if delimiter in sample and not sample.replace(delimiter, "").strip():
+            return delimiter  # Nothing but delimiters.
+        if not split:
+            continue
+        if delimiter == "," and len(rows[0]) == 1 and looks_numeric(",".join(split[0]).strip()):
+            continue  # One name above "0,5": a decimal comma, not a title above two names.
+        if len(rows[0]) == 1 and len(split) == 1 and len(rows) > 2:
+            continue  # Punctuation in one cell of a single column.
+        score = len(split) + max(Counter(map(len, split)).values())
+        if score > best_score:
+            best, best_score = delimiter, score
+    return best

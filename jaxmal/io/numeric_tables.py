@@ -1,0 +1,116 @@
+"""Tables that are all numbers: the points of a sweep, and matrices between places."""
+
+import os
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxmal.errors import InputError
+from jaxmal.io.cells import looks_numeric, show
+from jaxmal.io.numbers import parse_numbers
+from jaxmal.io.tables import Table, read_table
+
+_TOTALS = {"total", "totals", "grand total", "sum"}
+
+
+def read_points(
+    path: str | os.PathLike[str],
+    *,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a table of floats with a column for each parameter and a row for each point."""
+    table = read_table(path, sheet=sheet, encoding=encoding)
+    if name := next(filter(looks_numeric, table.header), None):
+        raise InputError(
+            f"{table.name}, row {table.header_row}: {show(name)} is a number, not the name of a "
+            "parameter. Put a row of parameter names above the values."
+        )
+    _check_names(table, table.header, _header_places(table))
+    values = _complete_numbers(table, range(len(table.header)), decimal)
+    return pd.DataFrame(values, columns=table.header)
+
+
+def read_matrix(
+    path: str | os.PathLike[str],
+    *,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read a square table with place names in its header and first column.
+
+    The columns take the order and the spelling of the rows. The corner cell is ignored.
+    """
+    table = read_table(path, sheet=sheet, encoding=encoding)
+    names, header = table.cells[:, 0].tolist(), table.header[1:]
+    row_places = [f"row {row}, column {table.letters[0]}" for row in table.rows]
+    column_places = _header_places(table)[1:]
+    rows = _check_names(table, names, row_places)
+    columns = _check_names(table, header, column_places)
+    lone_rows = [i for key, i in rows.items() if key not in columns]
+    lone_columns = [i for key, i in columns.items() if key not in rows]
+    if names and (lone_rows or lone_columns):
+        problems = [f"{show(names[i])} ({row_places[i]}) has no column. " for i in lone_rows[:3]]
+        problems += [
+            f"{show(header[i])} ({column_places[i]}) has no row. " for i in lone_columns[:3]
+        ]
+        cause = "has different places in its rows and columns"
+        if len(names) != len(header):
+            cause = f"is not square (rows of values: {len(names)}, columns: {len(header)})"
+        raise InputError(
+            f"{table.name} {cause}. {''.join(problems)}List the same places down the first "
+            "column and along the header, after a corner cell."
+        )
+    if total := min(_TOTALS & rows.keys(), default=None):
+        raise InputError(
+            f"{table.name}, {row_places[rows[total]]}: {show(names[rows[total]])} is not a place. "
+            "Delete the row and the column of totals."
+        )
+    values = _complete_numbers(table, [columns[key] + 1 for key in rows], decimal)
+    return pd.DataFrame(values, index=names, columns=names)
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def _header_places(table: Table) -> list[str]:
+    return [f"row {table.header_row}, column {letter}" for letter in table.letters]
+
+
+def _check_names(table: Table, names: list[str], places: list[str]) -> dict[str, int]:
+    """The position of each name by its key. Blank and repeated names are errors."""
+    seen: dict[str, int] = {}
+    for i, name in enumerate(names):
+        if not name:
+            raise InputError(
+                f"{table.name}, {places[i]}: the name is blank. Fill it in, or delete its values."
+            )
+        if (first := seen.setdefault(_key(name), i)) != i:
+            raise InputError(
+                f"{table.name}, {places[i]}: {show(name)} repeats the name in {places[first]}. "
+                "Rename or delete one of them."
+            )
+    return seen
+
+
+def _complete_numbers(
+    table: Table, columns: Sequence[int], decimal: str | None
+) -> NDArray[np.float64]:
+    if not table.rows.size:
+        raise InputError(
+            f"{table.name} has no rows below its header in row {table.header_row}. Add values."
+        )
+    values = parse_numbers(table, columns, decimal=decimal)
+    if (blank := np.isnan(values)).any():
+        row, position = np.argwhere(blank)[0]
+        raise InputError(
+            f"{table.where(row, columns[position])}: the cell is blank. Fill it in; a blank is "
+            "not taken as 0."
+        )
+    return values
