@@ -1,4 +1,4 @@
-"""The exceptions that jaxmal raises, and help with writing their messages."""
+"""The exceptions and warnings that jaxmal raises, and help with their messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A solve that no method could bring within its tolerance."""
+
+
+class ResultWarning(UserWarning):
+    """Something that a reader of the result has to know, such as points that failed."""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,0 +1,1 @@
+"""Labelled answers: what happens, how much is enough, and what matters."""

@@ -1,0 +1,48 @@
+"""What every labelled result carries."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxmal.core.model import Model
+from jaxmal.core.scenario_text import to_toml
+from jaxmal.errors import ResultWarning
+from jaxmal.version import __version__
+
+RESULT_FORMAT = 1
+
+
+def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
+    """The attributes that say what a result is, and let it be made again."""
+    return {
+        "kind": kind,
+        "jaxmal_version": __version__,
+        "result_format": RESULT_FORMAT,
+        "scenario_name": model.study.name or model.name,
+        "scenario": to_toml(model),
+        **more,
+    }
+
+
+def outcome_attributes(model: Model, name: str) -> dict[str, Any]:
+    outcome = model.outcome(name)
+    level = {} if outcome.elimination is None else {"elimination": outcome.elimination}
+    return {"units": outcome.unit, **level}
+
+
+def status_names(codes: Int[np.ndarray, " points"], names: Sequence[str]) -> np.ndarray:
+    # References to a few strings take 8 bytes a point, where fixed-width text takes 40.
+    return np.array(names, dtype=object)[codes]
+
+
+def warn_of_failures(failed: int, total: int) -> None:
+    if failed:
+        warnings.warn(
+            f"{failed:,} of {total:,} points failed, and hold NaN; see 'status'. 'invalid' breaks "
+            "a constraint of the model, and 'failed' could not be solved within tolerance.",
+            ResultWarning,
+            stacklevel=3,
+        )

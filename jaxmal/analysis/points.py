@@ -1,0 +1,118 @@
+"""The points of a sweep: a grid, or the rows of a table."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxmal.core.model import Model
+from jaxmal.core.paths import resolve_distinct
+from jaxmal.core.values import as_numbers
+from jaxmal.errors import InputError
+
+MOST_POINTS = 100_000_000
+
+
+def _too_many(what: str, count: int) -> InputError:
+    return InputError(
+        f"{what} has {count:,} points, and the limit is {MOST_POINTS:,}. "
+        "Use fewer values, or split the sweep."
+    )
+
+
+def axis_values(path: str, given: Any) -> Float[np.ndarray, " values"]:
+    """An axis from numbers, ``"START:STOP:COUNT"`` or ``"a,b,c"``."""
+    if isinstance(given, str):
+        given = _parse_axis(path, given)
+    values = np.atleast_1d(as_numbers(given, path))
+    if values.ndim > 1 or not values.size:
+        raise InputError(f"{path} has shape {values.shape}. Give a list of one or more values.")
+    return values
+
+
+def _parse_axis(path: str, text: str) -> Any:
+    remedy = "Give START:STOP:COUNT, as 0:0.9:10, or a list, as 12,16,20."
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.strip("[] ").split(",")]
+        first, last, number = text.split(":")
+        start, stop, count = float(first), float(last), int(number)
+    except ValueError:
+        raise InputError(f"{path} has the values '{text}'. {remedy}") from None
+    if count < 1 or (count == 1 and start != stop) or not math.isfinite(stop - start):
+        raise InputError(f"{path} has the values '{text}': too few, or not finite. {remedy}")
+    if count > MOST_POINTS:
+        raise _too_many(path, count)
+    # Rounded, so that a value such as 0.07 can be selected by typing it.
+    digits = 13 - math.ceil(math.log10(max(abs(start), abs(stop), 1e-200)))
+    values = np.linspace(start, stop, count).round(digits)
+    values[[0, -1]] = start, stop
+    return values
+
+
+@dataclasses.dataclass(frozen=True)
+class Points:
+    """Values for `paths`. A grid's points are made a block at a time, last axis fastest."""
+
+    paths: tuple[str, ...]
+    columns: tuple[Float[np.ndarray, " values"], ...]
+    units: tuple[str, ...]
+    is_grid: bool
+
+    @classmethod
+    def of(cls, model: Model, vary: Mapping[str, Any] | None, points: Any = None) -> "Points":
+        """Check a grid's axes, or a table with a column a path. With neither, there is one point."""
+        if vary and points is not None:
+            raise InputError("Give either values to vary or a table of points, not both.")
+        if isinstance(vary, pd.DataFrame) or not isinstance(vary, Mapping | None):
+            raise InputError("Give the values to vary as a mapping by path, or a table as points=.")
+        if points is not None and not isinstance(points, Mapping | pd.DataFrame):
+            raise InputError("points has to be a DataFrame or a mapping, with a column a path.")
+        given = list(((vary or {}) if points is None else points).items())
+        addresses = resolve_distinct(model, [path for path, _ in given])
+        columns = tuple(axis_values(path, values) for path, values in given)
+        for address, column in zip(addresses, columns, strict=True):
+            address.parameter.check(address.path, column)
+            if points is None and len(np.unique(column)) < len(column):
+                raise InputError(f"{address.path} lists a value twice. Give each value once.")
+        if points is not None and len({len(column) for column in columns}) != 1:
+            raise InputError("points needs one or more columns, all of the same length.")
+        paths = tuple(address.path for address in addresses)
+        made = cls(paths, columns, tuple(a.parameter.unit for a in addresses), points is None)
+        if made.count > MOST_POINTS:
+            raise _too_many("The sweep", made.count)
+        return made
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.columns if self.is_grid else self.columns[:1]))
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return self.paths if self.is_grid else ("point",)
+
+    def block(self, first: int, last: int) -> Float[np.ndarray, "points paths"]:
+        rows = np.arange(first, min(last, self.count))
+        if not self.paths:
+            return np.empty((len(rows), 0))
+        indices = np.unravel_index(rows, self.shape) if self.is_grid else [rows] * len(self.paths)
+        return np.stack([c[at] for c, at in zip(self.columns, indices, strict=True)], axis=1)
+
+    def coordinates(self) -> dict[str, Any]:
+        return {
+            path: (path if self.is_grid else "point", column, {"units": unit})
+            for path, column, unit in zip(self.paths, self.columns, self.units, strict=True)
+        }
+
+    def variable(self, values: np.ndarray, **attributes: Any) -> xr.Variable:
+        """One value a point, in the shape of the sweep."""
+        return xr.Variable(self.dimensions, values.reshape(self.shape), attributes)

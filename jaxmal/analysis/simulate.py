@@ -1,0 +1,43 @@
+"""One run through time."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import ArrayLike
+
+from jaxmal.analysis.labels import provenance
+from jaxmal.core.model import Model
+from jaxmal.engine.readouts import Trajectory
+from jaxmal.engine.solve import solve_surely, trajectory_readout
+
+
+def labelled_run(
+    model: Model, readout: Trajectory, values: dict[str, np.ndarray], leading: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """Name the axes and units of a trajectory whose arrays begin with `leading`, then time."""
+    first = [*model.compartments, "population"]
+    others = [name for name in values if name not in (*first, *readout.counted)]
+    variables: dict[str, Any] = {}
+    for name in (*first, *others, *readout.counted):
+        axes = model.dimensions(name, values[name].shape[len(leading) + 1 :])
+        if name in readout.counted:
+            attributes = {"role": "counter", "units": "people since the time before"}
+        elif name in first:
+            attributes = {"role": "people", "units": "people"}
+        else:
+            attributes = {"role": "output", "units": model.units().get(name, "")}
+        variables[name] = ((*leading, "time", *axes), values[name], attributes)
+    coordinates: dict[str, Any] = {"time": ("time", list(readout.times), {"units": "year"})}
+    coordinates |= {axis: np.array(labels, dtype=object) for axis, labels in model.axes().items()}
+    return xr.Dataset(variables, coordinates, provenance(model, "trajectory"))
+
+
+def simulate(model: Model, times: ArrayLike | None = None) -> xr.Dataset:
+    """Every compartment, output and counter of `model`, at `times` or else each month.
+
+    A counter holds what it counted since the time before, or since the start for the first.
+    Steps are refined until the error check passes; `SolveError` says that none did.
+    """
+    readout = trajectory_readout(model, times)
+    return labelled_run(model, readout, solve_surely(model, readout))

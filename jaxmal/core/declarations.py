@@ -1,0 +1,182 @@
+"""How a model declares its parameters and settings."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxmal.errors import InputError
+
+_METADATA_KEY = "jaxmal"
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The values that a number may take. Infinite ends are always left out."""
+
+    lower: float
+    upper: float
+    open_lower: bool = False
+    open_upper: bool = False
+
+    @classmethod
+    def parse(cls, given: str | tuple[float, float]) -> "Range":
+        """Read interval notation such as ``"[0, 1)"``, or a pair of closed ends."""
+        text = given if isinstance(given, str) else f"[{given[0]}, {given[1]}]"
+        match = re.fullmatch(r"\s*([\[(])([^,]+),([^,]+)([\])])\s*", text)
+        if not match:
+            raise InputError(f"The range {given!r} should look like '[0, 1)' or (0, 1).")
+        lower, upper = float(match[2]), float(match[3])
+        return cls(
+            lower, upper, match[1] == "(" or math.isinf(lower), match[4] == ")" or math.isinf(upper)
+        )
+
+    def holds(self, value: Any) -> Any:
+        """Whether each element lies in the range; NaN never does."""
+        above = value > self.lower if self.open_lower else value >= self.lower
+        below = value < self.upper if self.open_upper else value <= self.upper
+        return above & below
+
+    def inner(self) -> tuple[float, float]:
+        """Ends that can be solved at: an open end moves in by 0.1% of a finite width."""
+        width = self.upper - self.lower
+        margin = 1e-3 * width if math.isfinite(width) else 1e-6
+        return self.lower + margin * self.open_lower, self.upper - margin * self.open_upper
+
+    def __str__(self) -> str:
+        opening, closing = "(" if self.open_lower else "[", ")" if self.open_upper else "]"
+        return f"{opening}{self.lower:g}, {self.upper:g}{closing}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """What a model says of one parameter; see `parameter`."""
+
+    path: str
+    doc: str
+    unit: str
+    range: Range
+    source: str
+    by: tuple[str, ...]
+    timed: bool
+    whole: bool
+    interval: Any
+    name: str = ""
+
+    def check(self, path: str, values: ArrayLike) -> None:
+        """Refuse values out of range, with the likeliest remedy."""
+        numbers = np.asarray(values, dtype=float).ravel()
+        outside = numbers[~self.range.holds(numbers)]
+        if outside.size:
+            raise InputError(f"{path} is {outside[0]:g}, {self._complaint(float(outside[0]))}")
+        if self.whole and (broken := numbers[numbers % 1 != 0]).size:
+            raise InputError(f"{path} is {broken[0]:g}, but it has to be a whole number.")
+
+    def _complaint(self, value: float) -> str:
+        if not math.isfinite(value):
+            return f"which is not a usable number. Give a number in {self.range}."
+        said = f"outside its range {self.range}."
+        if self.range.upper == 1 and 1 < value <= 100:
+            meant = min(value / 100, self.range.inner()[1])
+            return f"{said} It is a proportion: for {value:g}%, give {meant:g}."
+        if value == self.range.upper:
+            return f"{said} The end itself is left out: give {self.range.inner()[1]:g} or less."
+        if value == self.range.lower:
+            return f"{said} The end itself is left out: give more than {value:g}."
+        if value < 0 <= self.range.lower:
+            return f"{said} It cannot be negative; its unit is '{self.unit}'."
+        return f"{said} Give a value in that range; its unit is '{self.unit}'."
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What a model says of one setting; see `setting`."""
+
+    path: str
+    doc: str
+    default: Any
+    choices: tuple[str, ...]
+    range: Range
+    name: str = ""
+
+
+def parameter(
+    default: Any,
+    doc: str = "",
+    *,
+    unit: str = "",
+    range: str | tuple[float, float] = "[0, inf)",
+    source: str = "assumed",
+    path: str = "",
+    by: str | Sequence[str] = (),
+    timed: bool = False,
+    whole: bool = False,
+    interval: Any = None,
+) -> Any:
+    """Declare a number that can be set, swept, differentiated and fitted without recompiling.
+
+    Args:
+        default: A number, a sequence or mapping over `by`, or None for "not given".
+        doc: What it means, with the paper's symbol.
+        unit: Its unit. Time is in years.
+        range: The values allowed, as ``"[0, 1)"`` or ``(0, 1)`` for closed ends.
+        source: Where the default comes from.
+        path: Its public name, such as ``"mda.coverage"``. The field's name by default.
+        by: The axes it has a value for, such as ``"patch"``.
+        timed: Whether it may vary in time. The field then holds a `Table`.
+        whole: Whether it counts something. `Model.most` gives a bound to size arrays by.
+        interval: A 95% interval ``(lower, upper)`` for the default, or a mapping from
+            label to interval.
+    """
+    axes = (by,) if isinstance(by, str) else tuple(by)
+    declared = Parameter(path, doc, unit, Range.parse(range), source, axes, timed, whole, interval)
+    metadata = {_METADATA_KEY: declared}
+    return eqx.field(default_factory=lambda: default, kw_only=True, metadata=metadata)
+
+
+def setting(
+    default: Any,
+    doc: str = "",
+    *,
+    path: str = "",
+    choices: Sequence[str] = (),
+    range: str = "(-inf, inf)",
+) -> Any:
+    """Declare a choice of structure: text, a flag, a number or a tuple. Changing it recompiles."""
+    declared = Setting(path, doc, default, tuple(choices), Range.parse(range))
+    return eqx.field(default=default, static=True, kw_only=True, metadata={_METADATA_KEY: declared})
+
+
+@functools.cache
+def declarations(model_class: type) -> dict[str, Parameter | Setting]:
+    """The parameters and settings of a model class, by path."""
+    found = {}
+    for field in dataclasses.fields(model_class):
+        if declared := field.metadata.get(_METADATA_KEY):
+            path = declared.path or field.name
+            found[path] = dataclasses.replace(declared, path=path, name=field.name)
+        elif not field.metadata.get("static"):
+            raise InputError(
+                f"{model_class.__name__}.{field.name} is a bare field. "
+                "Declare it with jm.parameter(...) or jm.setting(...)."
+            )
+    return found
+
+
+def parameters_of(model: object) -> list[Parameter]:
+    """The parameters that `model` has a value for."""
+    return [
+        declared
+        for declared in declarations(type(model)).values()
+        if isinstance(declared, Parameter) and getattr(model, declared.name) is not None
+    ]
+
+
+def settings_of(model: object) -> list[Setting]:
+    return [each for each in declarations(type(model)).values() if isinstance(each, Setting)]

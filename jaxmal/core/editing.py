@@ -1,0 +1,209 @@
+"""Reading, changing and checking a model's values by path."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxmal.core.declarations import Parameter, Setting, parameters_of, settings_of
+from jaxmal.core.paths import axis_labels, find_declared, numbers_of, resolve, scalar_paths
+from jaxmal.core.table import Table
+from jaxmal.core.values import array_module, as_numbers, as_parameter, as_setting, is_traced
+from jaxmal.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxmal.core.model import Model
+
+M = TypeVar("M", bound="Model")
+
+
+def replaced(model: M, **fields: Any) -> M:
+    """A copy with fields swapped as they are, unchecked."""
+    copy = object.__new__(type(model))
+    for field in dataclasses.fields(model):
+        object.__setattr__(copy, field.name, fields.get(field.name, getattr(model, field.name)))
+    return copy
+
+
+def normalised_fields(model: "Model") -> dict[str, Any]:
+    """The fields of a model under construction, in the form that it keeps."""
+    fields = {each.name: as_setting(getattr(model, each.name), each) for each in settings_of(model)}
+    shaped = replaced(model, **fields)
+    for each in parameters_of(model):
+        fields[each.name] = as_parameter(getattr(model, each.name), each, axis_labels(shaped, each))
+    return {**fields, "ceilings": _ceilings(replaced(model, **fields))}
+
+
+def _ceilings(model: "Model") -> tuple[tuple[str, int], ...]:
+    known = dict(model.ceilings)
+    for each in parameters_of(model):
+        if each.whole and not is_traced(values := getattr(model, each.name)):
+            each.check(each.path, values)
+            known[each.path] = max(int(np.max(values)), 1)
+    return tuple(known.items())
+
+
+def with_room_for(model: M, path: str, largest: float) -> M:
+    """A copy whose arrays are sized for the parameter at `path` to be traced up to `largest`."""
+    parameter = resolve(model, path).parameter
+    if not parameter.whole:
+        return model
+    room = {parameter.path: max(model.most(parameter.path), int(largest))}
+    return replaced(model, ceilings=tuple((dict(model.ceilings) | room).items()))
+
+
+def _carried_over(old: "Model", new: "Model", parameter: Parameter) -> Any:
+    """A parameter's value after its axes have changed, or None where that cannot be known."""
+    leaf = getattr(old, parameter.name)
+    before, after = axis_labels(old, parameter), axis_labels(new, parameter)
+    if before == after:
+        return leaf
+    values = numbers_of(leaf)
+    first = values[(0,) * len(before)]
+    if np.all(values == first):
+        values = np.broadcast_to(first, (*map(len, after), *np.shape(first)))
+    elif len(before) != len(after):
+        return None
+    else:
+        for axis, (was, now) in enumerate(zip(before, after, strict=True)):
+            if set(now) <= set(was):
+                values = np.take(values, [was.index(label) for label in now], axis)
+            elif len(was) != len(now) or any(
+                label in was and was.index(label) != at for at, label in enumerate(now)
+            ):
+                return None
+    return leaf.with_values(values) if isinstance(leaf, Table) else values
+
+
+def _with_settings(model: M, fields: dict[str, Any], reset: set[str]) -> M:
+    """Change settings, and reshape the parameters that are not about to be `reset`."""
+    changed = replaced(model, **fields)
+    _check_axes(changed)
+    for each in parameters_of(model):
+        if each.path in reset and axis_labels(model, each) != axis_labels(changed, each):
+            fields[each.name] = None
+            continue
+        fields[each.name] = _carried_over(model, changed, each)
+        if fields[each.name] is None:
+            raise InputError(
+                f"{each.path} differs from one {each.by[0]} to the next, so it cannot carry over "
+                f"to the new ones. Set {each.path} together with them."
+            )
+    return replaced(model, **fields)
+
+
+def _with_parameter(model: M, path: str, value: Any) -> M:
+    address = resolve(model, path)
+    parameter = address.parameter
+    leaf = getattr(model, parameter.name)
+    if address.is_whole:
+        leaf = as_parameter(value, parameter, axis_labels(model, parameter))
+    elif leaf is None or isinstance(value, Table):
+        raise InputError(f"{address.path} cannot be set alone here. Set {parameter.path} whole.")
+    else:
+        current, number = numbers_of(leaf), as_numbers(value, address.path)
+        if number.ndim:
+            raise InputError(f"{address.path} has {number.size} values, but needs one number.")
+        # A mask rather than an indexed update, whose scatter would slow the CPU kernels.
+        merged = array_module((current, number)).where(address.mask(current.shape), number, current)
+        leaf = leaf.with_values(merged) if isinstance(leaf, Table) else merged
+    if not isinstance(value, Table) and np.isscalar(value):
+        parameter.check(address.path, value)  # type: ignore[arg-type]
+    return replaced(model, **{parameter.name: leaf})
+
+
+def with_values(model: M, values: Mapping[str, Any]) -> M:
+    """Apply settings first, then whole parameters, then single elements; then check."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"set() takes a mapping from path to value, not {values!r}.")
+    declared = {path: find_declared(model, path) for path in values}
+    settings = {
+        each.name: as_setting(values[path], each)
+        for path, each in declared.items()
+        if isinstance(each, Setting)
+    }
+    paths = [path for path, each in declared.items() if isinstance(each, Parameter)]
+    whole = [path for path in paths if len(path) == len(declared[path].path)]
+    if settings:
+        model = _with_settings(model, settings, {declared[path].path for path in whole})
+    for path in [*whole, *(path for path in paths if path not in whole)]:
+        model = _with_parameter(model, path, values[path])
+    model = replaced(model, ceilings=_ceilings(model))
+    validate(model)
+    return model
+
+
+def value_at(model: "Model", path: str) -> Any:
+    declared = find_declared(model, path)
+    leaf = getattr(model, declared.name)
+    if isinstance(declared, Setting) or leaf is None:
+        return leaf
+    address = resolve(model, path)
+    values = numbers_of(leaf)[address.slices]
+    if isinstance(leaf, Table) and leaf.is_constant:
+        values = values[..., 0]
+    elif isinstance(leaf, Table) and address.index[-1] is None:
+        return leaf.with_values(values)
+    return values if is_traced(values) or np.ndim(values) else float(values)
+
+
+def single_value(model: "Model", path: str) -> float:
+    """The one value at `path`, which may name several numbers if they are equal."""
+    values = np.unique(np.asarray(numbers_of(model.get(path))))
+    if values.size > 1:
+        example = scalar_paths(model, resolve(model, path).parameter)[0]
+        raise InputError(f"{path} holds several different values. Name one, such as {example}.")
+    return float(values[0])
+
+
+def _check_axes(model: "Model") -> None:
+    for axis, labels in model.axes().items():
+        folded = [label.casefold() for label in labels]
+        for label in labels:
+            if not label.strip() or folded.count(label.casefold()) > 1:
+                raise InputError(f"The {axis} name '{label}' is blank or repeated. Rename it.")
+
+
+def validate(model: "Model") -> None:
+    """Refuse a model that cannot be right. Traced values are left to `is_valid`."""
+    _check_axes(model)
+    if model.end <= model.start:
+        raise InputError(f"end is {model.end:g}, but it has to be after start, {model.start:g}.")
+    for name, outcome in model.outcomes().items():
+        times = np.array(outcome.times())
+        if times[0] < model.start or (np.diff(times) <= 0).any():
+            raise InputError(
+                f"The outcome '{name}' is read from {times[0]:g} to {times[-1]:g}. Its window has "
+                f"to run forwards, and begin no earlier than start, {model.start:g}."
+            )
+    for each in parameters_of(model):
+        leaf = getattr(model, each.name)
+        if isinstance(leaf, Table):
+            leaf.check_covers(each.path, model.start, model.horizon)
+        if not is_traced(leaf) and not np.all(allowed := _allowed(each, leaf)):
+            first = int(np.argmin(allowed))
+            each.check(scalar_paths(model, each)[first], np.ravel(numbers_of(leaf))[first])
+    if not is_traced(model):
+        for message, holds in model.constraints().items():
+            if not is_traced(holds) and not np.all(holds):
+                raise InputError(message)
+
+
+def _allowed(parameter: Parameter, leaf: Any) -> Any:
+    if isinstance(leaf, Table) and leaf.unchecked:
+        return abs(leaf.values) < np.inf
+    return parameter.range.holds(numbers_of(leaf))
+
+
+def is_valid(model: "Model") -> Bool[Array, ""]:
+    """Whether traced values keep their ranges and the model's constraints."""
+    conditions = list(model.constraints().values())
+    for each in parameters_of(model):
+        leaf = getattr(model, each.name)
+        conditions.append(_allowed(each, leaf))
+        if each.whole:
+            conditions.append((leaf <= model.most(each.path)) & (leaf == jnp.floor(leaf)))
+    return jnp.all(jnp.concatenate([jnp.ravel(each) for each in [True, *conditions]]))

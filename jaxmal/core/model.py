@@ -1,0 +1,193 @@
+"""The base class of every model."""
+
+import abc
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmal.core import editing
+from jaxmal.core.declarations import setting
+from jaxmal.core.flows import Arrays, Flow, Lag, Named, add_up, align
+from jaxmal.core.outcomes import Level, Outcome
+from jaxmal.core.paths import dotted
+from jaxmal.core.schedules import Schedule
+from jaxmal.errors import InputError, suggest
+
+MODEL_CLASSES: dict[str, type["Model"]] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """What a scenario says beside its model: its name, and its own sweep."""
+
+    name: str = ""
+    description: str = ""
+    sweep: tuple[tuple[str, str | tuple[float, ...]], ...] = ()
+
+
+class Model(eqx.Module):
+    """A compartmental model. Time is in years.
+
+    A subclass declares its fields with `parameter` and `setting`, names its `compartments`, and
+    gives `initial` and `flows`. The other methods are optional. Instances never change: `set`
+    returns a new one.
+    """
+
+    #: The name that scenario files know the class by; by default the class's own.
+    name: ClassVar[str]
+    #: States that count people. A property serves where they depend on a setting.
+    compartments: ClassVar[Any]
+
+    start: float = setting(0.0, "When the run starts, in decimal years")
+    end: float = setting(10.0, "When a simulation ends")
+    patches: tuple[str, ...] = setting((), "The places that people live in")
+    solver_method: str = setting(
+        "fixed",
+        "Fixed steps with an error check, adaptive steps, or adaptive implicit steps",
+        path="solver.method",
+        choices=("fixed", "adaptive", "stiff"),
+    )
+    solver_steps_per_year: int = setting(
+        72, "Fixed steps a year to try first", path="solver.steps_per_year", range="[2, 1e5]"
+    )
+    solver_tolerance: float = setting(
+        1e-4, "The relative error allowed in a result", path="solver.tolerance", range="[1e-10, 0.1]"
+    )
+    study: Study = eqx.field(static=True, default=Study(), kw_only=True, repr=False)
+    ceilings: tuple[tuple[str, int], ...] = eqx.field(
+        static=True, default=(), kw_only=True, repr=False
+    )
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.name = cls.__dict__.get("name", cls.__name__)
+        MODEL_CLASSES[cls.name] = cls
+
+    def __post_init__(self) -> None:
+        for name, value in editing.normalised_fields(self).items():
+            setattr(self, name, value)
+
+    def __check_init__(self) -> None:
+        editing.validate(self)
+
+    # What a model states.
+
+    @abc.abstractmethod
+    def initial(self) -> Mapping[str, ArrayLike]:
+        """The states at `start`. A compartment that is left out starts empty.
+
+        Any other name is a state that is not people, such as immunity, in the shape given here.
+        """
+
+    @abc.abstractmethod
+    def flows(self, y: Named, now: Named) -> Sequence[Flow]:
+        """The flows, from the states `y` (and `y.population`) and `now`: `t`, schedules, lags."""
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each axis of a compartment. Patches, if there are any, come first."""
+        return {"patch": self.patches} if self.patches else {}
+
+    def schedules(self) -> Mapping[str, Schedule]:
+        """All that jumps or bends in time. `flows` reads their values from `now`."""
+        return {}
+
+    def lags(self, y: Named) -> Mapping[str, Lag]:
+        """Quantities that act after a delay. `flows` reads their past values from `now`."""
+        return {}
+
+    def outputs(self, y: Named, now: Named) -> Mapping[str, ArrayLike]:
+        """Quantities to report beside the states, such as prevalence."""
+        return {}
+
+    def units(self) -> Mapping[str, str]:
+        """The units of outputs, and of states that are not people."""
+        return {}
+
+    def outcomes(self) -> Mapping[str, Outcome]:
+        """The summaries that sweeps and thresholds use; by default each compartment at `end`."""
+        return {name: Level(name, self.end, unit="people") for name in self.compartments}
+
+    def constraints(self) -> Mapping[str, ArrayLike]:
+        """Conditions that tie parameters together, each under the message for when it fails."""
+        return {}
+
+    # What users do with one.
+
+    def set(self, values: Mapping[str, Any]) -> Self:
+        """A copy with parameters or settings changed. It works under `jit`, `vmap` and `grad`.
+
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly").set({"mda.coverage": 0.5, "mda.coverage.patch2": 0.7})
+        >>> model.get("mda.coverage")
+        array([0.5, 0.7])
+        """
+        return editing.with_values(self, values)
+
+    def get(self, path: str) -> Any:
+        """The value at `path`: a number, an array over the axes left off, or a `Table`."""
+        return editing.value_at(self, path)
+
+    def most(self, path: str) -> int:
+        """A plain integer that the whole-number parameter at `path` does not exceed."""
+        return dict(self.ceilings)[path]
+
+    # What the engine derives from the above.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.axes().values())
+
+    @property
+    def horizon(self) -> float:
+        """The last time that a simulation or an outcome reaches."""
+        times = itertools.chain(*(outcome.times() for outcome in self.outcomes().values()))
+        return max([self.end, *times])
+
+    def initial_states(self) -> Arrays:
+        given = {name: jnp.asarray(value, dtype=float) for name, value in self.initial().items()}
+        people = {
+            name: jnp.broadcast_to(align(given.pop(name, 0.0), self.shape, name), self.shape)
+            for name in self.compartments
+        }
+        return {name: value.astype(float) for name, value in people.items()} | given
+
+    def named(self, states: Arrays) -> Named:
+        return Named({**states, "population": add_up(states[each] for each in self.compartments)})
+
+    def now(self, t: Float[Array, ""], inputs: Arrays) -> Named:
+        return Named({"t": t, **inputs})
+
+    def outcome_names(self, name: str | None = None) -> list[str]:
+        """The names of single numbers, such as ``incidence.patch1``: all, or those of `name`."""
+        labels = [self.patches] if self.patches else []
+        groups = {stem: dotted(stem, labels) for stem in self.outcomes()}
+        names = [each for group in groups.values() for each in group]
+        if name is None:
+            return names
+        known = {**{each: [each] for each in names}, **groups}
+        found = known.get(name) or {k.lower(): v for k, v in known.items()}.get(str(name).lower())
+        if found is None:
+            raise InputError(f"'{name}' is not an outcome. {suggest(str(name), known)}")
+        return found
+
+    def outcome(self, name: str) -> Outcome:
+        """The declaration behind an outcome's name."""
+        row = self.outcome_names().index(self.outcome_names(name)[0])
+        return list(self.outcomes().values())[row // max(len(self.patches), 1)]
+
+    def dimensions(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        """The axes of a state or output: the model's first ones."""
+        if shape != self.shape[: len(shape)]:
+            raise InputError(f"{name} has shape {shape}, which does not fit strata of {self.shape}.")
+        return tuple(self.axes())[: len(shape)]
+
+    @property
+    def size(self) -> int:
+        """About how many numbers the state holds."""
+        return len(self.compartments) * int(np.prod(self.shape))

@@ -1,0 +1,150 @@
+"""Named numbers that summarise a run."""
+
+import abc
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmal.core.flows import Arrays, align
+from jaxmal.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from jaxmal.core.model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A model's states at `times`, and its counts since the time before. Time is the first axis."""
+
+    model: "Model"
+    times: Float[np.ndarray, " times"]
+    states: Arrays
+    counts: Arrays
+
+    @functools.cached_property
+    def levels(self) -> Arrays:
+        """The states, `population`, and the model's outputs."""
+        model = self.model
+        schedules = model.schedules()
+
+        def at(t: Float[Array, ""], states: Arrays) -> Arrays:
+            y = model.named(states)
+            now = model.now(t, {name: schedule(t) for name, schedule in schedules.items()})
+            outputs = {name: jnp.asarray(value) for name, value in model.outputs(y, now).items()}
+            return {**states, "population": y.population, **outputs}
+
+        return jax.vmap(at)(jnp.asarray(self.times), self.states)
+
+    def level(self, name: str) -> Float[Array, "times ..."]:
+        if name not in self.levels:
+            raise InputError(f"'{name}' is no state or output. {suggest(name, self.levels)}")
+        return self.levels[name]
+
+    def rows(self, times: ArrayLike) -> np.ndarray:
+        """The index of each of `times` among those saved."""
+        return np.searchsorted(self.times, np.asarray(times) - 1e-9)
+
+    def by_patch(self, values: Float[Array, "times ..."]) -> Float[Array, "times *patches"]:
+        """Sum over every axis but time and patch."""
+        return values.sum(tuple(range(2 if self.model.patches else 1, values.ndim)))
+
+    def counted(self, counter: str, edges: ArrayLike) -> Float[Array, "periods *patches"]:
+        """The counter's total in each period between `edges`."""
+        rows = self.rows(edges)
+        counts = self.by_patch(self.counts[counter])[rows[0] + 1 : rows[-1] + 1]
+        if (np.diff(rows) == 1).all():
+            return counts
+        pieces = jnp.split(counts, (rows[1:-1] - rows[0]).tolist())
+        return jnp.stack([piece.sum(0) for piece in pieces])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Outcome(abc.ABC):
+    """A summary of a run, with one value for each patch.
+
+    Args:
+        unit: Its unit, for results and figures.
+        elimination: The level below which malaria counts as eliminated, if there is one.
+    """
+
+    unit: str = ""
+    elimination: float | None = None
+
+    @abc.abstractmethod
+    def times(self) -> tuple[float, ...]:
+        """The times that it reads, in rising order. They are settings, not parameters."""
+
+    def counters(self) -> tuple[str, ...]:
+        return ()
+
+    @abc.abstractmethod
+    def read(self, run: Run) -> Float[Array, "*patches"]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Total(Outcome):
+    """What `counter` counted from `start` to `end`."""
+
+    counter: str
+    start: float
+    end: float
+
+    def times(self) -> tuple[float, ...]:
+        return self.start, self.end
+
+    def counters(self) -> tuple[str, ...]:
+        return (self.counter,)
+
+    def read(self, run: Run) -> Float[Array, "*patches"]:
+        return run.counted(self.counter, self.times())[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Incidence(Total):
+    """Counts per `per` people: each of `periods` equal parts over its closing population, summed.
+
+    With `yearly`, the sum is divided by the length of the window in years.
+    """
+
+    per: float = 1000.0
+    periods: int = 1
+    yearly: bool = False
+
+    def times(self) -> tuple[float, ...]:
+        return tuple(np.linspace(self.start, self.end, self.periods + 1).tolist())
+
+    def read(self, run: Run) -> Float[Array, "*patches"]:
+        population = run.by_patch(run.level("population"))
+        closing = jnp.stack([population[row] for row in run.rows(self.times()[1:]).tolist()])
+        years = self.end - self.start if self.yearly else 1.0
+        return self.per / years * (run.counted(self.counter, self.times()) / closing).sum(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Level(Outcome):
+    """A state or output at `time`, summed over a patch's strata.
+
+    With `per_head`, it is averaged over the patch's people instead, as a prevalence needs.
+    """
+
+    name: str
+    time: float
+    per_head: bool = False
+
+    def times(self) -> tuple[float, ...]:
+        return (self.time,)
+
+    def read(self, run: Run) -> Float[Array, "*patches"]:
+        values = mean_per_head(run, self.name) if self.per_head else run.by_patch(run.level(self.name))
+        return values[int(run.rows(self.time))]
+
+
+def mean_per_head(run: Run, name: str) -> Float[Array, "times *patches"]:
+    """An output's mean over the people of each patch."""
+    people = run.level("population")
+    return run.by_patch(align(run.level(name), people.shape, name) * people) / run.by_patch(people)

@@ -1,0 +1,76 @@
+"""A model as the text of a complete, commented TOML scenario."""
+
+import json
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmal.core.declarations import Parameter, parameters_of, settings_of
+from jaxmal.core.model import Model
+from jaxmal.core.paths import Labels, axis_labels
+from jaxmal.core.table import Table
+
+SCENARIO_FORMAT = 1
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _inline(name)
+
+
+def _inline(value: Any) -> str:
+    """One line of TOML. No library writes both inline tables and comments."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(k)} = {_inline(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _by_label(values: np.ndarray, labels: Labels) -> Any:
+    if not labels or np.all(values == values[(0,) * len(labels)]):
+        return values[(0,) * len(labels)].tolist()
+    return {name: _by_label(row, labels[1:]) for name, row in zip(labels[0], values, strict=True)}
+
+
+def _parameter_lines(model: Model, parameter: Parameter) -> list[str]:
+    leaf, labels = getattr(model, parameter.name), axis_labels(model, parameter)
+    path = parameter.path
+    if isinstance(leaf, Table) and not leaf.is_constant:
+        flags = {flag: True for flag in ("yearly", "hold", "unchecked") if getattr(leaf, flag)}
+        values = _by_label(np.asarray(leaf.values), labels)
+        value = {"times": leaf.times, "between": leaf.between, **flags, "values": values}
+    else:
+        value = _by_label(np.asarray(model.get(path)), labels)
+    if not isinstance(value, Mapping) or len(_inline(value)) < 70:
+        return [f"{path} = {_inline(value)}"]
+    return [f"{path}.{_key(name)} = {_inline(each)}" for name, each in value.items()]
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# ")
+
+
+def to_toml(model: Model) -> str:
+    """Every setting and parameter of `model`, as a scenario that `load` reads back."""
+    lines = [f"format = {SCENARIO_FORMAT}", f"model = {_inline(model.name)}"]
+    if model.study.description:
+        lines.append(f"description = {_inline(model.study.description)}")
+    lines += ["", "[settings]"]
+    for setting in settings_of(model):
+        choices = f" ({', '.join(setting.choices)})" if setting.choices else ""
+        lines += _comment(setting.doc + choices)
+        lines.append(f"{setting.path} = {_inline(getattr(model, setting.name))}")
+    lines += ["", "[parameters]"]
+    for each in parameters_of(model):
+        facts = [each.unit, f"in {each.range}", *(f"by {axis}" for axis in each.by)]
+        facts += ["may be a table over time"] * each.timed
+        said = "; ".join(fact for fact in facts if fact)
+        lines += _comment(f"{each.doc or each.path}. Unit: {said}. Default from: {each.source}.")
+        lines += [*_parameter_lines(model, each), ""]
+    if model.study.sweep:
+        lines += ["[sweep]", '# Each axis is a list of values, or "START:STOP:COUNT".']
+        lines += [f"{_inline(path)} = {_inline(axis)}" for path, axis in model.study.sweep]
+    return "\n".join(lines).rstrip() + "\n"

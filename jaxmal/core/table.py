@@ -1,0 +1,113 @@
+"""A schedule given as values at listed times."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmal.core.schedules import Constant, Line, Piece, Schedule
+from jaxmal.errors import InputError
+
+
+class Table(Schedule):
+    """Values at listed times, such as spraying by year or rain by month.
+
+    Args:
+        times: Decimal years in rising order. A time given twice is a jump.
+        values: A value for each time (along the last axis), or a mapping from patch to those.
+        between: ``"linear"``, or ``"step"`` to keep a value until the next time. The last step
+            lasts as long as the one before it.
+        yearly: Repeat each year; `times` are then fractions of a year, from 0 to below 1.
+        hold: Keep the first and last values outside `times`. Otherwise a run that the table
+            does not cover is refused.
+        unchecked: Allow values outside the parameter's range, to reproduce a published slip.
+    """
+
+    times: tuple[float, ...] = eqx.field(static=True)
+    values: Any
+    between: str = eqx.field(static=True)
+    yearly: bool = eqx.field(static=True)
+    hold: bool = eqx.field(static=True)
+    unchecked: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        between: str = "linear",
+        yearly: bool = False,
+        hold: bool = False,
+        unchecked: bool = False,
+    ) -> None:
+        try:
+            self.times = tuple(float(time) for time in times)
+        except (TypeError, ValueError):
+            raise InputError(f"A table's times are {times!r}. Give a list of years.") from None
+        if not self.times or not np.isfinite(self.times).all() or (np.diff(self.times) < 0).any():
+            raise InputError(f"A table's times are {list(self.times)}. Give them in rising order.")
+        if between not in ("linear", "step"):
+            raise InputError(f"A table's 'between' is {between!r}. Give 'linear' or 'step'.")
+        if not all(isinstance(flag, bool) for flag in (yearly, hold, unchecked)):
+            raise InputError("A table's 'yearly', 'hold' and 'unchecked' are true or false.")
+        if yearly and not 0 <= self.times[0] <= self.times[-1] < 1:
+            raise InputError(
+                f"A yearly table has times from {self.times[0]:g} to {self.times[-1]:g}. "
+                "Give fractions of a year, from 0 to below 1."
+            )
+        self.values = np.asarray(values) if isinstance(values, list | tuple) else values
+        self.between, self.yearly, self.hold, self.unchecked = between, yearly, hold, unchecked
+
+    @classmethod
+    def constant(cls, value: Any) -> "Table":
+        return cls([0.0], value[..., None], "step", hold=True)
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.times) == 1
+
+    def with_values(self, values: Any) -> "Table":
+        return Table(self.times, values, self.between, self.yearly, self.hold, self.unchecked)
+
+    def check_covers(self, name: str, start: float, end: float) -> None:
+        """Refuse a run from `start` to `end` that reaches outside the table."""
+        if self.yearly or self.hold:
+            return
+        first, last = self.times[0], self.times[-1]
+        if self.between == "step" and not self.is_constant:
+            last += last - self.times[-2]
+        if first > start + 1e-9 or last < end - 1e-9:
+            raise InputError(
+                f"The table for {name} covers {first:g} to {last:g}, but the run goes from "
+                f"{start:g} to {end:g}. Extend the table, or give it hold = true to keep its "
+                "first and last values."
+            )
+
+    def knots(self, start: float, end: float) -> Float[np.ndarray, " knots"]:
+        times = np.array([] if self.is_constant else self.times)
+        if self.yearly:
+            times = np.add.outer(np.arange(math.floor(start), math.ceil(end)), times).ravel()
+        return times[(times > start) & (times < end)]
+
+    def piece(self, within: Float[Array, ""], passed: Bool[Array, "..."]) -> Piece:
+        values = jnp.asarray(self.values, dtype=float)
+        if self.is_constant:
+            return Constant(values[..., 0])
+        # One more row at each end wraps the year round, or holds the value.
+        if self.yearly:
+            year = jnp.floor(within)
+            times = jnp.array([self.times[-1] - 1, *self.times, self.times[0] + 1])
+            values = jnp.concatenate([values[..., -1:], values, values[..., :1]], axis=-1)
+        else:
+            year = jnp.zeros(())
+            times = jnp.array([self.times[0] - 1, *self.times, self.times[-1] + 1])
+            values = jnp.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
+        row = jnp.sum(times[1:-1] <= within - year)
+        ends = jax.lax.dynamic_slice_in_dim(values, row, 2, axis=-1)
+        if self.between == "step":
+            return Constant(ends[..., 0])
+        left, right = jax.lax.dynamic_slice_in_dim(times, row, 2)
+        return Line(ends[..., 0], (ends[..., 1] - ends[..., 0]) / (right - left), year + left)

@@ -1,0 +1,96 @@
+"""Turn what a user gives into the arrays, tables and settings that a model holds.
+
+Concrete values stay NumPy arrays, so that building a model compiles nothing.
+"""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal.core.declarations import Parameter, Setting
+from jaxmal.core.paths import Labels, match_label
+from jaxmal.core.table import Table
+from jaxmal.errors import InputError, suggest
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: Any) -> Any:
+    return jnp if is_traced(tree) else np
+
+
+def as_numbers(value: Any, path: str) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{path} has rows of unequal length; it has to be rectangular.") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{path} is {value!r}, which is not a number.")
+    return array.astype(float)
+
+
+def labelled_array(value: Any, labels: Labels, path: str, tail: tuple[int, ...] = ()) -> Any:
+    """An array over `labels`, from one value for all, a sequence, or a mapping by label."""
+    if hasattr(value, "columns"):
+        value = {name: dict(row.items()) for name, row in value.iterrows()}
+    elif hasattr(value, "index") and hasattr(value, "items") and not tail:
+        value = dict(value.items())
+    if isinstance(value, Mapping) and labels:
+        given = {match_label(name, labels[0], path): each for name, each in value.items()}
+        if missing := [name for at, name in enumerate(labels[0]) if at not in given]:
+            raise InputError(f"{path} has no value for '{missing[0]}'. Give one for each.")
+        rows = [
+            labelled_array(given[at], labels[1:], f"{path}.{name}", tail)
+            for at, name in enumerate(labels[0])
+        ]
+        return array_module(rows).stack(rows)
+    array, shape = as_numbers(value, path), (*map(len, labels), *tail)
+    if array.shape not in (tail, shape):
+        wanted = " by ".join(map(str, shape)) + " values" if shape else "one number"
+        found = " by ".join(map(str, array.shape)) or "1"
+        square = ", a square table" if len(shape) == 2 and shape[0] == shape[1] and not tail else ""
+        raise InputError(f"{path} has {found} values, but needs {wanted}{square}.")
+    return array_module(array).broadcast_to(array, shape)
+
+
+def as_parameter(value: Any, parameter: Parameter, labels: Labels) -> Any:
+    """The leaf that a model holds for `value`."""
+    if isinstance(value, Table):
+        if not parameter.timed:
+            raise InputError(f"{parameter.path} cannot vary in time. Give a number, not a table.")
+        knots = (len(value.times),)
+        return value.with_values(labelled_array(value.values, labels, parameter.path, knots))
+    array = labelled_array(value, labels, parameter.path)
+    return Table.constant(array) if parameter.timed else array
+
+
+def as_setting(value: Any, setting: Setting) -> Any:
+    """`value` in the type of the setting's default, checked."""
+    default, path = setting.default, setting.path
+    if isinstance(default, tuple):
+        listed = [value] if isinstance(value, str) or np.ndim(value) == 0 else list(value)
+        if default and isinstance(default[0], float):
+            return tuple(as_numbers(listed, path).tolist())
+        return tuple(str(each) for each in listed)
+    if isinstance(default, bool):
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{path} is {value!r}. Give true or false.")
+        return bool(value)
+    if isinstance(default, str):
+        if not isinstance(value, str) or (setting.choices and value not in setting.choices):
+            raise InputError(f"{path} is {value!r}. {suggest(str(value), setting.choices)}")
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{path} is {value!r}. It is a setting: give a plain number.")
+    if not setting.range.holds(value) or type(default)(value) != value:
+        kind = "a whole number" if isinstance(default, int) else "a number"
+        raise InputError(f"{path} is {value!r}. Give {kind} in {setting.range}.")
+    return type(default)(value)

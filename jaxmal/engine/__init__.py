@@ -1,0 +1,1 @@
+"""Solve one model, solve a batch, and spread a batch over cores and devices."""

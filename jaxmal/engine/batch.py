@@ -1,0 +1,198 @@
+"""Solve many points: in chunks, sharing their common history, and retrying those that fail."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmal.core.editing import with_room_for
+from jaxmal.core.model import Model
+from jaxmal.engine.checked import FAILED, OK, Checked, ladder
+from jaxmal.engine.compiling import Kernel, essentials, kernel
+from jaxmal.engine.devices import Workers, chunk_width, padded, worker_devices
+from jaxmal.engine.lanes import bare
+from jaxmal.engine.readouts import Readout
+from jaxmal.engine.sharing import Sharing, find_sharing, with_lanes
+from jaxmal.engine.steppers import Method
+
+Layout = tuple[Any, tuple[tuple[int, ...], ...]]
+Solved = tuple[Int[np.ndarray, " rows"], np.ndarray, Int[np.ndarray, " rows"]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """How a batch is run. None of it changes the results."""
+
+    chunk_size: int | None = None
+    devices: Sequence[Any] | int | None = None
+    share: bool = True
+
+
+def pack(model: Model) -> tuple[Layout, Float[np.ndarray, " numbers"]]:
+    """A model as one vector, which is far quicker to hand to a kernel than its many leaves."""
+    leaves, structure = jax.tree.flatten(essentials(model))
+    layout = structure, tuple(map(np.shape, leaves))
+    return layout, np.concatenate([np.empty(0), *map(np.ravel, leaves)])
+
+
+def _cut(rows: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    sizes = [int(np.prod(shape)) // int(np.prod(rows.shape[1:])) for shape in shapes]
+    pieces = jnp.split(rows, np.cumsum(sizes)[:-1].tolist())
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)]
+
+
+def unpack(layout: Layout, numbers: Float[Array, " numbers"]) -> Model:
+    return layout[0].unflatten(_cut(numbers, layout[1]))
+
+
+def stack_rows(tree: Any) -> Float[Array, "rows points"]:
+    """Lanes as one matrix."""
+    leaves = jax.tree.leaves(tree)
+    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]).astype(float) for leaf in leaves])
+
+
+def _unstack_rows(rows: Float[Array, "rows points"], like: Any) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = _cut(rows, [leaf.shape for leaf in leaves])
+    return structure.unflatten([p.astype(x.dtype) for p, x in zip(pieces, leaves, strict=True)])
+
+
+@functools.lru_cache(maxsize=64)
+def sweep_kernel(
+    layout: Layout, paths: tuple[str, ...], readout: Readout, method: Method
+) -> tuple[Kernel, int]:
+    """The one kernel that solves a history, the rest of a run, or a whole run.
+
+    Also the number of rows in the progress that it hands from one call to the next.
+    """
+
+    def start(numbers: Array, values: Array) -> tuple[Checked, list[Any]]:
+        checked = Checked(with_lanes(unpack(layout, numbers), paths, values), readout, method)
+        return checked, [march.begin() for march in checked.marches]
+
+    def advance(
+        numbers: Float[Array, " numbers"],
+        values: Float[Array, "paths points"],
+        earlier: Float[Array, "rows points"],
+        parents: Int[Array, " points"],
+        span: Float[Array, "2"],
+    ) -> tuple[Array, Array, Array]:
+        checked, fresh = start(numbers, values)
+        resumed = jnp.where(jnp.isfinite(span[0]), earlier[:, parents], stack_rows(fresh))
+        progresses = [
+            march.part(progress, span[0], span[1])
+            for march, progress in zip(checked.marches, _unstack_rows(resumed, fresh), strict=True)
+        ]
+        read = checked.read(progresses[0])
+        return stack_rows(progresses), stack_rows(read), bare(checked.status(read, progresses))
+
+    numbers = np.zeros(sum(int(np.prod(shape)) for shape in layout[1]))
+    rows = jax.eval_shape(lambda *a: stack_rows(start(*a)[1]), numbers, np.ones((len(paths), 1)))
+    return kernel(advance), rows.shape[0]
+
+
+class _Attempt:
+    """One method's pass over some points."""
+
+    def __init__(
+        self, model: Model, paths: tuple[str, ...], readout: Readout, method: Method, width: int
+    ) -> None:
+        layout, self.numbers = pack(model)
+        self.kernel, rows = sweep_kernel(layout, paths, readout, method)
+        self.nothing, self.width = np.zeros((rows, width)), width
+
+    def _call(self, device: Any, values: np.ndarray, earlier: Any, parents: Any, span: Any) -> Any:
+        points = np.ascontiguousarray(padded(values, self.width).T)
+        parents = padded(parents, self.width)
+        return self.kernel(self.numbers, points, earlier, parents, np.array(span), device=device)
+
+    def history(self, values: np.ndarray, until: float, device: Any) -> np.ndarray:
+        parents = np.zeros(len(values), dtype=int)
+        return np.asarray(self._call(device, values, self.nothing, parents, (-np.inf, until))[0])
+
+    def finish(
+        self,
+        values: np.ndarray,
+        rows: np.ndarray,
+        history: "tuple[Future[np.ndarray], np.ndarray, float] | None",
+        device: Any,
+    ) -> Solved:
+        earlier, parents, since = self.nothing, np.zeros(len(rows), dtype=int), -np.inf
+        if history is not None:
+            earlier, parents, since = history[0].result(), history[1], history[2]
+        _, read, status = self._call(device, values[rows], earlier, parents, (since, np.inf))
+        return rows, np.asarray(read).T[: len(rows)], np.asarray(status)[: len(rows)]
+
+    def tasks(
+        self, values: np.ndarray, sharing: Sharing | None, workers: Workers
+    ) -> Iterator[Callable[[Any], Solved]]:
+        width = self.width
+        if sharing is None:
+            for first in range(0, len(values), width):
+                rows = np.arange(first, min(first + width, len(values)))
+                yield functools.partial(self.finish, values, rows, None)
+            return
+        order = np.argsort(sharing.history, kind="stable")
+        # Histories are numbered from 0, so each has a run of `order` that begins here.
+        begins = np.append(np.flatnonzero(np.diff(sharing.history[order], prepend=-1)), len(order))
+        groups = range(0, len(begins) - 1, width)
+
+        def submit(first: int) -> "Future[np.ndarray]":
+            founders = values[order[begins[:-1][first : first + width]]]
+            return workers.submit(functools.partial(self.history, founders, sharing.until))
+
+        ahead = submit(0)
+        for first in groups:
+            # The next histories start now, so that no worker waits for them.
+            earlier, ahead = ahead, submit(first + width) if first + width in groups else ahead
+            members = order[begins[first] : begins[min(first + width, len(begins) - 1)]]
+            for at in range(0, len(members), width):
+                rows = members[at : at + width]
+                history = earlier, sharing.history[rows] - first, sharing.until
+                yield functools.partial(self.finish, values, rows, history)
+
+
+def solve_batch(
+    model: Model,
+    paths: tuple[str, ...],
+    values: Float[np.ndarray, "points paths"],
+    readout: Readout,
+    execution: Execution = Execution(),  # noqa: B008
+    report: Callable[[int], Any] = lambda done: None,
+) -> tuple[Float[np.ndarray, "points readings"], Int[np.ndarray, " points"]]:
+    """The readings and status of each point. Points that no method solves hold NaN.
+
+    `report` hears how many more points are done.
+    """
+    model = essentials(model)
+    for path, column in zip(paths, values.T, strict=True):
+        model = with_room_for(model, path, column.max())
+    devices = worker_devices(execution.devices)
+    width = chunk_width(model, len(values), devices[0], execution.chunk_size)
+    end = readout.saved_times(model)[-1]
+    readings: Any = None
+    status = np.full(len(values), FAILED, dtype=np.int8)
+    with Workers(devices) as workers:
+        for method in ladder(model, readout.refinement):
+            left = np.flatnonzero(status == FAILED)
+            if not left.size:
+                break
+            # Adaptive points wait for the slowest of their chunk, so those chunks are small.
+            narrow = method.kind != "fixed" and devices[0].platform == "cpu"
+            attempt = _Attempt(model, paths, readout, method, min(width, 4) if narrow else width)
+            subset = values[left]
+            sharing = find_sharing(model, paths, subset, end) if execution.share else None
+            for rows, read, verdict in workers.results(attempt.tasks(subset, sharing, workers)):
+                if readings is None:
+                    readings = np.empty((len(values), read.shape[1]))
+                readings[left[rows]], status[left[rows]] = read, verdict
+                report(int((verdict != FAILED).sum()))
+    report(int((status == FAILED).sum()))
+    readings[status != OK] = np.nan
+    return readings, status

@@ -1,0 +1,94 @@
+"""Spread chunks of points over cores and devices."""
+
+import collections
+import itertools
+import os
+import queue
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxmal.core.model import Model
+from jaxmal.errors import InputError
+
+T = TypeVar("T")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def worker_devices(devices: Sequence[Any] | int | None = None) -> list[Any]:
+    """A device for each worker thread: by default every accelerator, or else every core.
+
+    Threads share JAX's one CPU device and still run side by side, so no flag has to be set
+    before JAX starts.
+    """
+    if devices is not None and not isinstance(devices, int):
+        if not devices:
+            raise InputError("devices is empty. Give JAX devices, or a number of workers.")
+        return list(devices)
+    if devices is not None and devices < 1:
+        raise InputError(f"devices is {devices}. Give 1 or more.")
+    found = jax.local_devices()
+    count = devices or (max(cores(), len(found)) if found[0].platform == "cpu" else len(found))
+    return list(itertools.islice(itertools.cycle(found), count))
+
+
+def chunk_width(model: Model, points: int, device: Any, asked: int | None = None) -> int:
+    """How many points to solve in one call."""
+    if asked is not None:
+        if asked < 1:
+            raise InputError(f"The chunk size is {asked}. Give 1 or more.")
+        return asked
+    if device.platform == "cpu":
+        # Wide enough to fill the vector units, and narrow enough to stay in the fastest cache.
+        return 64 if model.size <= 64 else 32 if model.size <= 512 else 8
+    return min(16384, 2 ** int(np.ceil(np.log2(max(points, 1)))))
+
+
+def padded(rows: np.ndarray, width: int) -> np.ndarray:
+    """`rows`, with the last repeated up to `width`, so that every call has one shape."""
+    if len(rows) == width:
+        return rows
+    return np.concatenate([rows, np.repeat(rows[-1:], width - len(rows), axis=0)])
+
+
+class Workers:
+    """Threads that each hold a device. Tasks start in the order they are given."""
+
+    def __init__(self, devices: Sequence[Any]) -> None:
+        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in devices:
+            self._free.put(device)
+        self._pool = ThreadPoolExecutor(len(devices))
+        self._window = 8 * len(devices)
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def submit(self, task: Callable[[Any], T]) -> "Future[T]":
+        def run() -> T:
+            device = self._free.get()
+            try:
+                return task(device)
+            finally:
+                self._free.put(device)
+
+        return self._pool.submit(run)
+
+    def results(self, tasks: Iterable[Callable[[Any], T]]) -> Iterator[T]:
+        """Each task's result in order, with only a few under way, so that memory stays flat."""
+        pending: collections.deque[Future[T]] = collections.deque()
+        for task in tasks:
+            pending.append(self.submit(task))
+            if len(pending) >= self._window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -1,0 +1,86 @@
+"""What to read from a run, and how large an error each reading may have."""
+
+import abc
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmal.core.flows import Arrays
+from jaxmal.core.model import Model
+from jaxmal.core.outcomes import Run
+from jaxmal.engine.mesh import distinct_times
+
+
+class Readout(abc.ABC):
+    """Subclasses are hashable, since compiled kernels are kept by readout."""
+
+    #: How many times the model's usual steps to begin with.
+    refinement = 1
+
+    @abc.abstractmethod
+    def saved_times(self, model: Model) -> Float[np.ndarray, " times"]: ...
+
+    @abc.abstractmethod
+    def counters(self, model: Model) -> tuple[str, ...]: ...
+
+    @abc.abstractmethod
+    def read(self, run: Run) -> Arrays: ...
+
+    def scale(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The size that each value's error is relative to."""
+        return jnp.abs(values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcomes(Readout):
+    """Named outcomes, as one vector under ``"values"``."""
+
+    names: tuple[str, ...]
+
+    def saved_times(self, model: Model) -> Float[np.ndarray, " times"]:
+        # All the model's, so that an outcome does not depend on which others are asked for.
+        return distinct_times(np.concatenate([each.times() for each in model.outcomes().values()]))
+
+    def counters(self, model: Model) -> tuple[str, ...]:
+        needed = {name for each in self._declared(model).values() for name in each.counters()}
+        return tuple(sorted(needed))
+
+    def _declared(self, model: Model) -> dict:
+        wanted = set(self.names)
+        return {k: v for k, v in model.outcomes().items() if wanted & set(model.outcome_names(k))}
+
+    def read(self, run: Run) -> Arrays:
+        parts = []
+        for stem, outcome in self._declared(run.model).items():
+            names = run.model.outcome_names(stem)
+            parts.append((names, jnp.broadcast_to(outcome.read(run), (len(names),))))
+        if [name for names, _ in parts for name in names] == list(self.names):
+            return {"values": jnp.concatenate([values for _, values in parts])}
+        found = {name: (values, at) for names, values in parts for at, name in enumerate(names)}
+        return {"values": jnp.stack([found[name][0][found[name][1]] for name in self.names])}
+
+
+@dataclasses.dataclass(frozen=True)
+class Trajectory(Readout):
+    """Every state and output at `times`, and the counts in `counted` since the time before."""
+
+    times: tuple[float, ...]
+    counted: tuple[str, ...]
+
+    # Fast compartments show their transients here, which outcomes average away.
+    refinement = 4
+
+    def saved_times(self, model: Model) -> Float[np.ndarray, " times"]:
+        return np.array(self.times)
+
+    def counters(self, model: Model) -> tuple[str, ...]:
+        return self.counted
+
+    def read(self, run: Run) -> Arrays:
+        return {**run.levels, **run.counts}
+
+    def scale(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
+        # A series that passes through zero has no relative error there.
+        return jnp.maximum(jnp.abs(values), 1e-3 * jnp.abs(values).max(0, keepdims=True))

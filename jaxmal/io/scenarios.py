@@ -1,0 +1,169 @@
+"""Scenario files and presets."""
+
+import dataclasses
+import tomllib
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jaxmal.models
+from jaxmal.analysis.points import axis_values
+from jaxmal.core.declarations import declarations
+from jaxmal.core.editing import replaced
+from jaxmal.core.model import MODEL_CLASSES, Model
+from jaxmal.core.paths import flatten_keys
+from jaxmal.core.scenario_text import SCENARIO_FORMAT, to_toml
+from jaxmal.core.table import Table
+from jaxmal.errors import InputError, suggest
+from jaxmal.io.atomic import write_text
+from jaxmal.io.numeric_tables import read_matrix
+
+_KEYS = ("format", "model", "based_on", "description", "settings", "parameters", "sweep")
+_TABLE_KEYS = ("times", "values", "between", "yearly", "hold", "unchecked")
+_LARGEST_FILE = 20_000_000
+
+
+def _preset_texts() -> dict[str, str]:
+    files = (resources.files(jaxmal.models) / "presets").iterdir()
+    return {f.name[:-5]: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
+
+
+def presets() -> dict[str, str]:
+    """The name and description of each preset."""
+    return {k: tomllib.loads(text)["description"] for k, text in sorted(_preset_texts().items())}
+
+
+def load(scenario: str | Path) -> Model:
+    """The model of a preset's name, or of a TOML scenario file.
+
+    >>> load("assembly").get("biting_rate.patch2")
+    16.0
+    """
+    texts = _preset_texts()
+    if isinstance(scenario, str) and scenario in texts:
+        return from_toml(texts[scenario], name=scenario)
+    path = Path(scenario)
+    if not path.is_file():
+        raise InputError(f"'{scenario}' is no preset or file. {suggest(str(scenario), texts)}")
+    try:
+        return from_toml(_read_text(path), name=path.stem, folder=path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save_scenario(model: Model, path: str | Path) -> None:
+    """Write a complete scenario file, which `load` reads back."""
+    write_text(Path(path), to_toml(model))
+
+
+def _read_text(path: Path) -> str:
+    if path.stat().st_size > _LARGEST_FILE:
+        raise InputError(f"A scenario can be {_LARGEST_FILE // 10**6} MB at most.")
+    data = path.read_bytes()
+    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def _section(document: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    section = document.get(name, {})
+    if not isinstance(section, Mapping):
+        raise InputError(f"{name} is {section!r}, but has to be a section, headed [{name}].")
+    return section
+
+
+def _base(document: Mapping[str, Any]) -> Model:
+    if "based_on" in document:
+        name, texts = str(document["based_on"]), _preset_texts()
+        if name not in texts:
+            raise InputError(f"based_on is '{name}', which is no preset. {suggest(name, texts)}")
+        base = load(name)
+        if document.get("model", base.name) != base.name:
+            raise InputError(f"The preset '{name}' is not of the model {document['model']!r}.")
+        return base
+    if "model" not in document:
+        raise InputError('Name a preset to change, as based_on = "assembly", or a model.')
+    name = str(document["model"])
+    if name not in MODEL_CLASSES:
+        raise InputError(
+            f"model is '{name}', which is not known. {suggest(name, MODEL_CLASSES)} "
+            "A model of your own has to be imported first, in Python."
+        )
+    return MODEL_CLASSES[name]()
+
+
+def from_toml(text: str, *, name: str = "", folder: Path = Path()) -> Model:
+    """The model of a scenario's text, such as the ``scenario`` attribute of a result."""
+    try:
+        document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n") + "\n")
+    except tomllib.TOMLDecodeError as error:
+        where = str(error).replace("end of document", f"line {len(text.splitlines())}, the end")
+        raise InputError(f"This is not valid TOML: {where}.") from None
+    version = document.get("format", SCENARIO_FORMAT)
+    if version != SCENARIO_FORMAT:
+        raise InputError(
+            f"format is {version!r}, but this jaxmal reads format {SCENARIO_FORMAT}. Upgrade jaxmal."
+        )
+    for key in document:
+        if key not in _KEYS:
+            raise InputError(
+                f"'{key}' is not a part of a scenario. {suggest(key, _KEYS)} "
+                "Values go under [settings] or [parameters]."
+            )
+    model = _base(document)
+    given: dict[str, Any] = {}
+    for section in ("settings", "parameters"):
+        for path, value in flatten_keys(_section(document, section), declarations(type(model))).items():
+            if path in given:
+                raise InputError(f"{path} is given twice. Keep one.")
+            given[path] = value
+    model = set_from_text(model, given, folder)
+    sweep = model.study.sweep
+    if "sweep" in document:
+        axes = flatten_keys(_section(document, "sweep"))
+        values = {path: tuple(axis_values(path, axis).tolist()) for path, axis in axes.items()}
+        sweep = tuple((p, axis if isinstance(axis, str) else values[p]) for p, axis in axes.items())
+    description = str(document.get("description", ""))
+    study = dataclasses.replace(model.study, name=name, description=description, sweep=sweep)
+    return replaced(model, study=study)
+
+
+def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path()) -> Model:
+    """Like `Model.set`, for values as TOML gives them: tables, files, and some patches only."""
+    patches = given.get("patches", model.patches)
+    patch_count = len(patches) if isinstance(patches, list | tuple) else 1
+    values: dict[str, Any] = {}
+    for path, value in given.items():
+        if not isinstance(value, Mapping):
+            values[path] = value
+        elif "file" in value:
+            values[path] = _from_file(path, dict(value), folder)
+        elif "times" in value and "values" in value:
+            values[path] = _table(path, value)
+        elif len(value) == patch_count:
+            values[path] = value
+        else:
+            values |= flatten_keys(value, prefix=f"{path}.")
+    return model.set(values)
+
+
+def _table(path: str, entries: Mapping[str, Any]) -> Table:
+    for key in entries:
+        if key not in _TABLE_KEYS:
+            raise InputError(f"{path} has the key '{key}'. {suggest(key, _TABLE_KEYS)}")
+    try:
+        return Table(**entries)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _from_file(path: str, entries: dict[str, Any], folder: Path) -> Any:
+    file = folder / str(entries.pop("file"))
+    reading = {key: entries.pop(key) for key in ("decimal", "sheet") if key in entries}
+    if entries:
+        raise InputError(f"{path} has the key '{next(iter(entries))}', which a file does not take.")
+    return read_matrix(file, **reading)

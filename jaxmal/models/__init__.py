@@ -1,0 +1,5 @@
+"""The models that ship with jaxmal. Their presets are the TOML files in `presets`."""
+
+from jaxmal.models.assembly import Assembly
+
+__all__ = ["Assembly"]

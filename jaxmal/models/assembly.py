@@ -1,0 +1,274 @@
+"""Mass drug administration in connected patches (Tun et al. 2021, Malaria Journal 20).
+
+doi:10.1186/s12936-021-03726-x. Symbols are those of its supplement.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmal.core.declarations import parameter, setting
+from jaxmal.core.flows import Flow, Named
+from jaxmal.core.model import Model
+from jaxmal.core.outcomes import Incidence, Level, Outcome, Total
+from jaxmal.core.schedules import Pulse, Ramp, Schedule, Season, Step
+from jaxmal.core.table import Table
+
+Scalar = Float[Array, ""]
+ByPatch = Float[Array, " patches"]
+
+TABLE = "Tun et al. 2021, supplement Table 1"
+RUN = "the run of Tun et al. 2021"
+DAYS = 365.0
+
+
+def _share(default: Any, doc: str, source: str, **more: Any) -> Any:
+    return parameter(default, doc, unit="proportion", source=source, **{"range": "[0, 1]", **more})
+
+
+def _rate(default: float, doc: str, source: str, **more: Any) -> Any:
+    return parameter(default, doc, unit="per year", source=source, **more)
+
+
+def _days(default: float, doc: str, source: str, path: str) -> Any:
+    return parameter(default, doc, unit="days", range="(0, inf)", source=source, path=path)
+
+
+def _date(default: float, doc: str, path: str, **more: Any) -> Any:
+    return parameter(default, doc, unit="year", range="(-inf, inf)", source=RUN, path=path, **more)
+
+
+# fmt: off
+class Assembly(Model):
+    """Eight compartments in each of N patches, linked through the force of infection."""
+
+    name = "assembly"
+    compartments = ("S", "IC", "IA", "IU", "R", "T", "SD", "RD")
+
+    start: float = setting(2007.0, "When the run starts, in decimal years")
+    end: float = setting(2023.0, "When a simulation ends")
+    patches: tuple[str, ...] = setting(("patch1", "patch2"), "The places that people live in")
+    coupling: str = setting(
+        "pooled", "How patches mix: by the paper's Equation 1, or by the matrix time_at_risk",
+        choices=("pooled", "time_at_risk"))
+    connectedness_scale: float = setting(
+        1.0, "The share of connectedness that is used as C", range="[0, 1]")
+    window_start: float = setting(2019.0, "When outcomes begin to count", path="window.start")
+    window_end: float = setting(2020.0, "When outcomes are read", path="window.end")
+
+    population: ByPatch = parameter(
+        5000, "People at the start", unit="people", range="(0, inf)", source=RUN, by="patch")
+    initial_prevalence: ByPatch = _share(0.0025, "The share in IA at the start", RUN, by="patch")
+    connectedness: Scalar = _share(
+        1.0, "C: 0 isolates the patches, and 1 applies the coupling in full", "Tun et al. 2021")
+    time_at_risk: Float[Array, "patches patches"] = _share(
+        None, "The share of nights that residents of a row's patch spend in a column's",
+        "the user's survey", by=("patch", "patch"))
+    biting_rate: ByPatch = parameter(
+        16, "h at the seasonal peak", unit="bites a person", source=RUN, by="patch")
+    season_amplitude: Scalar = _share(0.7, "The seasonal swing of beta", RUN, path="season.amplitude")
+    season_peak: Scalar = parameter(
+        0.0, "When in the year transmission peaks", unit="years after 1 January", range="[-1, 1]",
+        source=RUN, path="season.peak")
+
+    feeding: Scalar = _rate(DAYS / 3, "b: feeds of a mosquito", RUN, path="mosquito.feeding_rate")
+    mosquito_death: Scalar = _rate(
+        DAYS / 14, "d: mosquito deaths", RUN, path="mosquito.death_rate", range="(0, inf)")
+    incubation: Scalar = _rate(
+        DAYS / 10, "g: mosquitoes becoming infectious", RUN, path="mosquito.incubation_rate",
+        range="(0, inf)")
+    to_human: Scalar = _share(0.23, "e_h: bites that infect a person", RUN, path="mosquito.to_human")
+    to_mosquito: Scalar = _share(
+        0.5, "e_m: bites that infect a mosquito", RUN, path="mosquito.to_mosquito")
+
+    birth_rate: Scalar = _rate(1 / 50, "mu: births, and deaths", RUN)
+    clinical_naive: Scalar = _share(
+        0.9, "p_S: infections of the non-immune that are clinical", TABLE, path="clinical.naive")
+    clinical_immune: Scalar = _share(
+        0.2, "p_R: infections of the immune that are clinical", TABLE, path="clinical.immune")
+    recovery_clinical: Scalar = _rate(DAYS / 3, "nu_C: IC to IA", TABLE, path="recovery.clinical")
+    recovery_patent: Scalar = _rate(DAYS / 60, "nu_A: IA to IU", TABLE, path="recovery.patent")
+    recovery_subpatent: Scalar = _rate(DAYS / 100, "nu_U: IU to R", TABLE, path="recovery.subpatent")
+    immunity_loss: Scalar = _rate(0.5, "omega: loss of immunity", TABLE)
+    infectivity_patent: Scalar = _share(
+        0.55, "rho_A: infectivity of IA against IC", TABLE, path="infectivity.patent")
+    infectivity_subpatent: Scalar = _share(
+        0.17, "rho_U: infectivity of IU against IC", TABLE, path="infectivity.subpatent")
+
+    imports_clinical: Scalar = _rate(0.001, "mu_C: imports a head", TABLE, path="imports.clinical")
+    imports_patent: Scalar = _rate(0.001, "mu_A: imports a head", TABLE, path="imports.patent")
+    imports_subpatent: Scalar = _rate(0.001, "mu_U: imports a head", TABLE, path="imports.subpatent")
+
+    scale_up_start: Scalar = _date(
+        2018.0, "When treatment, nets and screening begin to rise", "scale_up.start")
+    scale_up_duration: Scalar = parameter(
+        1.0, "How long they take to", unit="years", source=RUN, path="scale_up.duration")
+    nets_effect: Scalar = _share(0.3, "zeta_ITN: infections a net averts", TABLE, path="nets.effect")
+    nets_before: ByPatch = _share(
+        0.7, "kappa_ITN before the scale-up", TABLE, path="nets.baseline", by="patch")
+    nets_after: ByPatch = _share(
+        0.9, "kappa_ITN after the scale-up", RUN, path="nets.coverage", by="patch")
+    screening: ByPatch = _share(
+        0.9, "kappa_MSAT: imports screened after the scale-up", TABLE, path="screening.coverage",
+        by="patch")
+    detects_clinical: Scalar = _share(
+        0.99, "xi_C: screening's sensitivity", TABLE, path="screening.sensitivity.clinical")
+    detects_patent: Scalar = _share(
+        0.87, "xi_A: screening's sensitivity", TABLE, path="screening.sensitivity.patent")
+    detects_subpatent: Scalar = _share(
+        0.44, "xi_U: screening's sensitivity", TABLE, path="screening.sensitivity.subpatent")
+
+    treatment_effect: Scalar = _share(
+        0.9, "tau over coverage: covered cases that are treated", RUN, path="treatment.effect")
+    treatment_before: ByPatch = _share(
+        0.25, "Clinical cases covered before the scale-up", RUN, path="treatment.baseline",
+        by="patch")
+    treatment_after: ByPatch = _share(
+        0.7, "Clinical cases covered after the scale-up", RUN, path="treatment.coverage",
+        by="patch")
+    clearance_days: Scalar = _days(
+        14, "1 / nu_T: time to clear an infection", TABLE, "treatment.clearance_days")
+    protection_days: Scalar = _days(
+        30, "1 / nu_T + 1 / omega_D: how long a course protects", RUN, "treatment.protection_days")
+    failure: Table = _share(
+        Table([2018, 2019, 2020], [0.05, 0.15, 0.30], hold=True), "f: treatments that fail",
+        TABLE, path="treatment.failure", timed=True)
+    primaquine_start: Scalar = _date(2018.0, "When treatment gains primaquine", "primaquine.start")
+    primaquine_days: Scalar = _days(
+        7, "1 / nu_T with primaquine", RUN, "primaquine.clearance_days")
+
+    mda_coverage: ByPatch = _share(
+        0.8, "kappa_m: the share reached by one campaign, at the rate -ln(1 - coverage) / duration",
+        "Tun et al. 2021", path="mda.coverage", by="patch", range="[0, 1)")
+    mda_start: ByPatch = _date(2018.75, "When the first campaign starts", "mda.start", by="patch")
+    mda_duration: ByPatch = parameter(
+        0.25, "How long a campaign lasts", unit="years", range="(0, inf)",
+        source="Tun et al. 2021", path="mda.duration", by="patch")
+    mda_campaigns: ByPatch = parameter(
+        1, "How many campaigns there are", unit="campaigns", range="[0, 100]",
+        source="Tun et al. 2021", path="mda.campaigns", by="patch", whole=True)
+    mda_interval: ByPatch = parameter(
+        1.0, "From the start of one campaign to the next", unit="years", range="(0, inf)",
+        path="mda.interval", by="patch")
+    # fmt: on
+
+    def constraints(self) -> dict[str, Any]:
+        longest = jnp.maximum(self.clearance_days, self.primaquine_days)
+        matrix = self.time_at_risk
+        return {
+            "patches is empty. Name at least one.": bool(self.patches),
+            "treatment.protection_days includes the time to clear an infection, so it has to "
+            "exceed treatment.clearance_days and primaquine.clearance_days.": (
+                self.protection_days > longest
+            ),
+            "Give both the matrix time_at_risk and coupling = 'time_at_risk', or neither.": (
+                (matrix is None) == (self.coupling == "pooled")
+            ),
+            "Each row of time_at_risk holds the shares of one patch's nights, so it has to sum "
+            "to 1, within 0.02.": matrix is None or abs(matrix.sum(1) - 1) <= 0.02 + 1e-12,
+        }
+
+    def initial(self) -> dict[str, ByPatch]:
+        uninfected = self.population * (1 - self.initial_prevalence) / 2
+        return {"S": uninfected, "R": uninfected, "IA": self.population * self.initial_prevalence}
+
+    def schedules(self) -> dict[str, Schedule]:
+        def scale_up(before: Any, after: Any) -> Ramp:
+            return Ramp(self.scale_up_start, self.scale_up_duration, before, after)
+
+        def with_primaquine(of_days: Any) -> Step:
+            before, after = of_days(self.clearance_days), of_days(self.primaquine_days)
+            return Step(self.primaquine_start, before, after)
+
+        # Quantities that switch together share a schedule: each switch costs a step.
+        before = jnp.stack([self.treatment_before, self.nets_before, jnp.zeros_like(self.screening)])
+        after = jnp.stack([self.treatment_after, self.nets_after, self.screening])
+        return {
+            "season": Season(self.season_amplitude, self.season_peak),
+            "coverages": scale_up(before, after),
+            "drug": with_primaquine(lambda d: DAYS / jnp.stack([d, self.protection_days - d])),
+            "failure": self.failure,
+            "mda": Pulse(
+                self.mda_start,
+                self.mda_duration,
+                -jnp.log1p(-self.mda_coverage) / self.mda_duration,
+                self.mda_campaigns,
+                self.mda_interval,
+                self.most("mda.campaigns"),
+            ),
+        }
+
+    def contact_rate(self) -> ByPatch:
+        """Beta before season and nets.
+
+        The last factor is the inverse of the usual chance that a mosquito survives incubation.
+        The authors ran it so, and their biting rates go with it.
+        """
+        bites = self.biting_rate / (1 + self.season_amplitude)
+        infecting = self.feeding * self.to_human * self.to_mosquito * bites
+        survival = self.incubation / (self.incubation + self.mosquito_death)
+        return infecting / (bites * self.to_human + self.mosquito_death) / survival
+
+    def force_of_infection(self, y: Named, now: Named) -> ByPatch:
+        """Lambda. People under treatment still transmit."""
+        beta = self.contact_rate() * (now.season * (1 - self.nets_effect * now.coverages[1]))
+        infectious = y.IC + y.T + self.infectivity_patent * y.IA + self.infectivity_subpatent * y.IU
+        mixing = self.connectedness_scale * self.connectedness
+        if self.time_at_risk is None:
+            pooled = beta.mean() * infectious.sum() / y.population.sum()
+            return (1 - mixing) * beta * infectious / y.population + mixing * pooled
+        shares = self.time_at_risk / self.time_at_risk.sum(1, keepdims=True)
+        nights = (1 - mixing) * jnp.eye(len(beta), dtype=beta.dtype) + mixing * shares
+        present = (nights * y.population[:, None]).sum(0)
+        risk = beta * (nights * infectious[:, None]).sum(0) / jnp.where(present > 0, present, 1)
+        return (nights * risk[None]).sum(1)
+
+    def flows(self, y: Named, now: Named) -> list[Flow]:
+        force, people = self.force_of_infection(y, now), y.population
+        treated, screened = self.treatment_effect * now.coverages[0], now.coverages[2]
+        clearing, waning = now.drug
+        naive, immune = self.clinical_naive, self.clinical_immune
+        # Exits balance the imports before screening, so screening shrinks a patch slightly.
+        imports = self.imports_clinical + self.imports_patent + self.imports_subpatent
+        return [
+            Flow(None, "S", self.birth_rate * people),
+            Flow(self.compartments, None, self.birth_rate + imports),
+            Flow(None, "IC", self.imports_clinical * (1 - self.detects_clinical * screened) * people),
+            Flow(None, "IA", self.imports_patent * (1 - self.detects_patent * screened) * people),
+            Flow(None, "IU", self.imports_subpatent * (1 - self.detects_subpatent * screened) * people),
+            Flow("S", "T", force * (naive * treated), ("clinical", "treated")),
+            Flow("S", "IC", force * (naive * (1 - treated)), "clinical"),
+            Flow("S", "IA", force * (1 - naive)),
+            Flow(("R", "IU", "IA"), "T", force * (immune * treated), ("clinical", "treated")),
+            Flow(("R", "IU", "IA"), "IC", force * (immune * (1 - treated)), "clinical"),
+            Flow(("R", "IU"), "IA", force * (1 - immune)),
+            Flow("IC", "IA", self.recovery_clinical),
+            Flow("IA", "IU", self.recovery_patent),
+            Flow("IU", "R", self.recovery_subpatent),
+            Flow("R", "S", self.immunity_loss),
+            Flow("RD", "SD", self.immunity_loss),
+            Flow("T", "IA", now.failure * clearing),
+            Flow("T", "RD", (1 - now.failure) * clearing),
+            Flow("SD", "S", waning),
+            Flow("RD", "R", waning),
+            Flow("S", "SD", now.mda),
+            Flow("R", "RD", now.mda),
+            Flow(("IC", "IA", "IU"), "T", now.mda),
+        ]
+
+    def outputs(self, y: Named, now: Named) -> dict[str, ByPatch]:
+        return {"prevalence": (y.IC + y.IA + y.IU + y.T) / y.population}
+
+    def units(self) -> dict[str, str]:
+        return {"prevalence": "proportion"}
+
+    def outcomes(self) -> dict[str, Outcome]:
+        window = self.window_start, self.window_end
+        months = max(round(12 * (self.window_end - self.window_start)), 1)
+        unit = f"clinical cases per 1,000 in {months} months"
+        return {
+            "incidence": Incidence("clinical", *window, periods=months, unit=unit, elimination=1.0),
+            "cases": Total("clinical", *window, unit="clinical cases"),
+            "prevalence": Level("prevalence", self.window_end, unit="proportion"),
+        }
