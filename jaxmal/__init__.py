@@ -29,7 +29,7 @@ _MODULES = {
     "plots.dispatch": ["plot"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
-__all__ = ["__version__", *sorted(_HOMES)]  # noqa: PLE0604
+__all__ = ["__version__", *sorted(_HOMES)]
 
 if "jax" in sys.modules:
     importlib.import_module("jaxmal.core")

@@ -30,7 +30,8 @@ def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
 def outcome_attributes(model: Model, name: str) -> dict[str, Any]:
     outcome = model.outcome(name)
     level = {} if outcome.elimination is None else {"elimination": outcome.elimination}
-    return {"units": outcome.unit, **level}
+    stem = next(stem for stem in model.outcomes() if name in model.outcome_names(stem))
+    return {"units": outcome.unit, "outcome": stem, **level}
 
 
 def status_names(codes: Int[np.ndarray, " points"], names: Sequence[str]) -> np.ndarray:

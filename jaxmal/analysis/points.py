@@ -73,7 +73,7 @@ class Points:
             raise InputError("Give the values to vary as a mapping by path, or a table as points=.")
         if points is not None and not isinstance(points, Mapping | pd.DataFrame):
             raise InputError("points has to be a DataFrame or a mapping, with a column a path.")
-        given = list(((vary or {}) if points is None else points).items())
+        given: list[Any] = list(((vary or {}) if points is None else points).items())
         addresses = resolve_distinct(model, [path for path, _ in given])
         columns = tuple(axis_values(path, values) for path, values in given)
         for address, column in zip(addresses, columns, strict=True):

@@ -12,6 +12,12 @@ from jaxmal.engine.readouts import Trajectory
 from jaxmal.engine.solve import solve_surely, trajectory_readout
 
 
+def _period(times: tuple[float, ...]) -> str:
+    lengths = {"a year": 1, "a month": 1 / 12, "a week": 1 / 52}
+    fits = (k for k, length in lengths.items() if np.allclose(np.diff(times), length, rtol=5e-3))
+    return next(fits, "since the time before") if len(times) > 1 else "since the start"
+
+
 def labelled_run(
     model: Model, readout: Trajectory, values: dict[str, np.ndarray], leading: tuple[str, ...] = ()
 ) -> xr.Dataset:
@@ -22,7 +28,7 @@ def labelled_run(
     for name in (*first, *others, *readout.counted):
         axes = model.dimensions(name, values[name].shape[len(leading) + 1 :])
         if name in readout.counted:
-            attributes = {"role": "counter", "units": "people since the time before"}
+            attributes = {"role": "counter", "units": f"people {_period(readout.times)}"}
         elif name in first:
             attributes = {"role": "people", "units": "people"}
         else:

@@ -1,5 +1,6 @@
 """Outcomes over a grid or a table of parameter values."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ BLOCK = 131_072
 
 
 def chosen_outcomes(model: Model, outcomes: str | Sequence[str] | None) -> tuple[str, ...]:
-    asked = [outcomes] if isinstance(outcomes, str) else outcomes or [None]
+    asked: Any = [outcomes] if isinstance(outcomes, str) else outcomes or [None]
     return tuple(dict.fromkeys(name for each in asked for name in model.outcome_names(each)))
 
 
@@ -79,4 +80,6 @@ def sweep(
         for name, row in zip(names, readings, strict=True)
     }
     variables["status"] = where.variable(status_names(status, STATUS_NAMES))
-    return xr.Dataset(variables, where.coordinates(), provenance(model, "sweep", failed=failed))
+    marks = json.dumps({label: dict(point) for label, point in model.study.marks})
+    attributes = provenance(model, "sweep", failed=failed, marks=marks)
+    return xr.Dataset(variables, where.coordinates(), attributes)

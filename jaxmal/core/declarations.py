@@ -169,14 +169,14 @@ def declarations(model_class: type) -> dict[str, Parameter | Setting]:
     return found
 
 
-def parameters_of(model: object) -> list[Parameter]:
+def parameters_of(model: Any) -> list[Parameter]:
     """The parameters that `model` has a value for."""
     return [
         declared
-        for declared in declarations(type(model)).values()
+        for declared in declarations(model.__class__).values()
         if isinstance(declared, Parameter) and getattr(model, declared.name) is not None
     ]
 
 
-def settings_of(model: object) -> list[Setting]:
-    return [each for each in declarations(type(model)).values() if isinstance(each, Setting)]
+def settings_of(model: Any) -> list[Setting]:
+    return [each for each in declarations(model.__class__).values() if isinstance(each, Setting)]

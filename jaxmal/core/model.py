@@ -29,6 +29,8 @@ class Study:
     name: str = ""
     description: str = ""
     sweep: tuple[tuple[str, str | tuple[float, ...]], ...] = ()
+    #: Named points to mark on the sweep's figure.
+    marks: tuple[tuple[str, tuple[tuple[str, float], ...]], ...] = ()
 
 
 class Model(eqx.Module):
@@ -57,7 +59,10 @@ class Model(eqx.Module):
         72, "Fixed steps a year to try first", path="solver.steps_per_year", range="[2, 1e5]"
     )
     solver_tolerance: float = setting(
-        1e-4, "The relative error allowed in a result", path="solver.tolerance", range="[1e-10, 0.1]"
+        1e-4,
+        "The relative error allowed in a result",
+        path="solver.tolerance",
+        range="[1e-10, 0.1]",
     )
     study: Study = eqx.field(static=True, default=Study(), kw_only=True, repr=False)
     ceilings: tuple[tuple[str, int], ...] = eqx.field(
@@ -184,7 +189,9 @@ class Model(eqx.Module):
     def dimensions(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
         """The axes of a state or output: the model's first ones."""
         if shape != self.shape[: len(shape)]:
-            raise InputError(f"{name} has shape {shape}, which does not fit strata of {self.shape}.")
+            raise InputError(
+                f"{name} has shape {shape}, which does not fit strata of {self.shape}."
+            )
         return tuple(self.axes())[: len(shape)]
 
     @property

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+import numpy.typing as npt
+from jaxtyping import Array, Float
 
 from jaxmal.core.flows import Arrays, align
 from jaxmal.errors import InputError, suggest
@@ -45,15 +46,15 @@ class Run:
             raise InputError(f"'{name}' is no state or output. {suggest(name, self.levels)}")
         return self.levels[name]
 
-    def rows(self, times: ArrayLike) -> np.ndarray:
+    def rows(self, times: npt.ArrayLike) -> np.ndarray:
         """The index of each of `times` among those saved."""
         return np.searchsorted(self.times, np.asarray(times) - 1e-9)
 
-    def by_patch(self, values: Float[Array, "times ..."]) -> Float[Array, "times *patches"]:
+    def by_patch(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
         """Sum over every axis but time and patch."""
         return values.sum(tuple(range(2 if self.model.patches else 1, values.ndim)))
 
-    def counted(self, counter: str, edges: ArrayLike) -> Float[Array, "periods *patches"]:
+    def counted(self, counter: str, edges: npt.ArrayLike) -> Float[Array, "periods ..."]:
         """The counter's total in each period between `edges`."""
         rows = self.rows(edges)
         counts = self.by_patch(self.counts[counter])[rows[0] + 1 : rows[-1] + 1]
@@ -140,11 +141,13 @@ class Level(Outcome):
         return (self.time,)
 
     def read(self, run: Run) -> Float[Array, "*patches"]:
-        values = mean_per_head(run, self.name) if self.per_head else run.by_patch(run.level(self.name))
+        values = (
+            mean_per_head(run, self.name) if self.per_head else run.by_patch(run.level(self.name))
+        )
         return values[int(run.rows(self.time))]
 
 
-def mean_per_head(run: Run, name: str) -> Float[Array, "times *patches"]:
+def mean_per_head(run: Run, name: str) -> Float[Array, "times ..."]:
     """An output's mean over the people of each patch."""
     people = run.level("population")
     return run.by_patch(align(run.level(name), people.shape, name) * people) / run.by_patch(people)

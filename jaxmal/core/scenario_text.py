@@ -73,4 +73,7 @@ def to_toml(model: Model) -> str:
     if model.study.sweep:
         lines += ["[sweep]", '# Each axis is a list of values, or "START:STOP:COUNT".']
         lines += [f"{_inline(path)} = {_inline(axis)}" for path, axis in model.study.sweep]
+    if model.study.marks:
+        lines += ["", "[marks]", "# Points to mark on the sweep's map."]
+        lines += [f"{_inline(label)} = {_inline(dict(at))}" for label, at in model.study.marks]
     return "\n".join(lines).rstrip() + "\n"

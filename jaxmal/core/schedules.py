@@ -26,7 +26,7 @@ class Schedule(eqx.Module):
 
     def switches(self) -> Float[Array, "..."]:
         """Breakpoints that may depend on parameters."""
-        return jnp.empty(0)
+        return jnp.zeros(0)
 
     def opening(self) -> Any:
         """The leaves that decide the value before the first switch. The others act later."""

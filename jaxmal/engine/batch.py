@@ -60,7 +60,9 @@ def stack_rows(tree: Any) -> Float[Array, "rows points"]:
 def _unstack_rows(rows: Float[Array, "rows points"], like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     pieces = _cut(rows, [leaf.shape for leaf in leaves])
-    return structure.unflatten([p.astype(x.dtype) for p, x in zip(pieces, leaves, strict=True)])
+    return jax.tree.unflatten(
+        structure, [p.astype(x.dtype) for p, x in zip(pieces, leaves, strict=True)]
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -163,7 +165,7 @@ def solve_batch(
     paths: tuple[str, ...],
     values: Float[np.ndarray, "points paths"],
     readout: Readout,
-    execution: Execution = Execution(),  # noqa: B008
+    execution: Execution = Execution(),
     report: Callable[[int], Any] = lambda done: None,
 ) -> tuple[Float[np.ndarray, "points readings"], Int[np.ndarray, " points"]]:
     """The readings and status of each point. Points that no method solves hold NaN.

@@ -23,7 +23,11 @@ _FUSABLE = frozenset(
     round rsqrt scan select_n shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub tanh tile transpose unstack while xor digamma one_minus_square""".split()  # noqa: SIM905
 )
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 2,  # As fast to run as 3, and quicker to compile.
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def primitives(jaxpr: Any) -> Iterator[str]:
@@ -100,7 +104,7 @@ class Kernel:
 
 
 def default_device() -> Any:
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 

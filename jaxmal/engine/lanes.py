@@ -1,18 +1,25 @@
 """Batches whose batch axis is last, and stays last through loops.
 
-`jax.vmap` moves the batch axis of a loop's state to the front, where a CPU cannot vectorise over
-it. So the engine keeps its loops outside `vmap`, and maps only the work inside them. Arrays that
-differ between points are wrapped in `Lane`; the rest are shared, and computed once. With no
-`Lane` anywhere, the same code solves one model.
+`jax.vmap` moves the batch axis to the front of a loop's state, and wherever operands differ in
+rank; a CPU cannot vectorise over it there. So the engine maps only the work inside its loops, one
+operation at a time. Arrays that differ between points are wrapped in `Lane`; the rest are shared,
+and computed once. With no `Lane` anywhere, the same code solves one model.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import Array, Shaped
+
+_ELEMENTWISE = frozenset(
+    {"add", "sub", "mul", "div", "pow", "max", "min", "select_n", "and", "or"}
+    | {"eq", "ne", "lt", "le", "gt", "ge"}
+)
 
 
 class Lane(eqx.Module):
@@ -42,41 +49,68 @@ def as_lane(scalars: Shaped[Array, "*points"]) -> Any:
     return Lane(scalars) if jnp.ndim(scalars) else scalars
 
 
-def _which_vary(arrays: list[Array], varying: Array) -> list[bool]:
-    """Ask the enclosing `vmap` which of `arrays` it maps. It does map `varying`."""
-    answers = []
+def _apply(equation: Any, *operands: Any) -> list[Any]:
+    params = equation.primitive.get_bind_params(equation.params)
+    result = equation.primitive.bind(*operands, **params)
+    return list(result) if equation.primitive.multiple_results else [result]
 
-    @jax.custom_batching.custom_vmap
-    def probe(*_: Array) -> Array:
-        return jnp.zeros(())
 
-    @probe.def_vmap
-    def record(size: int, mapped: list[bool], *_: Array) -> tuple[Array, bool]:
-        answers.append(mapped[1:])
-        return jnp.zeros(()), False
+def _map_equation(equation: Any, operands: list[Any]) -> list[Any]:
+    lane = first_lane(operands)
+    if lane is None:
+        return _apply(equation, *operands)
+    name, width = equation.primitive.name, lane.values.shape[-1]
+    if name == "jit":
+        return _map_jaxpr(equation.params["jaxpr"], operands)
+    if name in _ELEMENTWISE:
+        shape = (*equation.outvars[0].aval.shape, width)
+        arrays = [_broadcast(operand, shape) for operand in operands]
+        return [Lane(result) for result in _apply(equation, *arrays)]
+    if name == "broadcast_in_dim":
+        shape, kept = equation.params["shape"], equation.params["broadcast_dimensions"]
+        return [Lane(jax.lax.broadcast_in_dim(lane.values, (*shape, width), (*kept, len(shape))))]
+    axes = [-1 if is_lane(operand) else None for operand in operands]
+    mapped = jax.vmap(functools.partial(_apply, equation), in_axes=axes, out_axes=-1)
+    return [Lane(result) for result in mapped(*bare(operands))]
 
-    probe(*jax.lax.stop_gradient([varying, *arrays]))
-    return answers[0]
+
+def _broadcast(operand: Any, shape: tuple[int, ...]) -> Array:
+    array = bare(operand)
+    own = jnp.ndim(array) - is_lane(operand)
+    return jax.lax.broadcast_in_dim(
+        array, shape, (*range(own), *[len(shape) - 1] * is_lane(operand))
+    )
+
+
+def _map_jaxpr(closed: Any, operands: list[Any]) -> list[Any]:
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, jax.extend.core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = _map_equation(equation, [read(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
 
 
 def each(function: Callable[..., Any], *args: Any, spread: bool = False) -> Any:
     """Apply `function` to each point. Results that vary, or all with `spread`, become lanes."""
     leaves, structure = jax.tree.flatten(args, is_leaf=is_lane)
-    lanes = [leaf.values for leaf in leaves if is_lane(leaf)]
+    lanes = [leaf for leaf in leaves if is_lane(leaf)]
     if not lanes:
         return function(*args)
-    seen: dict[str, Any] = {}
 
-    def at_point(values: list[Array]) -> tuple[list[Array], list[Array]]:
+    def at_point(values: list[Array]) -> Any:
         supply = iter(values)
-        point = structure.unflatten([next(supply) if is_lane(leaf) else leaf for leaf in leaves])
-        results, seen["structure"] = jax.tree.flatten(function(*point))
-        results = [jnp.asarray(result) for result in results]
-        seen["vary"] = vary = [True] * len(results) if spread else _which_vary(results, values[0])
-        pairs = list(zip(results, vary, strict=True))
-        return [r for r, varies in pairs if varies], [r for r, varies in pairs if not varies]
+        point = [next(supply) if is_lane(leaf) else leaf for leaf in leaves]
+        return function(*jax.tree.unflatten(structure, point))
 
-    varying, shared = map(iter, jax.vmap(at_point, in_axes=-1, out_axes=(-1, None))(lanes))
-    return seen["structure"].unflatten(
-        [Lane(next(varying)) if varies else next(shared) for varies in seen["vary"]]
-    )
+    point = [jax.ShapeDtypeStruct(x.values.shape[:-1], x.values.dtype) for x in lanes]
+    traced, like = jax.make_jaxpr(at_point, return_shape=True)(point)
+    results = [x if is_lane(x) else jnp.asarray(x) for x in _map_jaxpr(traced, lanes)]
+    if spread:
+        width = lanes[0].values.shape[-1]
+        results = [x if is_lane(x) else Lane(_broadcast(x, (*x.shape, width))) for x in results]
+    return jax.tree.unflatten(jax.tree.structure(like), results)

@@ -82,7 +82,7 @@ def pieces_at(
 
 def all_switches(schedules: dict[str, Schedule]) -> Float[Array, " switches"]:
     listed = [schedule.switches().ravel() for _, schedule in sorted(schedules.items())]
-    return jnp.concatenate([jnp.empty(0), *listed])
+    return jnp.concatenate([jnp.zeros(0), *listed])
 
 
 class March:
@@ -248,7 +248,14 @@ class March:
             return setup.stride, y, rings, succeeded
 
         # Reverse mode keeps each step's state and recomputes the rest; saved rows stay outside.
-        light = Progress(progress.states, progress.counts, progress.integrals, progress.rings, ({}, {}), progress.succeeded)
+        light = Progress(
+            progress.states,
+            progress.counts,
+            progress.integrals,
+            progress.rings,
+            ({}, {}),
+            progress.succeeded,
+        )
         wrapped = jax.checkpoint(advance, prevent_cse=False) if reversible else advance
         stride, y, rings, succeeded = wrapped(step, light)
         if first_lane(stride.cell) is None:

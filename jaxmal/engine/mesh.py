@@ -101,7 +101,7 @@ class Mesh:
         return Switches(times, earlier.sum(1) + self._nodes_up_to(times))
 
     def _nodes_up_to(self, times: Float[Array, "..."]) -> Int[Array, "..."]:
-        return jnp.searchsorted(jnp.asarray(self.nodes), times, side="right")
+        return jnp.sum(self.nodes.reshape(-1, *(1,) * times.ndim) <= times[None], axis=0)
 
     def steps_before(self, time: Float[Array, ""], switches: Switches) -> Int[Array, ""]:
         """How many steps lead to the last fixed node at or before `time`."""

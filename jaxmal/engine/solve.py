@@ -1,6 +1,7 @@
 """Pure functions of one model, which compose with `jit`, `vmap` and `grad`."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -42,7 +43,12 @@ def evaluate(model: Model, outcome: str | None = None) -> Any:
 def saved_times(model: Model, times: ArrayLike | None) -> tuple[float, ...]:
     """`times`, checked; by default each month from the model's start, and its end."""
     if times is None:
-        months = np.arange(model.start, model.end - 1e-6, 1 / 12).size
+        months = math.ceil(12 * (model.end - model.start) - 1e-5)
+        if months > MOST_SAVED_TIMES:
+            raise InputError(
+                f"A run from {model.start:g} to {model.end:g} has over {MOST_SAVED_TIMES:,} "
+                "months. Times are in years: check start and end, or list the times to save."
+            )
         return (*(model.start + np.arange(months) / 12).tolist(), model.end)
     listed = np.atleast_1d(np.asarray(times, dtype=float))
     if listed.ndim > 1 or not 0 < listed.size <= MOST_SAVED_TIMES:

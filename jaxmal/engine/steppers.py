@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-Field = Callable[[Float[Array, "*points"], PyTree], PyTree]
+Field = Callable[[Any, PyTree], PyTree]
 
 # Carpenter and Kennedy's five-stage, fourth-order scheme, a row a stage: A, B, c.
 _STAGES = np.array(
@@ -64,7 +64,7 @@ class LowStorageRK4(diffrax.AbstractSolver):
     ) -> Any:
         length = terms.contr(t0, t1)
 
-        def stage(registers: Any, row: Float[Array, "3"]) -> tuple[Any, None]:
+        def stage(registers: Any, row: Any) -> tuple[Any, None]:
             y, slope = registers
             fresh = terms.vf(t0 + row[2] * (t1 - t0), y, args)
             slope = jax.tree.map(lambda s, f: row[0].astype(s.dtype) * s + f, slope, fresh)
@@ -88,6 +88,14 @@ class Method:
     refinement: int = 1
 
 
+def _implicit_solver(y: PyTree, tolerance: float) -> diffrax.AbstractSolver:
+    # Diffrax iterates on slopes, which near a steady state are rounding noise. So they are judged
+    # against the size of the state, or no step there would converge.
+    size = jnp.max(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(y)]))
+    noise: Any = 0.1 * tolerance * jax.lax.stop_gradient(size)
+    return diffrax.Kvaerno4(root_finder=diffrax.VeryChord(rtol=tolerance, atol=noise))
+
+
 def adaptive_step(
     field: Field,
     begin: Float[Array, ""],
@@ -109,7 +117,7 @@ def adaptive_step(
     local = max(1e-4 * tolerance, 1e-13)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(scaled),
-        diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
+        _implicit_solver(y, local) if stiff else diffrax.Tsit5(),
         0.0,
         1.0,
         0.25,

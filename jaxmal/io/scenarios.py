@@ -1,6 +1,5 @@
 """Scenario files and presets."""
 
-import dataclasses
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
@@ -11,7 +10,7 @@ import jaxmal.models
 from jaxmal.analysis.points import axis_values
 from jaxmal.core.declarations import declarations
 from jaxmal.core.editing import replaced
-from jaxmal.core.model import MODEL_CLASSES, Model
+from jaxmal.core.model import MODEL_CLASSES, Model, Study
 from jaxmal.core.paths import flatten_keys
 from jaxmal.core.scenario_text import SCENARIO_FORMAT, to_toml
 from jaxmal.core.table import Table
@@ -19,7 +18,7 @@ from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import write_text
 from jaxmal.io.numeric_tables import read_matrix
 
-_KEYS = ("format", "model", "based_on", "description", "settings", "parameters", "sweep")
+_KEYS = ("format", "model", "based_on", "description", "settings", "parameters", "sweep", "marks")
 _TABLE_KEYS = ("times", "values", "between", "yearly", "hold", "unchecked")
 _LARGEST_FILE = 20_000_000
 
@@ -117,19 +116,29 @@ def from_toml(text: str, *, name: str = "", folder: Path = Path()) -> Model:
     model = _base(document)
     given: dict[str, Any] = {}
     for section in ("settings", "parameters"):
-        for path, value in flatten_keys(_section(document, section), declarations(type(model))).items():
+        flat = flatten_keys(_section(document, section), declarations(type(model)))
+        for path, value in flat.items():
             if path in given:
                 raise InputError(f"{path} is given twice. Keep one.")
             given[path] = value
     model = set_from_text(model, given, folder)
-    sweep = model.study.sweep
+    return replaced(model, study=_study(document, model.study, name))
+
+
+def _study(document: Mapping[str, Any], base: Study, name: str) -> Study:
+    sweep, marks = base.sweep, base.marks
     if "sweep" in document:
         axes = flatten_keys(_section(document, "sweep"))
         values = {path: tuple(axis_values(path, axis).tolist()) for path, axis in axes.items()}
         sweep = tuple((p, axis if isinstance(axis, str) else values[p]) for p, axis in axes.items())
-    description = str(document.get("description", ""))
-    study = dataclasses.replace(model.study, name=name, description=description, sweep=sweep)
-    return replaced(model, study=study)
+    if "marks" in document:
+        listed = _section(document, "marks")
+        points = {label: flatten_keys(_section(listed, label)) for label in listed}
+        marks = tuple(
+            (label, tuple((path, float(axis_values(path, x)[0])) for path, x in point.items()))
+            for label, point in points.items()
+        )
+    return Study(name, str(document.get("description", "")), sweep, marks)
 
 
 def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path()) -> Model:

@@ -39,13 +39,13 @@ def _date(default: float, doc: str, path: str, **more: Any) -> Any:
     return parameter(default, doc, unit="year", range="(-inf, inf)", source=RUN, path=path, **more)
 
 
-# fmt: off
 class Assembly(Model):
     """Eight compartments in each of N patches, linked through the force of infection."""
 
     name = "assembly"
     compartments = ("S", "IC", "IA", "IU", "R", "T", "SD", "RD")
 
+    # fmt: off
     start: float = setting(2007.0, "When the run starts, in decimal years")
     end: float = setting(2023.0, "When a simulation ends")
     patches: tuple[str, ...] = setting(("patch1", "patch2"), "The places that people live in")
@@ -154,13 +154,13 @@ class Assembly(Model):
     # fmt: on
 
     def constraints(self) -> dict[str, Any]:
-        longest = jnp.maximum(self.clearance_days, self.primaquine_days)
         matrix = self.time_at_risk
         return {
             "patches is empty. Name at least one.": bool(self.patches),
             "treatment.protection_days includes the time to clear an infection, so it has to "
             "exceed treatment.clearance_days and primaquine.clearance_days.": (
-                self.protection_days > longest
+                (self.protection_days > self.clearance_days)
+                & (self.protection_days > self.primaquine_days)
             ),
             "Give both the matrix time_at_risk and coupling = 'time_at_risk', or neither.": (
                 (matrix is None) == (self.coupling == "pooled")
@@ -182,7 +182,9 @@ class Assembly(Model):
             return Step(self.primaquine_start, before, after)
 
         # Quantities that switch together share a schedule: each switch costs a step.
-        before = jnp.stack([self.treatment_before, self.nets_before, jnp.zeros_like(self.screening)])
+        before = jnp.stack(
+            [self.treatment_before, self.nets_before, jnp.zeros_like(self.screening)]
+        )
         after = jnp.stack([self.treatment_after, self.nets_after, self.screening])
         return {
             "season": Season(self.season_amplitude, self.season_peak),
@@ -234,9 +236,15 @@ class Assembly(Model):
         return [
             Flow(None, "S", self.birth_rate * people),
             Flow(self.compartments, None, self.birth_rate + imports),
-            Flow(None, "IC", self.imports_clinical * (1 - self.detects_clinical * screened) * people),
+            Flow(
+                None, "IC", self.imports_clinical * (1 - self.detects_clinical * screened) * people
+            ),
             Flow(None, "IA", self.imports_patent * (1 - self.detects_patent * screened) * people),
-            Flow(None, "IU", self.imports_subpatent * (1 - self.detects_subpatent * screened) * people),
+            Flow(
+                None,
+                "IU",
+                self.imports_subpatent * (1 - self.detects_subpatent * screened) * people,
+            ),
             Flow("S", "T", force * (naive * treated), ("clinical", "treated")),
             Flow("S", "IC", force * (naive * (1 - treated)), "clinical"),
             Flow("S", "IA", force * (1 - naive)),

@@ -1,0 +1,52 @@
+"""Timing and reporting that the benchmarks share."""
+
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxmal.engine.devices import cores
+
+
+def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[Any, float, float]:
+    """The result, the median seconds of later calls, and what the first took beyond that."""
+    seconds = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function())
+        seconds.append(time.perf_counter() - began)
+    typical = statistics.median(seconds[1:] or seconds)
+    return result, typical, max(seconds[0] - typical, 0.0)
+
+
+def whole_process(*arguments: str, **options: Any) -> tuple[float, float]:
+    """The seconds and peak gigabytes of a Python process, on Linux."""
+    # The kernel's own peak, which unlike getrusage leaves out the parent's memory.
+    peak = "next(l for l in open('/proc/self/status') if l.startswith('VmHWM')).split()[1]"
+    code = f"import atexit; atexit.register(lambda: print({peak}))\n{arguments[0]}"
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", code, *arguments[1:]], check=True, stdout=subprocess.PIPE, **options
+    )
+    return time.perf_counter() - began, int(done.stdout.split()[-1]) * 1024 / 1e9
+
+
+def command(*arguments: str, **options: Any) -> tuple[float, float]:
+    """`whole_process` for a jaxmal command."""
+    return whole_process("from jaxmal.cli.main import main; main()", *arguments, **options)
+
+
+def header(*columns: str) -> None:
+    print(f"\n{cores()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: Any) -> None:
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(texts) + " |", flush=True)

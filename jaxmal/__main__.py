@@ -1,0 +1,3 @@
+from jaxmal.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The command line. JAX is imported only inside commands, so that --help is quick."""

@@ -1,0 +1,52 @@
+"""The `jaxmal` command, and how it reports trouble."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from jaxmal.cli import runs
+from jaxmal.errors import InputError, ResultWarning, SolveError
+from jaxmal.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("list")(runs.list_presets)
+for command in (runs.show, runs.simulate, runs.sweep):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jaxmal {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Batched, differentiable ODE models for malaria elimination planning."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    typer.echo(f"Warning: {message}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 2 for bad input, and with 1 for a run that failed in whole or in part."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ResultWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxmal")
+        except (InputError, SolveError, OSError, MemoryError) as error:
+            typer.echo(f"Error: {str(error) or 'Out of memory.'}", err=True)
+            sys.exit(2 if isinstance(error, InputError) else 1)

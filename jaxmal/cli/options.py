@@ -1,0 +1,116 @@
+"""The options that commands share, and how their text is read."""
+
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxmal as jm
+from jaxmal.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxmal.core.model import Model
+
+Scenario = Annotated[str, typer.Argument(metavar="SCENARIO", help="A preset or a TOML file.")]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="PATH=VALUE", help="Change a parameter or setting. Repeatable."),
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Vary = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="PATH=VALUES", help="An axis of the grid: START:STOP:COUNT or a,b,c. Repeatable."
+    ),
+]
+PointsFile = Annotated[
+    Path | None,
+    typer.Option("--points", metavar="FILE", help="A table with a column a path, a row a point."),
+]
+Decimal = Annotated[str | None, typer.Option(help="The file's decimal mark, '.' or ','.")]
+Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet.")]
+ChunkSize = Annotated[int | None, typer.Option(help="Points solved in one call.")]
+Devices = Annotated[int | None, typer.Option(help="How many cores or devices to use.")]
+DEFAULT_OUT = Path("results")
+
+
+def pairs(option: str, texts: list[str] | None, repeats: bool = False) -> dict[str, str]:
+    """Split each PATH=VALUE. With `repeats`, the last of a path wins."""
+    found: dict[str, str] = {}
+    for text in texts or []:
+        path, equals, value = (part.strip() for part in text.partition("="))
+        if not (path and equals and value):
+            raise InputError(f"{option} has '{text}'. Write it as PATH=VALUE, with no spaces.")
+        if found.pop(path, None) is not None and not repeats:
+            raise InputError(f"{option} names {path} twice. Keep one.")
+        found[path] = value
+    return found
+
+
+def _value(text: str) -> Any:
+    """A number, any TOML value, a list with commas, or else plain text."""
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return [_value(part.strip()) for part in text.split(",")] if "," in text else text
+
+
+def load_model(scenario: str, sets: list[str] | None) -> "Model":
+    from jaxmal.io.scenarios import set_from_text
+
+    values = {}
+    for path, text in pairs("--set", sets, repeats=True).items():
+        whole, comma, decimals = text.partition(",")
+        # As a list, 0,5 would silently give two patches 0 and 5.
+        if comma and whole.isdigit() and decimals.isdigit():
+            raise InputError(
+                f"{path} is '{text}', which could be one number or two. "
+                f"Write {whole}.{decimals}, or [{whole},{decimals}] for a list."
+            )
+        values[path] = [p.strip() for p in text.split(",")] if _names(path, text) else _value(text)
+    model = jm.load(scenario)
+    return set_from_text(model, values) if values else model
+
+
+def _names(path: str, text: str) -> bool:
+    return path == "patches" and not text.startswith("[")
+
+
+def where(
+    vary: list[str] | None, points: Path | None, decimal: str | None, sheet: str | None
+) -> dict[str, Any]:
+    """The `vary` and `points` arguments of a tool."""
+    table = None if points is None else jm.read_points(points, decimal=decimal, sheet=sheet)
+    return {"vary": pairs("--vary", vary) or None, "points": table}
+
+
+def checked_out(out: Path) -> Path:
+    from jaxmal.io.atomic import check_writable
+
+    check_writable(out)
+    return out
+
+
+def finish(result: "xr.Dataset", written: list[Path]) -> None:
+    """Say what was written, and exit with 1 if some points failed."""
+    typer.echo(f"Wrote {', '.join(map(str, written))}")
+    if result.attrs.get("failed"):
+        raise typer.Exit(1)
+
+
+def own_sweep(model: "Model", sets: list[str] | None) -> dict[str, Any]:
+    """The scenario's sweep. An axis that --set names is held at that value, not swept over it."""
+    from jaxmal.core.editing import single_value
+
+    held = tuple(f"{path.lower()}." for path in pairs("--set", sets, repeats=True))
+    return {
+        path: [single_value(model, path)] if f"{path.lower()}.".startswith(held) else axis
+        for path, axis in model.study.sweep
+    }

@@ -1,0 +1,59 @@
+"""Commands that show and run scenarios."""
+
+from typing import Annotated
+
+import typer
+
+import jaxmal as jm
+from jaxmal.cli import options as o
+
+
+def list_presets() -> None:
+    """List the presets."""
+    for name, description in jm.presets().items():
+        typer.echo(f"{name:<17}{description}")
+
+
+def show(scenario: o.Scenario, sets: o.Sets = None) -> None:
+    """Print a complete, commented scenario to edit and run."""
+    # As bytes, so that a redirected scenario is UTF-8 on every system.
+    typer.echo(jm.to_toml(o.load_model(scenario, sets)).encode(), nl=False)
+
+
+def simulate(
+    scenario: o.Scenario,
+    sets: o.Sets = None,
+    times: Annotated[
+        str | None, typer.Option(help="START:STOP:COUNT or a,b,c in years; by default each month.")
+    ] = None,
+    out: o.Out = o.DEFAULT_OUT,
+) -> None:
+    """Run a scenario through time."""
+    from jaxmal.analysis.points import axis_values
+
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    result = jm.simulate(model, None if times is None else axis_values("--times", times))
+    o.finish(result, jm.save(result, folder))
+
+
+def sweep(
+    scenario: o.Scenario,
+    sets: o.Sets = None,
+    vary: o.Vary = None,
+    points: o.PointsFile = None,
+    outcome: Annotated[
+        list[str] | None, typer.Option(help="An outcome to keep; by default all. Repeatable.")
+    ] = None,
+    out: o.Out = o.DEFAULT_OUT,
+    chunk_size: o.ChunkSize = None,
+    devices: o.Devices = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Solve a grid or a table of points; by default the scenario's own sweep."""
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    where = o.where(vary, points, decimal, sheet)
+    if not vary and points is None:
+        where["vary"] = o.own_sweep(model, sets)
+    result = jm.sweep(model, **where, outcomes=outcome, chunk_size=chunk_size, devices=devices)
+    o.finish(result, jm.save(result, folder))

@@ -1,0 +1,107 @@
+"""Results as tables, and as CSV, NetCDF and PNG files."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmal.analysis.labels import RESULT_FORMAT
+from jaxmal.errors import InputError, suggest
+from jaxmal.io.atomic import staged
+from jaxmal.io.csv_writing import write_csv
+
+FORMATS = ("csv", "nc", "png")
+_ROWS_A_BLOCK = 65_536
+
+
+def _blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
+    """Rows over every dimension of the result, the last one fastest."""
+    widest = sorted(result.data_vars.values(), key=lambda variable: -variable.ndim)
+    dimensions = list(dict.fromkeys(dim for variable in widest for dim in variable.dims))
+    shape = [result.sizes[dim] for dim in dimensions]
+    labels = [name for name in result.coords if name not in dimensions]
+    names = [*(dim for dim in dimensions if dim in result.coords), *labels, *result.data_vars]
+    arrays = {name: np.asarray(result[name].values) for name in names}
+    for first in range(0, math.prod(shape), size):
+        rows = np.arange(first, min(first + size, math.prod(shape)))
+        at = dict(zip(dimensions, np.unravel_index(rows, shape or [1]), strict=False))
+        columns = {
+            name: np.broadcast_to(array[tuple(at[dim] for dim in result[name].dims)], len(rows))
+            for name, array in arrays.items()
+        }
+        block = pd.DataFrame({k: pd.Series(v, dtype=v.dtype) for k, v in columns.items()})
+        if result.attrs.get("kind") == "trajectory" and "patch" not in block:
+            block.insert(1, "patch", "all")
+        yield block
+
+
+def to_table(result: xr.Dataset) -> pd.DataFrame:
+    """A result as the flat table that its CSV file holds."""
+    return pd.concat(_blocks(result, 2**62)).infer_objects()
+
+
+def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+    # NetCDF reads a slash in a name as a group.
+    names = {name: str(name).replace("%", "%25").replace("/", "%2F") for name in result.variables}
+    stored = result.rename({old: new for old, new in names.items() if old != new})
+    encoding = {}
+    for name, variable in stored.data_vars.items():
+        if variable.dtype == object:
+            # Characters, since a string apiece is slow to write and ten times the size.
+            codes, words = pd.factorize(variable.values.ravel())
+            letters = np.array([word.encode() for word in words])[codes].reshape(variable.shape)
+            stored[name] = variable.copy(data=letters).assign_attrs(_Encoding="utf-8")
+            encoding[name] = {"zlib": True, "complevel": 1} if variable.ndim else {}
+    stored.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+
+
+def write_files(result: xr.Dataset, folder: Path, name: str, formats: Sequence[str]) -> None:
+    if "csv" in formats:
+        with (folder / f"{name}.csv").open("w", encoding="utf-8", newline="") as stream:
+            write_csv(_blocks(result, _ROWS_A_BLOCK), stream)
+    if "nc" in formats:
+        _write_netcdf(result, folder / f"{name}.nc")
+    if "png" in formats:
+        from jaxmal.plots.dispatch import plot
+
+        plot(result).savefig(folder / f"{name}.png")
+
+
+def save(
+    result: xr.Dataset,
+    folder: str | Path,
+    name: str | None = None,
+    formats: Sequence[str] = FORMATS,
+) -> list[Path]:
+    """Write a result to `folder`, as ``NAME.csv``, ``NAME.nc`` and ``NAME.png``.
+
+    `name` is the kind of result by default, such as ``sweep``. Earlier files are replaced only
+    once all the new ones are complete.
+    """
+    formats = [formats] if isinstance(formats, str) else formats
+    for suffix in formats:
+        if suffix not in FORMATS:
+            raise InputError(f"'{suffix}' is not a format. {suggest(suffix, FORMATS)}")
+    name = name or result.attrs["kind"]
+    with staged(Path(folder)) as scratch:
+        write_files(result, scratch, name, formats)
+    return [Path(folder) / f"{name}.{suffix}" for suffix in formats]
+
+
+def open_result(path: str | Path) -> xr.Dataset:
+    """Read a result's NetCDF file. ``from_toml(result.scenario)`` gives its model back."""
+    try:
+        result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+    except OSError as error:
+        raise InputError(f"Cannot read {path} as a NetCDF result: {error}") from None
+    version = result.attrs.get("result_format")
+    if version is None:
+        raise InputError(f"{path} is not a jaxmal result: it has no result_format.")
+    if version > RESULT_FORMAT:
+        raise InputError(f"{path} has result format {version}. Upgrade jaxmal to read it.")
+    names = {name: unquote(str(name)) for name in result.variables}
+    return result.rename({old: new for old, new in names.items() if old != new})

@@ -1,0 +1,18 @@
+"""One call that draws any result."""
+
+import xarray as xr
+
+from jaxmal.errors import InputError
+from jaxmal.plots.style import Picture
+from jaxmal.plots.sweep import plot_sweep
+from jaxmal.plots.trajectory import plot_trajectory
+
+_BY_KIND = {"trajectory": plot_trajectory, "sweep": plot_sweep}
+
+
+def plot(result: xr.Dataset) -> Picture:
+    """The Matplotlib figure that suits a result. A notebook shows it; ``savefig`` writes it."""
+    kind = getattr(result, "attrs", {}).get("kind")
+    if kind not in _BY_KIND:
+        raise InputError(f"Cannot plot this {type(result).__name__}: it is not a jaxmal result.")
+    return _BY_KIND[kind](result)

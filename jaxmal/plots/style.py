@@ -1,0 +1,81 @@
+"""What all figures share."""
+
+import io
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+#: Okabe and Ito's palette, without its yellow, which is faint on white.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+DASHES = ("-", "--", ":", "-.")
+RED, GREY = "#D7191C", "#BDBDBD"
+
+
+class Picture(Figure):
+    """A figure that a notebook shows as it is."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def literal(text: Any) -> str:
+    """Users' text, kept from being read as mathematics or as a hidden legend entry."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def axis_label(variable: xr.DataArray, name: Any = None, width: int = 42) -> str:
+    unit = variable.attrs.get("units")
+    said = str(variable.name if name is None else name) + (f" ({unit})" if unit else "")
+    return literal(textwrap.fill(said, width))
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """Dashes as well as colours, so that lines which coincide both show."""
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def panels(
+    count: int, title: str, columns: int = 3, size: tuple[float, float] = (4.4, 3.2), **shared: Any
+) -> tuple[Picture, list[Any]]:
+    """A figure with `count` axes, in rows of up to `columns`."""
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows) if columns <= 3 else min(count, columns)
+    inches = max(columns * size[0], 6.5), max(rows * size[1] + 0.5, 4.2)
+    figure = Picture(figsize=inches, dpi=110, layout="constrained")
+    figure.suptitle(literal(textwrap.fill(title, int(9 * inches[0]))))
+    axes = list(np.ravel(figure.subplots(rows, columns, **shared)))
+    for spare in axes[count:]:
+        spare.remove()
+    for each in axes[:count]:
+        each.spines[["top", "right"]].set_visible(False)
+        each.ticklabel_format(useOffset=False)
+    return figure, axes[:count]
+
+
+def shared_legend(figure: Any, axes: list[Any], most: int = 14) -> None:
+    """One legend under all panels, unless there are too many lines for it to help."""
+    entries: dict[str, Any] = {}
+    for each in axes:
+        handles, labels = each.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if 0 < len(entries) <= most:
+        longest = max(map(len, entries))
+        columns = max(1, min(len(entries), int(figure.get_figwidth() * 11 / (longest + 7))))
+        figure.legend(
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+        )
+
+
+def describe(selection: dict[Any, Any], separator: str = ", ") -> str:
+    return literal(separator.join(f"{name} = {value:g}" for name, value in selection.items()))

@@ -1,0 +1,86 @@
+"""Sweeps as lines, heat maps or scatter plots."""
+
+import numpy as np
+import xarray as xr
+
+from jaxmal.plots.elimination_map import elimination_pair, plot_elimination_map, selections
+from jaxmal.plots.style import (
+    RED,
+    Picture,
+    axis_label,
+    describe,
+    line_style,
+    literal,
+    panels,
+    shared_legend,
+)
+
+_MOST_HEAT_MAPS = 36
+_MOST_DOTS = 20_000
+
+
+def _by_outcome(result: xr.Dataset) -> dict[str, list[xr.DataArray]]:
+    groups: dict[str, list[xr.DataArray]] = {}
+    for variable in result.data_vars.values():
+        if "outcome" in variable.attrs:
+            groups.setdefault(variable.attrs["outcome"], []).append(variable)
+    return groups
+
+
+def _lines(result: xr.Dataset, paths: list[str], joined: bool) -> Picture:
+    groups = _by_outcome(result)
+    pairs = [(stem, path) for stem in groups for path in paths][:_MOST_HEAT_MAPS]
+    columns = len(paths) if len(paths) > 1 else 3
+    figure, axes = panels(len(pairs), result.attrs["scenario_name"], columns)
+    for (stem, path), panel in zip(pairs, axes, strict=True):
+        x = np.atleast_1d(result[path].values)
+        order = np.argsort(x)[:: -(-len(x) // _MOST_DOTS)]
+        for number, variable in enumerate(groups[stem]):
+            style = line_style(number) | {"marker": "os^v"[number % 4], "markersize": 3}
+            if not joined:
+                style["linestyle"] = "none"
+            elif len(x) > 30:
+                style["marker"] = ""
+            label = literal(str(variable.name)[len(stem) + 1 :]) or None
+            panel.plot(x[order], np.atleast_1d(variable.values)[order], label=label, **style)
+        if "elimination" in variable.attrs:
+            panel.axhline(variable.attrs["elimination"], color=RED, lw=1, label="elimination")
+        panel.set(xlabel=axis_label(result[path]), ylabel=axis_label(variable, stem, 30))
+    shared_legend(figure, axes)
+    return figure
+
+
+def heat_maps(variables: list[xr.DataArray], title: str) -> Picture:
+    """A panel for each variable and each combination of axes beyond the first two."""
+    x, y, *further = variables[0].dims
+    wanted = [(each, chosen) for each in variables for chosen in selections(each, further)]
+    if len(wanted) > _MOST_HEAT_MAPS:
+        title += f" (first {_MOST_HEAT_MAPS} panels)"
+    wanted = wanted[:_MOST_HEAT_MAPS]
+    figure, axes = panels(len(wanted), title, 3 if len(wanted) <= 9 else 6)
+    for (variable, chosen), panel in zip(wanted, axes, strict=True):
+        values = variable.sel(chosen).sortby([x, y]).transpose(y, x)
+        finite = variable.values[np.isfinite(variable.values)]
+        limits = {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
+        image = panel.pcolormesh(values[x], values[y], values, cmap="viridis", **limits)
+        figure.colorbar(image, ax=panel, label=axis_label(variable, width=32))
+        panel.set(xlabel=axis_label(values[x]), ylabel=axis_label(values[y], width=30))
+        panel.set_title(describe(chosen, "\n"), fontsize=9)
+    return figure
+
+
+def plot_sweep(result: xr.Dataset) -> Picture:
+    if "point" in result.dims:
+        return _lines(result, list(map(str, result.coords)), joined=False)
+    paths = list(map(str, result.coords))
+    result = result.squeeze()
+    dimensions = list(map(str, result["status"].dims))
+    if len(dimensions) < 2:
+        return _lines(result, dimensions or paths[:1], joined=True)
+    if elimination_pair(result):
+        return plot_elimination_map(result)
+    groups = list(_by_outcome(result).values())
+    # The first outcome is the model's main one; the others join it while there is room.
+    every = [variable for group in groups for variable in group]
+    few = len(dimensions) == 2 and len(every) <= 9
+    return heat_maps(every if few else groups[0], result.attrs["scenario_name"])

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxmal as jm
+from jaxmal.cli.main import main
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return lambda name: pd.read_csv(Path(__file__).parent / "reference" / f"{name}.csv")
+
+
+@pytest.fixture(scope="session")
+def paper():
+    return jm.load("assembly-2021")
+
+
+@pytest.fixture(scope="session")
+def assembly():
+    return jm.load("assembly")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder; give its exit status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *more):
+        with pytest.raises(SystemExit) as stopped:
+            main([*command.split(), *map(str, more)])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,127 @@
+"""The commands, their files, and their answers to bad input."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from toys import Decay
+
+import jaxmal as jm
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+
+
+def test_help_does_not_import_jax():
+    code = "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules))\n"
+    said = python(code + "from jaxmal.cli.main import main; main(['--help'])").stdout
+    assert "sweep" in said
+    assert said.endswith("False\n")
+
+
+def test_import_beside_a_running_jax_changes_only_the_precision():
+    code = """
+import os; os.environ.pop("JAX_ENABLE_X64", None)
+import jax; jax.numpy.ones(2).sum()
+before, environment = dict(jax.config.values), dict(os.environ)
+import jaxmal as jm
+result = jm.sweep(jm.load("assembly-2021"), {"mda.coverage.patch2": [0.64]})
+print([k for k in before if before[k] != jax.config.values[k]], environment == dict(os.environ))
+print(round(result["incidence.patch2"].item(), 4))
+"""
+    assert python(code).stdout.split() == ["['jax_enable_x64']", "True", "1.1696"]
+
+
+def test_list(cli):
+    assert "assembly-2021 " in cli("list")[1]
+
+
+def test_show_edit_and_simulate(cli):
+    text = cli("show assembly --set mda.coverage.patch2=0.3")[1]
+    Path("mine.toml").write_text(text.replace("population = 5000.0", "population = 700"))
+    assert cli("simulate mine.toml --out run")[0] == 0
+    table = pd.read_csv("run/trajectory.csv")
+    assert list(table.columns[:4]) == ["time", "patch", "S", "IC"]
+    assert (len(table), table["population"][0]) == (193 * 2, 700)
+    stored = jm.open_result("run/trajectory.nc")
+    np.testing.assert_allclose(stored["IA"].values.ravel(), table["IA"], rtol=1e-12)
+    assert stored.attrs["jaxmal_version"] == jm.__version__
+    assert jm.from_toml(stored.attrs["scenario"]).get("mda.coverage.patch2") == 0.3
+    assert Path("run/trajectory.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_points_keep_their_order(cli):
+    Path("p.csv").write_text("Connectedness;mda.coverage.patch2\n1;0,64\n0;0,77\n1;0,64\n")
+    assert cli("sweep assembly-2021 --points p.csv")[0] == 0
+    table = pd.read_csv("results/sweep.csv")
+    assert list(table.columns[:3]) == ["connectedness", "mda.coverage.patch2", "incidence.patch1"]
+    assert list(table["incidence.patch2"]) == pytest.approx([1.169572, 1.009855, 1.169572], 1e-4)
+    assert xr.load_dataset("results/sweep.nc")["status"].values.tolist() == ["ok"] * 3
+
+
+def test_set_holds_an_axis_of_the_scenarios_own_sweep(cli):
+    Path("s.toml").write_text('model = "Decay"\n[sweep]\nrate = "0:1:3"\nboost = [0, 1]')
+    assert cli("sweep s.toml --set boost=4")[0] == 0
+    table = pd.read_csv("results/sweep.csv")
+    assert list(table["A"]) == pytest.approx(1000 * np.exp([-1, -2, -3]))
+
+
+def test_failed_points_are_written_and_exit_with_1(cli):
+    status, _, errors = cli("sweep assembly --vary treatment.protection_days=10,30")
+    assert (status, errors.count("1 of 2 points failed")) == (1, 1)
+    assert pd.read_csv("results/sweep.csv")["incidence.patch1"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("simulate asembly", "Did you mean 'assembly'"),
+        ("simulate assembly --set mda.coverge=0.5", "Did you mean 'mda.coverage'"),
+        ("simulate assembly --set mda.coverage=80", "give 0.8"),
+        ("simulate assembly --set mda.coverage=1", "0.999"),
+        ("simulate assembly --set biting_rate=-3", "negative"),
+        ("simulate assembly --set biting_rate=nan", "is nan"),
+        ("simulate assembly --set biting_rate=16,5", "Write 16.5"),
+        ("simulate assembly --set biting_rate", "PATH=VALUE"),
+        ("simulate assembly --set end=1e9", "Times are in years"),
+        ("sweep assembly --vary connectedness=0:1", "START:STOP:COUNT"),
+        ("sweep assembly --vary mda.coverage=0:1:11", "0.999"),
+        ("sweep assembly --vary end=2020,2021", "is a setting"),
+        ("sweep assembly --vary biting_rate=1,2 --vary biting_rate.patch1=3", "same number"),
+        ("sweep assembly --vary biting_rate=1:2:99999 --vary connectedness=0:1:9999", "limit"),
+        ("sweep assembly --points none.csv", "none.csv"),
+        ("sweep assembly --outcome incidense", "Did you mean 'incidence'"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_message(cli, command, message):
+    status, _, errors = cli(command)
+    assert (status, errors.count("\n")) == (2, 1)
+    assert message in errors
+    assert not Path("results").exists()
+
+
+def test_a_failed_write_leaves_earlier_results_whole(tmp_path, monkeypatch):
+    jm.save(jm.sweep(Decay(), {"rate": [1, 2]}), tmp_path)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("jaxmal.plots.style.Picture.savefig", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        jm.save(jm.sweep(Decay(), {"rate": [3, 4]}), tmp_path)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_place_names_stay_text(tmp_path):
+    model = Decay(patches=("=1+1", "a/b, $\\x$"))
+    jm.save(jm.simulate(model), tmp_path)
+    assert list(pd.read_csv(tmp_path / "trajectory.csv")["patch"][:2]) == ["'=1+1", "a/b, $\\x$"]
+    result = jm.sweep(model, {"rate": [1, 2], "boost": [1, 2]})
+    jm.save(result, tmp_path)
+    xr.testing.assert_identical(jm.open_result(tmp_path / "sweep.nc"), result)
