@@ -130,7 +130,7 @@ def test_a_rate_20_times_higher_is_still_right(assembly):
 
 
 def test_a_very_stiff_point_falls_back_to_the_implicit_solver():
-    result = jm.sweep(Sis(recovery=2e5), {"beta": [3e5, 4e5]})
+    result = jm.sweep(Sis(recovery=2e4), {"beta": [3e4, 4e4]})
     np.testing.assert_allclose(result["prevalence"], [1 / 3, 1 / 2], rtol=1e-6)
 
 

@@ -138,27 +138,33 @@ def _slopes(z: np.ndarray, k: np.ndarray, at: np.ndarray, values: np.ndarray) ->
             k[j * LANES + q] = slopes[j]
 
 
-@numba.njit(parallel=True, fastmath=True, error_model="numpy")
+@numba.njit(fastmath=True, error_model="numpy")
 def _rk4(values: np.ndarray, table: np.ndarray, per_year: int) -> np.ndarray:
-    results, h = np.zeros((len(values), LANES)), 1 / per_year
-    for chunk in numba.prange(len(values)):
-        y = np.repeat(np.concatenate((START, START)), LANES)
-        z, k, total, before = y.copy(), y.copy(), y.copy(), np.zeros(LANES)
-        for step in range(13 * per_year):
+    results, before, h = np.zeros(LANES), np.zeros(LANES), 1 / per_year
+    y = np.repeat(np.concatenate((START, START)), LANES)
+    z, k, total = y.copy(), y.copy(), y.copy()
+    for step in range(13 * per_year):
+        for at, weight, reach in ((0, 1.0, 0.5), (1, 2.0, 0.5), (1, 2.0, 1.0), (2, 1.0, 0.0)):
+            _slopes(z, k, table[step, at], values)
             for i in range(18 * LANES):
-                z[i] = total[i] = y[i]
-            for at, weight, reach in ((0, 1.0, 0.5), (1, 2.0, 0.5), (1, 2.0, 1.0), (2, 1.0, 0.0)):
-                _slopes(z, k, table[step, at], values[chunk])
-                for i in range(18 * LANES):
-                    total[i] += weight * h / 6 * k[i]
-                    z[i] = y[i] + reach * h * k[i]
-            y, total = total, y
-            if (step + 1) % (per_year // 12) == 0:
-                for q in range(LANES):
-                    two = _nine(y, q + 9 * LANES)
-                    if 12 * step >= 143 * per_year:
-                        results[chunk, q] += 1000 * (two[8] - before[q]) / sum(two[:8])
-                    before[q] = two[8]
+                total[i] += weight * h / 6 * k[i]
+                z[i] = y[i] + reach * h * k[i]
+        for i in range(18 * LANES):
+            y[i] = z[i] = total[i]
+        if (step + 1) % (per_year // 12) == 0:
+            for q in range(LANES):
+                two = _nine(y, q + 9 * LANES)
+                if 12 * step >= 143 * per_year:
+                    results[q] += 1000 * (two[8] - before[q]) / sum(two[:8])
+                before[q] = two[8]
+    return results
+
+
+@numba.njit(parallel=True)
+def _all_chunks(values: np.ndarray, table: np.ndarray, per_year: int) -> np.ndarray:
+    results = np.zeros((len(values), LANES))
+    for chunk in numba.prange(len(values)):
+        results[chunk] = _rk4(values[chunk], table, per_year)
     return results
 
 
@@ -167,4 +173,6 @@ def numba_rk4(points: np.ndarray, per_year: int) -> np.ndarray:
     times = (np.arange(13 * per_year)[:, None] + [1e-9, 0.5, 1 - 1e-9]) / per_year
     chunks = np.resize(points, (-(-len(points) // LANES), LANES, 2))
     values = np.concatenate([chunks[..., 0] / 2, -4 * np.log1p(-chunks[..., 1])], axis=1)
-    return _rk4(values, np.stack(in_time(times, np), axis=-1), per_year).ravel()[: len(points)]
+    return _all_chunks(values, np.stack(in_time(times, np), axis=-1), per_year).ravel()[
+        : len(points)
+    ]

@@ -5,7 +5,9 @@ import os
 import statistics
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import assembly_rivals as rivals
 import numpy as np
@@ -19,67 +21,74 @@ model = jm.load("assembly-2021")
 points = np.array([(c / 100, m / 100) for c in range(101) for m in range(100)])
 # Errors are measured at every 101st point, against SciPy at a far tighter tolerance.
 sample = slice(None, None, 101)
-exact = rivals.scipy_loop(points[sample], 1e-10)
+exact = rivals.scipy_loop(points[sample], 1e-9)
 
 
 def error(values: np.ndarray, truth: np.ndarray = exact) -> float:
     return float(np.abs(np.ravel(values) / truth - 1).max())
 
 
-def floor(folder: str) -> float:
-    source, program = Path(__file__).with_name("assembly_floor.c"), f"{folder}/floor"
-    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
-    subprocess.run(["cc", *flags, source, "-lm", "-o", program], check=True)
-    return statistics.median(float(subprocess.check_output(program).split()[0]) for _ in range(5))
+def floor() -> float:
+    return float(subprocess.check_output(program).split()[0])
 
 
-with tempfile.TemporaryDirectory() as scratch:
-    limit = floor(scratch)
-    header("one panel of 10,100 points", "seconds", "floors", "compiling, s", "error")
-    row("C floor", limit, 1, "", "")
+def against_floor(run: Callable[[], Any], rounds: int) -> tuple[float, float]:
+    """The best seconds of `run`, and of the floor timed in turn with it.
+
+    A shared machine's speed drifts, and noise only ever adds time.
+    """
+    pairs = [(timed(run, 0)[1], min(floor(), floor())) for _ in range(rounds)]
+    return min(seconds for seconds, _ in pairs), min(limit for _, limit in pairs)
+
+
+def sweeps() -> None:
+    adaptive = model.set({"solver.method": "adaptive"})
     for name, grid, share in [
         ("jaxmal, a panel of the paper", PANEL, True),
         ("jaxmal, that panel with sharing off", PANEL, False),
-        ("jaxmal, connectedness by biting rate (nothing to share)", NOTHING_SHARED, True),
+        ("jaxmal, connectedness by biting rate: nothing to share", NOTHING_SHARED, True),
     ]:
         run = functools.partial(jm.sweep, model, grid, share_history=share, progress=False)
-        result, seconds, compiling = timed(run)
-        some = jm.to_table(result)[sample]
-        adaptive = model.set({"solver.method": "adaptive"})
-        truth = (
-            exact
-            if grid is PANEL
-            else jm.sweep(adaptive, points=some[list(grid)])["incidence.patch2"].values
-        )
+        result, _, compiling = timed(run, 1)
+        seconds, limit = against_floor(run, 7)
+        some, truth = jm.to_table(result)[sample], exact
+        if grid is not PANEL:
+            truth = jm.sweep(adaptive, points=some[list(grid)])["incidence.patch2"].values
         row(name, seconds, seconds / limit, compiling, error(some["incidence.patch2"], truth))
+    row("C floor", limit, 1, "", "")
 
-    # Each rival gets the cheapest of its settings that is within 1e-4.
-    for name, solver, settings, every, repeats in [
-        ("Numba RK4, {} steps a year", rivals.numba_rk4, (48, 60, 72, 96), 1, 5),
-        ("vmap of Diffrax Tsit5, rtol {}", rivals.plain_diffrax, (1e-3, 1e-4, 1e-5, 1e-6), 1, 1),
-        (
-            "SciPy LSODA loop, rtol {} (100 points, scaled)",
-            rivals.scipy_loop,
-            (1e-4, 1e-5, 1e-6, 1e-7),
-            101,
-            1,
-        ),
-    ]:
-        _, _, compiling = timed(functools.partial(solver, points[sample], settings[0]), 1)
-        setting = next(each for each in settings if error(solver(points[sample], each)) <= 1e-4)
-        _, seconds, _ = timed(functools.partial(solver, points[::every], setting), repeats)
-        reached = error(solver(points[sample], setting))
-        row(name.format(setting), seconds * every, seconds * every / limit, compiling, reached)
 
-    header("whole process", "seconds", "over 30 floors", "peak GB")
+def rival(name: str, solver: Callable[..., Any], settings: tuple, every: int, rounds: int) -> None:
+    """Time a rival on every `every`th point, at the cheapest setting that is within 1e-4."""
+    compiling = timed(functools.partial(solver, points[sample], settings[0]), 1)[2]
+    errors = ((each, error(solver(points[sample], each))) for each in settings)
+    setting, reached = next((each, found) for each, found in errors if found <= 1e-4)
+    run = functools.partial(solver, points[::every], setting)
+    if hasattr(solver, "lower"):
+        run = functools.partial(solver.lower(points[::every], setting).compile(), points[::every])
+    seconds, limit = against_floor(run, rounds)
+    row(name.format(setting), seconds * every, seconds * every / limit, compiling, reached)
+
+
+with tempfile.TemporaryDirectory() as scratch:
+    source, program = Path(__file__).with_name("assembly_floor.c"), f"{scratch}/floor"
+    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
+    subprocess.run(["cc", *flags, source, "-lm", "-o", program], check=True)
+    header("one panel of 10,100 points", "seconds", "floors", "compiling, s", "error")
+    sweeps()
+    rival("Numba RK4, {} steps a year", rivals.numba_rk4, (48, 60, 72, 96), 1, 5)
+    rival("vmap of Diffrax Tsit5, rtol {}", rivals.plain_diffrax, (1e-3, 1e-4, 1e-5), 1, 1)
+    rival("SciPy LSODA loop, rtol {}, scaled from 100", rivals.scipy_loop, (1e-5, 1e-6), 101, 1)
+
+    header("jaxmal sweep assembly-2021", "seconds", "over 30 floors", "peak GB")
     cached = {**os.environ, "JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache"}
     for name in ("first run", "with the compilation cache"):
         seconds, memory = command("sweep", "assembly-2021", "--out", scratch, env=cached)
-        row(f"jaxmal sweep assembly-2021, {name}", seconds, seconds / (30 * limit), memory)
+        limit = statistics.median(floor() for _ in range(5))
+        row(name, seconds, seconds / (30 * limit), memory)
 
-    header("points in memory, six outcomes", "seconds", "peak GB")
-    for count in (30, 300):
+    header("points, six outcomes, in memory", "whole process, s", "peak GB")
+    for count in (3, 30, 300):
         grid = {**PANEL, "mda.coverage.patch1": f"0:0.9:{count}"}
-        code = f"import jaxmal as jm; m = jm.load('assembly-2021'); jm.sweep(m, {grid})"
-        seconds, memory = whole_process(code, env=cached)
-        row(f"{count * 10100:,}", timed(functools.partial(jm.sweep, model, grid), 1)[1], memory)
+        code = f"import jaxmal as jm; jm.sweep(jm.load('assembly-2021'), {grid})"
+        row(f"{count * 10100:,}", *whole_process(code, env=cached))

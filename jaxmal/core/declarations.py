@@ -156,6 +156,12 @@ def setting(
 @functools.cache
 def declarations(model_class: type) -> dict[str, Parameter | Setting]:
     """The parameters and settings of a model class, by path."""
+    for base in model_class.__mro__:
+        for name, member in vars(base).items():
+            if isinstance(member, dataclasses.Field):
+                raise InputError(
+                    f"{base.__name__}.{name} needs a type, as in '{name}: float = ...'."
+                )
     found = {}
     for field in dataclasses.fields(model_class):
         if declared := field.metadata.get(_METADATA_KEY):

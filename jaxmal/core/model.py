@@ -56,7 +56,7 @@ class Model(eqx.Module):
         choices=("fixed", "adaptive", "stiff"),
     )
     solver_steps_per_year: int = setting(
-        72, "Fixed steps a year to try first", path="solver.steps_per_year", range="[2, 1e5]"
+        64, "Fixed steps a year to try first", path="solver.steps_per_year", range="[2, 1e5]"
     )
     solver_tolerance: float = setting(
         1e-4,

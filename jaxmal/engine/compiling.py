@@ -24,6 +24,7 @@ _FUSABLE = frozenset(
     stop_gradient sub tanh tile transpose unstack while xor digamma one_minus_square""".split()  # noqa: SIM905
 )
 _CPU_OPTIONS = {
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # Updates states in place.
     "xla_backend_optimization_level": 2,  # As fast to run as 3, and quicker to compile.
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",

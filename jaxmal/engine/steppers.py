@@ -8,6 +8,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jaxtyping import Array, Bool, Float, PyTree
 
 Field = Callable[[Any, PyTree], PyTree]
@@ -88,12 +89,25 @@ class Method:
     refinement: int = 1
 
 
+class _Chord(diffrax.VeryChord):
+    """Diffrax's root finder, which also stops once a correction is far below the tolerance.
+
+    Near a steady state corrections are rounding noise, and need not shrink. The original takes
+    that for divergence, and rejects every step.
+    """
+
+    def terminate(self, *args: Any, **kwargs: Any) -> Any:
+        state = kwargs["state"] if "state" in kwargs else args[4]
+        done, result = super().terminate(*args, **kwargs)
+        settled = (state.step >= 1) & (state.diffsize < self.kappa)
+        return done | settled, optx.RESULTS.where(settled, optx.RESULTS.successful, result)
+
+
 def _implicit_solver(y: PyTree, tolerance: float) -> diffrax.AbstractSolver:
-    # Diffrax iterates on slopes, which near a steady state are rounding noise. So they are judged
-    # against the size of the state, or no step there would converge.
+    # The iteration is on slopes, which may be zero, so it is judged by the size of the state.
     size = jnp.max(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(y)]))
-    noise: Any = 0.1 * tolerance * jax.lax.stop_gradient(size)
-    return diffrax.Kvaerno4(root_finder=diffrax.VeryChord(rtol=tolerance, atol=noise))
+    noise: Any = 0.01 * tolerance * jax.lax.stop_gradient(size)
+    return diffrax.Kvaerno4(root_finder=_Chord(rtol=tolerance, atol=noise))
 
 
 def adaptive_step(
@@ -124,7 +138,7 @@ def adaptive_step(
         y,
         stepsize_controller=diffrax.PIDController(rtol=local, atol=1e-2 * local),
         adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
-        max_steps=1024,
+        max_steps=4096,
         throw=False,
     )
     return jax.tree.map(lambda ys: ys[0], solution.ys), diffrax.is_successful(solution.result)

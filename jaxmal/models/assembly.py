@@ -219,7 +219,9 @@ class Assembly(Model):
         mixing = self.connectedness_scale * self.connectedness
         if self.time_at_risk is None:
             pooled = beta.mean() * infectious.sum() / y.population.sum()
-            return (1 - mixing) * beta * infectious / y.population + mixing * pooled
+            # Dividing last has XLA compute this once, and not again in each flow that uses it.
+            mixed = (1 - mixing) * beta * infectious + mixing * pooled * y.population
+            return mixed / y.population
         shares = self.time_at_risk / self.time_at_risk.sum(1, keepdims=True)
         nights = (1 - mixing) * jnp.eye(len(beta), dtype=beta.dtype) + mixing * shares
         present = (nights * y.population[:, None]).sum(0)
