@@ -12,11 +12,16 @@ from jaxmal.version import __version__
 
 # Names load on first use, so that the command line can answer --help without JAX.
 _MODULES = {
+    "analysis.assembly_effect": ["assembly_effect"],
+    "analysis.global_sensitivity": ["global_sensitivity"],
+    "analysis.optimise": ["optimise"],
+    "analysis.sensitivity": ["sensitivity", "sensitivity_over_time"],
+    "analysis.threshold": ["elimination_score", "threshold"],
     "analysis.simulate": ["simulate"],
     "analysis.sweep": ["sweep"],
     "core.declarations": ["parameter", "setting"],
     "core.flows": ["Flow", "Lag"],
-    "core.model": ["Model"],
+    "core.model": ["Campaign", "Model"],
     "core.outcomes": ["Incidence", "Level", "Outcome", "Total"],
     "core.scenario_text": ["to_toml"],
     "core.schedules": ["Pulse", "Ramp", "Schedule", "Season", "Step"],

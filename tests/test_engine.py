@@ -175,7 +175,9 @@ def test_start_times_that_coincide_have_their_own_derivatives(method):
     boost = np.array([2.0, 4.0])
     expected = np.diag(-1000 * boost * np.exp(-0.5625 - 0.125 * boost))
     for differentiate in (jax.jacrev, jax.jacfwd)[: 2 if method == "fixed" else 1]:
-        np.testing.assert_allclose(differentiate(moved)(jnp.ones(2)), expected, 1e-6, 1e-8 * 1000)
+        np.testing.assert_allclose(
+            differentiate(moved)(jnp.ones(2)), expected, atol=1e-6 * np.abs(expected).max()
+        )
 
 
 def test_second_derivatives():

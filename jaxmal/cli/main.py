@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmal.cli import runs
+from jaxmal.cli import questions, runs
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.version import __version__
 
@@ -17,7 +17,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("list")(runs.list_presets)
-for command in (runs.show, runs.simulate, runs.sweep):
+for command in (
+    runs.show,
+    runs.simulate,
+    runs.sweep,
+    questions.threshold,
+    questions.sensitivity,
+    questions.optimise,
+):
     app.command()(command)
 
 

@@ -34,6 +34,7 @@ Decimal = Annotated[str | None, typer.Option(help="The file's decimal mark, '.' 
 Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet.")]
 ChunkSize = Annotated[int | None, typer.Option(help="Points solved in one call.")]
 Devices = Annotated[int | None, typer.Option(help="How many cores or devices to use.")]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
 DEFAULT_OUT = Path("results")
 
 
@@ -89,6 +90,24 @@ def where(
     """The `vary` and `points` arguments of a tool."""
     table = None if points is None else jm.read_points(points, decimal=decimal, sheet=sheet)
     return {"vary": pairs("--vary", vary) or None, "points": table}
+
+
+def interval(name: str, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        lower, upper = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(f"{name} is '{text}'. Give LOW:HIGH, as 0:0.9.") from None
+    return lower, upper
+
+
+def print_table(result: "xr.Dataset", most: int = 20) -> None:
+    """Show a result that is short enough to read."""
+    if max(variable.size for variable in result.data_vars.values()) <= most:
+        typer.echo(
+            jm.to_table(result).to_string(index=False, na_rep="", float_format="{:.6g}".format)
+        )
 
 
 def checked_out(out: Path) -> Path:

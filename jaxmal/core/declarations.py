@@ -69,6 +69,11 @@ class Parameter:
     interval: Any
     name: str = ""
 
+    @property
+    def is_date(self) -> bool:
+        """Whether it is a point on the calendar, whose zero means nothing."""
+        return self.unit == "year"
+
     def check(self, path: str, values: ArrayLike) -> None:
         """Refuse values out of range, with the likeliest remedy."""
         numbers = np.asarray(values, dtype=float).ravel()
@@ -124,7 +129,7 @@ def parameter(
     Args:
         default: A number, a sequence or mapping over `by`, or None for "not given".
         doc: What it means, with the paper's symbol.
-        unit: Its unit. Time is in years.
+        unit: Its unit. Time is in years, and ``"year"`` marks a date.
         range: The values allowed, as ``"[0, 1)"`` or ``(0, 1)`` for closed ends.
         source: Where the default comes from.
         path: Its public name, such as ``"mda.coverage"``. The field's name by default.

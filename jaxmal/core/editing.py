@@ -1,12 +1,12 @@
 """Reading, changing and checking a model's values by path."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxmal.core.declarations import Parameter, Setting, parameters_of, settings_of
 from jaxmal.core.paths import axis_labels, find_declared, numbers_of, resolve, scalar_paths
@@ -133,6 +133,17 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
         model = _with_parameter(model, path, values[path])
     model = replaced(model, ceilings=_ceilings(model))
     validate(model)
+    return model
+
+
+def shifted(model: M, paths: Sequence[str], changes: Float[Array, " paths"]) -> M:
+    """Add to the numbers at each path, unchecked. Derivatives by path are taken through this."""
+    for at, path in enumerate(paths):
+        address = resolve(model, path)
+        leaf = getattr(model, address.parameter.name)
+        moved = numbers_of(leaf) + jnp.where(address.mask(numbers_of(leaf).shape), changes[at], 0)
+        moved = leaf.with_values(moved) if isinstance(leaf, Table) else moved
+        model = replaced(model, **{address.parameter.name: moved})
     return model
 
 

@@ -33,6 +33,23 @@ class Study:
     marks: tuple[tuple[str, tuple[tuple[str, float], ...]], ...] = ()
 
 
+@dataclasses.dataclass(frozen=True)
+class Campaign:
+    """What `optimise` chooses unless told otherwise.
+
+    Args:
+        coverage: The path of the coverage.
+        start: The path of its start time.
+        doses: The doses that full coverage takes, for each patch.
+        cases: The outcome to minimise within a budget.
+    """
+
+    coverage: str
+    start: str
+    doses: Any
+    cases: str
+
+
 class Model(eqx.Module):
     """A compartmental model. Time is in years.
 
@@ -122,6 +139,10 @@ class Model(eqx.Module):
         """Conditions that tie parameters together, each under the message for when it fails."""
         return {}
 
+    def campaign(self) -> Campaign | None:
+        """The intervention that plans are made for."""
+        return None
+
     # What users do with one.
 
     def set(self, values: Mapping[str, Any]) -> Self:
@@ -180,6 +201,13 @@ class Model(eqx.Module):
         if found is None:
             raise InputError(f"'{name}' is not an outcome. {suggest(str(name), known)}")
         return found
+
+    def one_outcome(self, name: str) -> str:
+        """The full name of an outcome that has to be a single number."""
+        names = self.outcome_names(name)
+        if len(names) > 1:
+            raise InputError(f"'{name}' has a value for each patch. Name one, such as {names[0]}.")
+        return names[0]
 
     def outcome(self, name: str) -> Outcome:
         """The declaration behind an outcome's name."""

@@ -54,6 +54,15 @@ class Run:
         """Sum over every axis but time and patch."""
         return values.sum(tuple(range(2 if self.model.patches else 1, values.ndim)))
 
+    def per_patch(self, name: str) -> Float[Array, "times ..."]:
+        """People summed over a patch's strata, or any other level averaged over its people."""
+        values, people = self.level(name), self.level("population")
+        if name in (*self.model.compartments, "population"):
+            return self.by_patch(values)
+        if values.ndim == self.by_patch(people).ndim:
+            return values
+        return self.by_patch(align(values, people.shape, name) * people) / self.by_patch(people)
+
     def counted(self, counter: str, edges: npt.ArrayLike) -> Float[Array, "periods ..."]:
         """The counter's total in each period between `edges`."""
         rows = self.rows(edges)
@@ -128,26 +137,13 @@ class Incidence(Total):
 
 @dataclasses.dataclass(frozen=True)
 class Level(Outcome):
-    """A state or output at `time`, summed over a patch's strata.
-
-    With `per_head`, it is averaged over the patch's people instead, as a prevalence needs.
-    """
+    """A state or output at `time`. See `Run.per_patch` for how strata are combined."""
 
     name: str
     time: float
-    per_head: bool = False
 
     def times(self) -> tuple[float, ...]:
         return (self.time,)
 
     def read(self, run: Run) -> Float[Array, "*patches"]:
-        values = (
-            mean_per_head(run, self.name) if self.per_head else run.by_patch(run.level(self.name))
-        )
-        return values[int(run.rows(self.time))]
-
-
-def mean_per_head(run: Run, name: str) -> Float[Array, "times ..."]:
-    """An output's mean over the people of each patch."""
-    people = run.level("population")
-    return run.by_patch(align(run.level(name), people.shape, name) * people) / run.by_patch(people)
+        return run.per_patch(self.name)[int(run.rows(self.time))]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmal.core.editing import with_room_for
 from jaxmal.core.model import Model
-from jaxmal.engine.checked import FAILED, OK, Checked, ladder
+from jaxmal.engine.checked import FAILED, INVALID, Checked, ladder
 from jaxmal.engine.compiling import Kernel, essentials, kernel
 from jaxmal.engine.devices import Workers, chunk_width, padded, worker_devices
 from jaxmal.engine.lanes import bare
@@ -32,6 +32,13 @@ class Execution:
     chunk_size: int | None = None
     devices: Sequence[Any] | int | None = None
     share: bool = True
+
+
+USUAL = Execution()
+
+
+def _chunks(count: int, width: int) -> Iterator[Int[np.ndarray, " rows"]]:
+    return (np.arange(first, min(first + width, count)) for first in range(0, count, width))
 
 
 def pack(model: Model) -> tuple[Layout, Float[np.ndarray, " numbers"]]:
@@ -136,8 +143,7 @@ class _Attempt:
     ) -> Iterator[Callable[[Any], Solved]]:
         width = self.width
         if sharing is None:
-            for first in range(0, len(values), width):
-                rows = np.arange(first, min(first + width, len(values)))
+            for rows in _chunks(len(values), width):
                 yield functools.partial(self.finish, values, rows, None)
             return
         order = np.argsort(sharing.history, kind="stable")
@@ -160,41 +166,88 @@ class _Attempt:
                 yield functools.partial(self.finish, values, rows, history)
 
 
-def solve_batch(
+Tasks = Callable[[Model, Method, int, np.ndarray, Workers], Iterator[Callable[[Any], Solved]]]
+Report = Callable[[int], Any]
+Readings = tuple[Float[np.ndarray, "points readings"], Int[np.ndarray, " points"]]
+
+
+def _retrying(
     model: Model,
     paths: tuple[str, ...],
-    values: Float[np.ndarray, "points paths"],
-    readout: Readout,
-    execution: Execution = Execution(),
-    report: Callable[[int], Any] = lambda done: None,
-) -> tuple[Float[np.ndarray, "points readings"], Int[np.ndarray, " points"]]:
-    """The readings and status of each point. Points that no method solves hold NaN.
-
-    `report` hears how many more points are done.
-    """
-    model = essentials(model)
-    for path, column in zip(paths, values.T, strict=True):
+    values: Float[np.ndarray, "points columns"],
+    tasks: Tasks,
+    refinement: int,
+    execution: Execution,
+    report: Report | None,
+) -> Readings:
+    """Run each method's tasks on the points that are left. Failed points hold NaN."""
+    model, report = essentials(model), report or (lambda done: None)
+    for path, column in zip(paths, values.T, strict=False):
         model = with_room_for(model, path, column.max())
     devices = worker_devices(execution.devices)
-    width = chunk_width(model, len(values), devices[0], execution.chunk_size)
-    end = readout.saved_times(model)[-1]
     readings: Any = None
     status = np.full(len(values), FAILED, dtype=np.int8)
     with Workers(devices) as workers:
-        for method in ladder(model, readout.refinement):
+        for method in ladder(model, refinement):
             left = np.flatnonzero(status == FAILED)
             if not left.size:
                 break
-            # Adaptive points wait for the slowest of their chunk, so those chunks are small.
-            narrow = method.kind != "fixed" and devices[0].platform == "cpu"
-            attempt = _Attempt(model, paths, readout, method, min(width, 4) if narrow else width)
-            subset = values[left]
-            sharing = find_sharing(model, paths, subset, end) if execution.share else None
-            for rows, read, verdict in workers.results(attempt.tasks(subset, sharing, workers)):
+            width = chunk_width(model, len(values), devices[0], execution.chunk_size)
+            if method.kind != "fixed" and devices[0].platform == "cpu":
+                # Adaptive points wait for the slowest of their chunk.
+                width = min(width, 4)
+            for rows, read, verdict in workers.results(
+                tasks(model, method, width, values[left], workers)
+            ):
                 if readings is None:
                     readings = np.empty((len(values), read.shape[1]))
                 readings[left[rows]], status[left[rows]] = read, verdict
                 report(int((verdict != FAILED).sum()))
     report(int((status == FAILED).sum()))
-    readings[status != OK] = np.nan
+    readings[(status == FAILED) | (status == INVALID)] = np.nan
     return readings, status
+
+
+def solve_batch(
+    model: Model,
+    paths: tuple[str, ...],
+    values: Float[np.ndarray, "points paths"],
+    readout: Readout,
+    execution: Execution = USUAL,
+    report: Report | None = None,
+) -> Readings:
+    """The readings and status of each point. `report` hears how many more points are done."""
+    end = readout.saved_times(model)[-1]
+
+    def tasks(model: Model, method: Method, width: int, left: np.ndarray, workers: Workers) -> Any:
+        sharing = find_sharing(model, paths, left, end) if execution.share else None
+        return _Attempt(model, paths, readout, method, width).tasks(left, sharing, workers)
+
+    return _retrying(model, paths, values, tasks, readout.refinement, execution, report)
+
+
+def map_batch(
+    model: Model,
+    paths: tuple[str, ...],
+    values: Float[np.ndarray, "points columns"],
+    kernel_for: Callable[[Layout, Method], Kernel],
+    refinement: int = 1,
+    execution: Execution = USUAL,
+    report: Report | None = None,
+) -> Readings:
+    """Like `solve_batch` for any kernel from a packed model and columns to readings and status.
+
+    The first columns of `values` belong to `paths`; any others are the kernel's own.
+    """
+
+    def tasks(model: Model, method: Method, width: int, left: np.ndarray, _: Workers) -> Any:
+        layout, numbers = pack(model)
+        compiled = kernel_for(layout, method)
+
+        def solve(rows: np.ndarray, device: Any) -> Solved:
+            read, status = compiled(numbers, padded(left[rows], width).T, device=device)
+            return rows, np.asarray(read).T[: len(rows)], np.asarray(status)[: len(rows)]
+
+        return (functools.partial(solve, rows) for rows in _chunks(len(left), width))
+
+    return _retrying(model, paths, values, tasks, refinement, execution, report)

@@ -136,18 +136,22 @@ class March:
 
         return each(at_point, self.model, spread=True)
 
-    def whole(self) -> Progress:
-        """Solve from start to end, in a loop that has derivatives in both modes."""
+    def whole(self, resumed: Progress | None = None, first: int = 0) -> Progress:
+        """Solve to the end, in a loop that has derivatives in both modes.
+
+        It begins at the start, or from what was `resumed` after `first` steps.
+        """
 
         def body(progress: Progress, step: Int[Array, ""]) -> tuple[Progress, None]:
             return self._step(step, progress, reversible=True), None
 
-        return jax.lax.scan(body, self.begin(), jnp.arange(self.steps))[0]
+        progress = self.begin() if resumed is None else resumed
+        return jax.lax.scan(body, progress, jnp.arange(first, self.steps))[0]
 
     def part(self, progress: Progress, since: Any, until: Any) -> Progress:
         """Go on from `since` to `until`, each rounded down to a node. No reverse derivatives.
 
-        Switches before those times have to be the same at every point of a batch.
+        Lanes take their steps together, so they all stop where the first of them gets there.
         """
         first, last = (
             jnp.min(bare(each(self.mesh.steps_before, jnp.asarray(time, float), self.switches)))

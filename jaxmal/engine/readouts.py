@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +12,7 @@ from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
 from jaxmal.engine.mesh import distinct_times
+from jaxmal.errors import InputError, suggest
 
 
 class Readout(abc.ABC):
@@ -84,3 +86,42 @@ class Trajectory(Readout):
     def scale(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
         # A series that passes through zero has no relative error there.
         return jnp.maximum(jnp.abs(values), 1e-3 * jnp.abs(values).max(0, keepdims=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class Series(Trajectory):
+    """One state, output or counter of one patch, under ``"series"``."""
+
+    name: str
+    patch: int | None
+
+    @classmethod
+    def named(cls, model: Model, series: str, whole: Trajectory) -> "Series":
+        stems = [*whole.counted, *level_names(model)]
+        known: dict[str, tuple[str, int | None]] = {
+            f"{stem}.{place}": (stem, at)
+            for stem in stems
+            for at, place in enumerate(model.patches)
+        }
+        if len(model.patches) <= 1:
+            known |= {stem: (stem, 0 if model.patches else None) for stem in stems}
+        if series not in known:
+            raise InputError(
+                f"'{series}' is not a column of the trajectory. {suggest(series, known)}"
+            )
+        name, patch = known[series]
+        return cls(whole.times, (name,) if name in whole.counted else (), name, patch)
+
+    def read(self, run: Run) -> Arrays:
+        values = run.by_patch(run.counts[self.name]) if self.counted else run.per_patch(self.name)
+        return {"series": values if self.patch is None else values[:, self.patch]}
+
+
+def level_names(model: Model) -> list[str]:
+    """The names of the states and outputs."""
+
+    def levels(model: Model) -> Arrays:
+        states = {name: value[None] for name, value in model.initial_states().items()}
+        return Run(model, np.array([model.start]), states, {}).levels
+
+    return list(jax.eval_shape(levels, model))

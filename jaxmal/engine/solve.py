@@ -74,12 +74,12 @@ def solve(model: Model, times: ArrayLike | None = None) -> Arrays:
 
 
 @functools.lru_cache(maxsize=64)
-def _single_kernel(readout: Readout, method: Method) -> Kernel:
+def single_kernel(readout: Readout, method: Method) -> Kernel:
     return kernel(lambda model: solve_checked(model, readout, method))
 
 
 def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:
     """One concrete model's values, by the first method that passes its check."""
     plain = essentials(model)
-    values = climb(model, lambda method: _single_kernel(readout, method)(plain), readout.refinement)
+    values = climb(model, lambda method: single_kernel(readout, method)(plain), readout.refinement)
     return jax.device_get(values)

@@ -14,7 +14,9 @@ from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import staged
 from jaxmal.io.csv_writing import write_csv
 
-FORMATS = ("csv", "nc", "png")
+FORMATS = ("csv", "nc", "png", "toml")
+#: Results whose scenario is itself the answer.
+_WITH_SCENARIO = ("plan", "estimates")
 _ROWS_A_BLOCK = 65_536
 
 
@@ -50,12 +52,12 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
     stored = result.rename({old: new for old, new in names.items() if old != new})
     encoding = {}
     for name, variable in stored.data_vars.items():
-        if variable.dtype == object:
+        if variable.dtype == object and variable.ndim:
             # Characters, since a string apiece is slow to write and ten times the size.
             codes, words = pd.factorize(variable.values.ravel())
             letters = np.array([word.encode() for word in words])[codes].reshape(variable.shape)
             stored[name] = variable.copy(data=letters).assign_attrs(_Encoding="utf-8")
-            encoding[name] = {"zlib": True, "complevel": 1} if variable.ndim else {}
+            encoding[name] = {"zlib": True, "complevel": 1}
     stored.to_netcdf(path, engine="h5netcdf", encoding=encoding)
 
 
@@ -65,6 +67,8 @@ def write_files(result: xr.Dataset, folder: Path, name: str, formats: Sequence[s
             write_csv(_blocks(result, _ROWS_A_BLOCK), stream)
     if "nc" in formats:
         _write_netcdf(result, folder / f"{name}.nc")
+    if "toml" in formats:
+        (folder / f"{name}.toml").write_text(result.attrs["scenario"], encoding="utf-8")
     if "png" in formats:
         from jaxmal.plots.dispatch import plot
 
@@ -75,13 +79,15 @@ def save(
     result: xr.Dataset,
     folder: str | Path,
     name: str | None = None,
-    formats: Sequence[str] = FORMATS,
+    formats: Sequence[str] | None = None,
 ) -> list[Path]:
     """Write a result to `folder`, as ``NAME.csv``, ``NAME.nc`` and ``NAME.png``.
 
-    `name` is the kind of result by default, such as ``sweep``. Earlier files are replaced only
-    once all the new ones are complete.
+    `name` is the kind of result by default, such as ``sweep``. A plan also gets its scenario, as
+    ``NAME.toml``. Earlier files are replaced only once all the new ones are complete.
     """
+    if formats is None:
+        formats = FORMATS if result.attrs.get("kind") in _WITH_SCENARIO else FORMATS[:3]
     formats = [formats] if isinstance(formats, str) else formats
     for suffix in formats:
         if suffix not in FORMATS:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmal.core.declarations import parameter, setting
 from jaxmal.core.flows import Flow, Named
-from jaxmal.core.model import Model
+from jaxmal.core.model import Campaign, Model
 from jaxmal.core.outcomes import Incidence, Level, Outcome, Total
 from jaxmal.core.schedules import Pulse, Ramp, Schedule, Season, Step
 from jaxmal.core.table import Table
@@ -269,6 +269,9 @@ class Assembly(Model):
 
     def outputs(self, y: Named, now: Named) -> dict[str, ByPatch]:
         return {"prevalence": (y.IC + y.IA + y.IU + y.T) / y.population}
+
+    def campaign(self) -> Campaign:
+        return Campaign("mda.coverage", "mda.start", self.population * self.mda_campaigns, "cases")
 
     def units(self) -> dict[str, str]:
         return {"prevalence": "proportion"}

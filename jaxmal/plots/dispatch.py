@@ -3,11 +3,21 @@
 import xarray as xr
 
 from jaxmal.errors import InputError
+from jaxmal.plots.sensitivity import plot_over_time, plot_sobol, plot_tornado
 from jaxmal.plots.style import Picture
 from jaxmal.plots.sweep import plot_sweep
+from jaxmal.plots.threshold import plot_plan, plot_threshold
 from jaxmal.plots.trajectory import plot_trajectory
 
-_BY_KIND = {"trajectory": plot_trajectory, "sweep": plot_sweep}
+_BY_KIND = {
+    "trajectory": plot_trajectory,
+    "sweep": plot_sweep,
+    "threshold": plot_threshold,
+    "plan": plot_plan,
+    "sensitivity": plot_tornado,
+    "sensitivity_over_time": plot_over_time,
+    "global_sensitivity": plot_sobol,
+}
 
 
 def plot(result: xr.Dataset) -> Picture:

@@ -1,0 +1,114 @@
+"""What matters over whole ranges: Sobol indices and derivative-based measures."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from scipy import stats
+
+from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.progress import progress_bar
+from jaxmal.analysis.threshold import continuous, search_interval
+from jaxmal.core.model import Model
+from jaxmal.core.paths import resolve_distinct
+from jaxmal.engine.batch import Execution, Readings, solve_batch
+from jaxmal.engine.checked import INVALID, OK
+from jaxmal.engine.gradients import batch_gradients
+from jaxmal.engine.readouts import Outcomes
+from jaxmal.errors import InputError, SolveError
+
+_RESAMPLES = 400
+_MOST_GRADIENTS = 1024
+_MOST_SAMPLES = 2**20
+
+
+def _all_solved(readings: Readings) -> Float[np.ndarray, "points readings"]:
+    # Dropping points would bias the indices without a trace.
+    values, status = readings
+    if (status == INVALID).any():
+        raise InputError(
+            "Some values in these ranges break a constraint of the model. Narrow them."
+        )
+    if failed := int((status != OK).sum()):
+        raise SolveError(
+            f"{failed:,} of {len(status):,} points could not be solved. Narrow the ranges."
+        )
+    return values
+
+
+def _indices(outcomes: Float[np.ndarray, "designs samples"]) -> Float[np.ndarray, "2 paths"]:
+    # SciPy centres its inputs in place, so it gets a copy.
+    rows = outcomes.copy()
+    given = {"f_A": rows[:1], "f_B": rows[1:2], "f_AB": rows[2:, None]}
+    result = stats.sobol_indices(func=given, n=rows.shape[1])
+    return np.reshape([result.first_order, result.total_order], (2, -1))
+
+
+def global_sensitivity(
+    model: Model,
+    outcome: str,
+    ranges: Mapping[str, tuple[float, float]],
+    *,
+    samples: int = 1024,
+    seed: int = 0,
+    devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """How the outcome's variance divides among parameters that are uniform over `ranges`.
+
+    It takes ``samples * (len(ranges) + 2)`` solves, and gradients at up to 1,024 points.
+
+    Returns:
+        By parameter: the Sobol indices ``first`` and ``total`` with 95% bootstrap intervals;
+        the ``mean_absolute_derivative``; and ``derivative_bound``, the upper bound on the total
+        index that the mean squared derivative gives.
+    """
+    name = model.one_outcome(outcome)
+    if not ranges:
+        raise InputError("ranges is empty. Give a lower and an upper end for each path.")
+    if not 16 <= samples <= _MOST_SAMPLES or samples & (samples - 1):
+        raise InputError(f"samples is {samples}. Give a power of two from 16 to {_MOST_SAMPLES:,}.")
+    addresses = continuous(model, list(ranges))
+    paths = tuple(address.path for address in resolve_distinct(model, list(ranges)))
+    ends = [
+        search_interval(model, a, each) for a, each in zip(addresses, ranges.values(), strict=True)
+    ]
+    lower, upper = np.array(ends, dtype=float).T
+
+    random, count = np.random.default_rng(seed), len(paths)
+    unit = stats.qmc.Sobol(2 * count, rng=random).random(samples)
+    a, b = (lower + (upper - lower) * half for half in np.split(unit, 2, axis=1))
+    design = np.concatenate([a, b, *(np.where(own, b, a) for own in np.eye(count, dtype=bool))])
+    some, execution = a[:_MOST_GRADIENTS], Execution(devices=devices)
+    with progress_bar(len(design) + len(some), "points", progress) as report:
+        solved = _all_solved(
+            solve_batch(model, paths, design, Outcomes((name,)), execution, report)
+        )
+        slopes = _all_solved(batch_gradients(model, paths, some, name, paths, execution, report))[
+            :, 1:
+        ]
+    outcomes = solved.reshape(count + 2, samples)
+    variance = outcomes[:2].var()
+    if variance <= (1e-12 * np.abs(outcomes).max()) ** 2:
+        raise InputError(
+            f"{name} does not change over these ranges, so it has no variance to divide."
+        )
+
+    resampled = [
+        _indices(outcomes[:, random.integers(samples, size=samples)]) for _ in range(_RESAMPLES)
+    ]
+    low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
+    columns = {"from": lower, "to": upper}
+    for row, (order, estimate) in enumerate(
+        zip(("first", "total"), _indices(outcomes), strict=True)
+    ):
+        columns |= {order: estimate, f"{order}_lower": low[row], f"{order}_upper": high[row]}
+    columns["mean_absolute_derivative"] = np.abs(slopes).mean(0)
+    columns["derivative_bound"] = (slopes**2).mean(0) * (upper - lower) ** 2 / (np.pi**2 * variance)
+    return xr.Dataset(
+        {column: ("parameter", values) for column, values in columns.items()},
+        {"parameter": np.array(paths, dtype=object)},
+        provenance(model, "global_sensitivity", of=name, samples=samples, seed=seed),
+    )

@@ -1,0 +1,275 @@
+"""The cheapest plan that meets a target, or the best one within a budget."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.plan_search import ROUNDS, Lever, lever_values, resumed_outcomes, searcher
+from jaxmal.analysis.progress import progress_bar
+from jaxmal.analysis.sweep import chosen_outcomes
+from jaxmal.analysis.threshold import continuous, search_interval, target_level
+from jaxmal.core.model import Model
+from jaxmal.core.table import Table
+from jaxmal.engine.checked import climb
+from jaxmal.engine.compiling import essentials
+from jaxmal.engine.devices import Workers, worker_devices
+from jaxmal.engine.readouts import Outcomes
+from jaxmal.engine.solve import single_kernel, solve_surely
+from jaxmal.errors import InputError, ResultWarning, SolveError
+
+_LAST_MILE_POWER = 20
+Point = Float[np.ndarray, " levers"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    """A choice is a point of the unit box: the coverages first, then any start times."""
+
+    model: Model
+    levers: list[Lever]
+    names: tuple[str, ...]
+    doses: Float[np.ndarray, "*patches"]
+    last_mile: float
+    level: float | None
+    budget: float | None
+
+    @property
+    def is_coverage(self) -> np.ndarray:
+        return np.arange(sum(each.lower.size for each in self.levers)) < self.levers[0].lower.size
+
+    def planned(self, choice: Point) -> Model:
+        return self.model.set(lever_values(self.levers, choice))
+
+    def costs(self, choice: Any) -> Any:
+        coverage = lever_values(self.levers, choice)[self.levers[0].path]
+        extra = (
+            self.last_mile * coverage**_LAST_MILE_POWER / _LAST_MILE_POWER if self.last_mile else 0
+        )
+        return self.doses * (coverage + extra)
+
+    def outcomes(self, choice: Point) -> Float[np.ndarray, " names"]:
+        return solve_surely(self.planned(choice), Outcomes(self.names))["values"]
+
+    def is_allowed(self, choice: Point) -> bool:
+        """The hard check, with room for the solver's error."""
+        if self.budget is not None:
+            return bool(self.costs(choice).sum() <= self.budget)
+        return bool(
+            (self.outcomes(choice) * (1 + 2 * self.model.solver_tolerance) < self.level).all()
+        )
+
+    def merit(self, choice: Point) -> float:
+        return float((self.costs if self.budget is None else self.outcomes)(choice).sum())
+
+    def at_coverage(self, choice: Point, share: float) -> Point:
+        return np.where(self.is_coverage, share, choice)
+
+    def repaired(self, choice: Point) -> Point | None:
+        """The nearest allowed choice towards full coverage, or towards none under a budget."""
+        if self.is_allowed(choice):
+            return choice
+        safest = self.at_coverage(choice, 1.0 if self.budget is None else 0.0)
+        # Patches that the search left untreated stay so, if the others can make up for them.
+        for goal in (np.where(choice > 0, safest, choice), safest):
+            if self.is_allowed(goal):
+                short, enough = 0.0, 1.0
+                for _ in range(16):
+                    half = (short + enough) / 2
+                    allowed = self.is_allowed(choice + half * (goal - choice))
+                    short, enough = (short, half) if allowed else (half, enough)
+                return choice + enough * (goal - choice)
+        return None
+
+    def smooth(self, first: Point) -> Callable[[Any], Any]:
+        """The objective and constraints that gradients work on."""
+        most, readout = self.at_coverage(first, 1.0), Outcomes(self.names)
+        hardest = self.planned(most)
+        method = climb(hardest, lambda method: (method, single_kernel(readout, method)(hardest)[1]))
+        outcomes = resumed_outcomes(self.model, self.levers, self.names, method)
+        full_cost = max(self.costs(most).sum(), 1e-12)
+        if self.level is not None:
+            aim = self.level / (1 + 3 * self.model.solver_tolerance)
+            return lambda x: (
+                self.costs(x).sum() / full_cost,
+                jnp.log(jnp.maximum(outcomes(x) / aim, 1e-9)),
+            )
+        at_stake = max(abs(self.merit(self.at_coverage(first, 0.0)) - self.merit(most)), 1e-12)
+        return lambda x: (
+            outcomes(x).sum() / at_stake,
+            (self.costs(x).sum() - self.budget)[None] / full_cost,
+        )
+
+
+def _lever(model: Model, path: str, between: Any) -> Lever:
+    (address,) = continuous(model, path)
+    value = model.get(address.path)
+    if isinstance(value, Table) or np.shape(value) not in ((), (len(model.patches),)):
+        raise InputError(f"{path} has to be one number, or one for each patch, to be chosen.")
+    if address.parameter.is_date and between is None:
+        ends = np.maximum(value - 1.0, model.start), value
+    else:
+        ends = search_interval(model, address, between)
+    return Lever(
+        address.path, *(np.broadcast_to(np.asarray(e, float), np.shape(value)) for e in ends)
+    )
+
+
+def _full_doses(model: Model, lever: Lever) -> Float[np.ndarray, "*patches"]:
+    """What a coverage of 1 costs: the campaign's doses, or else the people at the start."""
+    campaign, (address,) = model.campaign(), continuous(model, lever.path)
+    if campaign is not None and campaign.coverage == address.parameter.path:
+        doses = np.asarray(campaign.doses, dtype=float)
+    else:
+        people = np.asarray(model.named(model.initial_states()).population)
+        doses = people.reshape(max(len(model.patches), 1), -1).sum(1)
+    if lever.lower.ndim:
+        return doses
+    by_patch = address.parameter.by[:1] == ("patch",) and bool(model.patches)
+    return np.asarray(doses[address.index[0]] if by_patch else doses.sum())
+
+
+def _default_outcome(model: Model, has_budget: bool) -> str:
+    campaign = model.campaign()
+    if has_budget and campaign is not None:
+        return campaign.cases
+    for name, outcome in model.outcomes().items():
+        if outcome.elimination is not None:
+            return name
+    raise InputError("This model has no outcome with a level of elimination. Name an outcome.")
+
+
+def _first_choices(problem: _Problem) -> list[Point]:
+    """High and low coverage, at the best of a dozen common start times if those are chosen."""
+    times = np.linspace(0, 1, 13) if len(problem.levers) > 1 else [0.0]
+    trials = [np.where(problem.is_coverage, 0.8, time) for time in times]
+    best = min(trials, key=lambda choice: problem.outcomes(choice).sum())
+    return [problem.at_coverage(best, share) for share in (0.9, 0.2)]
+
+
+def optimise(
+    model: Model,
+    outcome: str | Sequence[str] | None = None,
+    level: float | None = None,
+    *,
+    budget: float | None = None,
+    choose: str | None = None,
+    between: Any = None,
+    timing: bool | str = False,
+    start_between: Any = None,
+    last_mile: float = 0.0,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Choose coverages, and start times if asked, across patches.
+
+    Args:
+        model: The model.
+        outcome: The outcomes that all have to be below `level`; with a budget, those whose sum
+            is to be least. By default the model's elimination outcome, or its cases.
+        level: By default the outcome's level of elimination.
+        budget: The most that may be spent, in doses.
+        choose: The path of the coverage; by default that of the model's campaign.
+        between: The coverages allowed; by default the whole range.
+        timing: Choose start times too: True for the campaign's, or a path.
+        start_between: The start times allowed; by default the year up to the scenario's own.
+        last_mile: How much more than a dose the last person costs. The cost of a coverage c is
+            ``doses * (c + last_mile * c**20 / 20)``, which matters above about 85%.
+        progress: As in `sweep`.
+
+    Returns:
+        The chosen values, ``cost`` and outcomes by patch, and ``status``: ``met``,
+        ``within_budget`` or ``unreachable``. The ``scenario`` attribute holds the plan.
+    """
+    campaign = model.campaign()
+    if campaign is None and (choose is None or timing is True):
+        raise InputError("This model names no campaign. Give the paths to choose and to time.")
+    for name, number in (("budget", budget), ("last_mile", last_mile)):
+        if number is not None and not 0 <= number < math.inf:
+            raise InputError(f"{name} is {number}. Give a finite number, 0 or more.")
+    if budget is not None and level is not None:
+        raise InputError("Give either a level to meet or a budget to spend, not both.")
+    if start_between is not None and not timing:
+        raise InputError(
+            "An interval of start times was given, but not timing. Ask for timing too."
+        )
+    names = chosen_outcomes(model, outcome or _default_outcome(model, budget is not None))
+    level = None if budget is not None else float(target_level(model, names[0], level))
+    if level is not None and level <= 0:
+        raise InputError(f"level is {level:g}. Give a level above 0.")
+    levers = [_lever(model, choose or campaign.coverage, between)]  # type: ignore[union-attr]
+    if timing:
+        levers.append(_lever(model, campaign.start if timing is True else timing, start_between))  # type: ignore[union-attr]
+    problem = _Problem(
+        essentials(model), levers, names, _full_doses(model, levers[0]), last_mile, level, budget
+    )
+
+    firsts = _first_choices(problem)
+    with (
+        progress_bar(ROUNDS * len(firsts), "rounds", progress) as report,
+        Workers(worker_devices()) as workers,
+    ):
+        search = searcher(problem.smooth(firsts[0]), report)
+        found = list(workers.results(functools.partial(search, first) for first in firsts))
+    if not np.isfinite(found).all():
+        raise SolveError(
+            "The search met values that cannot be solved. Raise solver.steps_per_year."
+        )
+    allowed = [choice for choice in map(problem.repaired, found) if choice is not None]
+    if allowed:
+        return _labelled(
+            model,
+            problem,
+            min(allowed, key=problem.merit),
+            "met" if budget is None else "within_budget",
+        )
+    if budget is not None:
+        raise InputError(
+            f"The budget of {budget:g} is less than the lowest coverage allowed costs."
+        )
+    closest = problem.at_coverage(found[0], 1.0)
+    outcomes = problem.outcomes(closest)
+    warnings.warn(
+        f"No plan meets the target: at the highest coverage allowed, {names[outcomes.argmax()]} is "
+        f"{outcomes.max():.4g}, against a level of {level:g}. That plan is given, as 'unreachable'.",
+        ResultWarning,
+        stacklevel=2,
+    )
+    return _labelled(model, problem, closest, "unreachable")
+
+
+def _labelled(model: Model, problem: _Problem, choice: Point, status: str) -> xr.Dataset:
+    values, costs = lever_values(problem.levers, choice), problem.costs(choice)
+    planned, variables = model.set(values), dict[str, Any]()
+    dims = ("patch",) if model.patches else ()
+    for address in continuous(model, list(values)):
+        value = values[address.path]
+        variables[address.path] = (
+            dims[: value.ndim],
+            value,
+            {"units": address.parameter.unit, "role": "chosen"},
+        )
+    variables["cost"] = dims[: costs.ndim], costs, {"units": "doses"}
+    for stem, outcome in model.outcomes().items():
+        if set(names := model.outcome_names(stem)) & set(problem.names):
+            read = solve_surely(planned, Outcomes(tuple(names)))["values"]
+            variables[stem] = (
+                dims,
+                read if dims else read[0],
+                {"units": outcome.unit, "role": "outcome"},
+            )
+    variables["status"] = (), np.array(status, dtype=object)
+    goal = {"level": problem.level} if problem.budget is None else {"budget": problem.budget}
+    attributes = provenance(
+        planned, "plan", cost=float(costs.sum()), failed=int(status == "unreachable"), **goal
+    )
+    return xr.Dataset(
+        variables, {dim: np.array(model.patches, dtype=object) for dim in dims}, attributes
+    )

@@ -1,0 +1,138 @@
+"""What matters, at the scenario's own values: derivatives and elasticities."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.threshold import continuous, threshold
+from jaxmal.core.declarations import parameters_of
+from jaxmal.core.editing import shifted
+from jaxmal.core.model import Model
+from jaxmal.core.paths import Address, numbers_of, scalar_paths
+from jaxmal.engine.checked import climb, solve_checked
+from jaxmal.engine.compiling import Kernel, essentials, kernel
+from jaxmal.engine.gradients import model_gradient
+from jaxmal.engine.readouts import Series
+from jaxmal.engine.solve import trajectory_readout
+from jaxmal.engine.steppers import Method
+from jaxmal.errors import InputError
+
+
+def _elements(
+    model: Model, parameters: str | Sequence[str] | None
+) -> list[tuple[str, Address, int]]:
+    """The path, address and flat position of each number that `parameters` names."""
+    if parameters is None:
+        parameters = [each.path for each in parameters_of(model) if not each.whole]
+    found = {}
+    for address in continuous(model, parameters):
+        shape = numbers_of(getattr(model, address.parameter.name)).shape
+        paths = scalar_paths(model, address.parameter)
+        found |= {paths[at]: (address, at) for at in np.flatnonzero(address.mask(shape))}
+    if not found:
+        raise InputError("There is no parameter to differentiate by. Name one or more.")
+    return [(path, *place) for path, place in found.items()]
+
+
+def _pick(tree: Model, elements: list[tuple[str, Address, int]]) -> Float[np.ndarray, " numbers"]:
+    leaves = (getattr(tree, address.parameter.name) for _, address, _ in elements)
+    return np.array([np.ravel(numbers_of(x))[e[2]] for x, e in zip(leaves, elements, strict=True)])
+
+
+def _labelled(
+    model: Model, elements: list[tuple[str, Address, int]], outcome: Any, slopes: np.ndarray
+) -> xr.Dataset:
+    """`slopes` has parameters as its last axis, after time if there is one."""
+    values, dims = _pick(model, elements), ("time", "parameter")[-slopes.ndim :]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = np.where(outcome == 0, np.nan, slopes / outcome) + 0.0
+    units = np.array([address.parameter.unit for _, address, _ in elements], dtype=object)
+    variables = {
+        "value": ("parameter", values),
+        "derivative": (dims, slopes + 0.0),
+        "elasticity": (dims, relative * values + 0.0),
+        "relative_derivative": (dims, relative),
+        "unit": ("parameter", units),
+    }
+    return xr.Dataset(variables, {"parameter": np.array([e[0] for e in elements], dtype=object)})
+
+
+def sensitivity(
+    model: Model,
+    outcome: str,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    solve_for: str | None = None,
+    level: float | None = None,
+    between: Any = None,
+) -> xr.Dataset:
+    """The derivative and elasticity of an outcome by every parameter, from one reverse pass.
+
+    With `solve_for`, they are those of the threshold at which the outcome crosses `level`. A date
+    has an arbitrary zero, so read its ``relative_derivative`` (the share by which the result
+    changes in a year) and not its elasticity.
+    """
+    name, elements = model.one_outcome(outcome), _elements(model, parameters)
+    if solve_for is None:
+        if level is not None or between is not None:
+            raise InputError("A level or an interval belongs to a threshold. Give solve_for too.")
+        value, gradient = model_gradient(model, name)
+        result = _labelled(model, elements, value, _pick(gradient, elements))
+        return result.assign_attrs(provenance(model, "sensitivity", of=name, result=value))
+
+    found = threshold(model, solve_for, name, level, between=between)
+    if (status := found["status"].item()) != "found":
+        raise InputError(
+            f"The threshold of {solve_for} is '{status}' between {found.lower:g} and "
+            f"{found.upper:g}, so it has no derivative. Change the level or the scenario."
+        )
+    root, solved = found["threshold"].item(), _elements(model, solve_for)
+    gradient = model_gradient(model.set({solve_for: root}), name)[1]
+    own = {path for path, _, _ in solved}
+    elements = [element for element in elements if element[0] not in own]
+    slopes = -_pick(gradient, elements) / _pick(gradient, solved).sum()
+    of = f"the threshold of {found.solve_for} for {name} = {found.level:g}"
+    result = _labelled(model, elements, root, slopes)
+    return result.assign_attrs(provenance(model, "sensitivity", of=of, result=root))
+
+
+@functools.lru_cache(maxsize=16)
+def _series_kernel(readout: Series, paths: tuple[str, ...], method: Method) -> Kernel:
+    def slopes(model: Model) -> Any:
+        def series(changes: Float[Array, " paths"]) -> Any:
+            values, status = solve_checked(shifted(model, paths, changes), readout, method)
+            return values["series"], (values["series"], status)
+
+        return jax.jacfwd(series, has_aux=True)(jnp.zeros(len(paths)))
+
+    return kernel(slopes)
+
+
+def sensitivity_over_time(
+    model: Model,
+    series: str,
+    parameters: str | Sequence[str] | None = None,
+    times: ArrayLike | None = None,
+) -> xr.Dataset:
+    """Like `sensitivity`, for a column of the trajectory such as ``prevalence.patch2``."""
+    readout, elements = (
+        Series.named(model, series, trajectory_readout(model, times)),
+        _elements(model, parameters),
+    )
+    paths = tuple(path for path, _, _ in elements)
+
+    def attempt(method: Method) -> Any:
+        slopes, (values, status) = _series_kernel(readout, paths, method)(essentials(model))
+        return jax.device_get((values, slopes)), status
+
+    values, slopes = climb(model, attempt, readout.refinement)
+    result = _labelled(model, elements, values[:, None], slopes).assign(series=("time", values))
+    result = result.assign_coords(time=("time", list(readout.times), {"units": "year"}))
+    return result.assign_attrs(provenance(model, "sensitivity_over_time", of=series))

@@ -1,0 +1,204 @@
+"""How much is enough: the value of a parameter at which an outcome crosses a level."""
+
+import functools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float
+
+from jaxmal.analysis.crossing import (
+    FOUND,
+    REFINEMENT,
+    STATUS_NAMES,
+    Question,
+    crossing,
+    threshold_kernel,
+)
+from jaxmal.analysis.labels import provenance, status_names, warn_of_failures
+from jaxmal.analysis.points import Points
+from jaxmal.analysis.progress import progress_bar
+from jaxmal.core.model import Model
+from jaxmal.core.paths import Address, numbers_of, resolve_distinct
+from jaxmal.core.values import as_numbers, is_traced
+from jaxmal.engine.batch import Execution, map_batch
+from jaxmal.engine.checked import FAILED, INVALID, OK
+from jaxmal.engine.compiling import essentials
+from jaxmal.engine.gradients import batch_gradients
+from jaxmal.engine.sharing import reach
+from jaxmal.engine.solve import evaluate
+from jaxmal.errors import InputError, ResultWarning
+
+
+def target_level(model: Model, outcome: str, level: Any) -> Any:
+    """`level`, or else the outcome's own level of elimination."""
+    level = model.outcome(outcome).elimination if level is None else level
+    if level is None:
+        raise InputError(f"'{outcome}' has no level of elimination. Give a level.")
+    if not is_traced(level) and (np.ndim(level) or not np.isfinite(as_numbers(level, "level"))):
+        raise InputError(f"level is {level}. Give one finite number.")
+    return level
+
+
+def continuous(model: Model, paths: str | Sequence[str]) -> list[Address]:
+    """Resolve paths that a derivative or a root is wanted for."""
+    addresses = [
+        resolve_distinct(model, [p])[0] for p in ([paths] if isinstance(paths, str) else paths)
+    ]
+    for address in addresses:
+        if address.parameter.whole:
+            raise InputError(
+                f"{address.path} is a whole number, so it has no slope. Sweep it instead."
+            )
+    return addresses
+
+
+def search_interval(model: Model, address: Address, between: Any) -> tuple[Any, Any]:
+    """`between`, checked; or the parameter's range, with stand-ins for its unbounded ends."""
+    allowed = address.parameter.range
+    if between is not None:
+        if not is_traced(between):
+            if np.shape(between) != (2,) or not between[0] < between[1]:
+                raise InputError(f"between is {between}. Give a lower end and a higher one.")
+            address.parameter.check(address.path, between)
+        return between[0], between[1]
+    if address.parameter.is_date:
+        return max(model.start, allowed.inner()[0]), min(model.horizon, allowed.inner()[1])
+    if math.isfinite(allowed.upper - allowed.lower):
+        return allowed.inner()
+    value = jax.lax.stop_gradient(numbers_of(model.get(address.path)))
+    size = abs(value).max() if is_traced(value) else float(np.abs(value).max())
+    size = size + (size == 0)
+    lower = (
+        allowed.lower + size / 10 * allowed.open_lower
+        if math.isfinite(allowed.lower)
+        else -4 * size
+    )
+    return lower, allowed.inner()[1] if math.isfinite(allowed.upper) else 4 * size
+
+
+def threshold(
+    model: Model,
+    solve_for: str,
+    outcome: str,
+    level: Any = None,
+    *,
+    vary: Mapping[str, Any] | None = None,
+    points: Any = None,
+    gradient: str | Sequence[str] = (),
+    between: Any = None,
+    goal: str = "below",
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """The value of `solve_for` at which `outcome` crosses `level`.
+
+    Args:
+        model: The model.
+        solve_for: The path of the parameter to find.
+        outcome: One outcome, such as ``"incidence.patch2"``.
+        level: By default the outcome's level of elimination.
+        vary: A grid to find a threshold on, as in `sweep`.
+        points: Or a table of points.
+        gradient: Paths to differentiate the threshold by.
+        between: The interval to search. By default the parameter's range; an unbounded one ends
+            at four times the present value, and a date spans the run.
+        goal: Whether the target is met ``"below"`` or ``"above"`` the level.
+        chunk_size: As in `sweep`, like `devices` and `progress`.
+
+    Returns:
+        A dataset with ``threshold``, ``status``, ``d/PATH`` for each gradient, ``met_when``
+        (the side of the threshold that meets the target) and ``crossings``. Of several
+        crossings, the lowest is given. Under `jit`, `vmap` or `grad`, a dictionary of arrays
+        with ``threshold``, ``crossings`` and a flag for each status, such as ``found``.
+    """
+    if goal not in ("below", "above"):
+        raise InputError(f"goal is {goal!r}. Give 'below' or 'above'.")
+    (address,), name = continuous(model, solve_for), model.one_outcome(outcome)
+    limits = target_level(model, name, level), *search_interval(model, address, between)
+    plain = essentials(model)
+    question = Question(
+        address.path, name, 1 if goal == "below" else -1, reach(plain, address.path)
+    )
+    if is_traced((model, limits)):
+        if vary or points is not None or gradient:
+            raise InputError("Under jit, vmap or grad, leave out vary, points and gradient.")
+        return crossing(plain, question, jnp.array(limits, dtype=float))
+
+    where = Points.of(model, vary, points)
+    resolve_distinct(model, [*where.paths, address.path])
+    by = tuple(dict.fromkeys(each.path for each in continuous(model, gradient)))
+    for path in by:
+        resolve_distinct(model, [path, address.path])
+    values, execution = where.block(0, where.count), Execution(chunk_size, devices)
+    columns = np.concatenate([values, np.tile(limits, (where.count, 1))], axis=1)
+    kernel_for = functools.partial(threshold_kernel, where.paths, question)
+    with progress_bar(where.count, "thresholds", progress) as report:
+        read, status = map_batch(
+            model, where.paths, columns, kernel_for, REFINEMENT, execution, report
+        )
+    slopes = np.full((where.count, len(by)), np.nan)
+    if by and (found := np.flatnonzero(status == FOUND)).size:
+        at_roots = np.concatenate([values, read[:, :1]], axis=1)[found]
+        paths, wanted = (*where.paths, address.path), (address.path, *by)
+        partial, verdict = batch_gradients(model, paths, at_roots, name, wanted, execution)
+        slopes[found] = -partial[:, 2:] / partial[:, 1:2] + 0.0
+        status[found[verdict != OK]] = FAILED
+    attributes = {"solve_for": address.path, "outcome": name, "level": float(limits[0])}
+    attributes |= {"goal": goal, "lower": float(limits[1]), "upper": float(limits[2])}
+    result = _labelled(where, read, status, dict(zip(by, slopes.T, strict=True)), address)
+    return result.assign_attrs(provenance(model, "threshold", **attributes))
+
+
+def _labelled(
+    where: Points, read: np.ndarray, status: np.ndarray, slopes: dict[str, Any], address: Address
+) -> xr.Dataset:
+    failed = np.isin(status, (FAILED, INVALID))
+    warn_of_failures(int(failed.sum()), where.count)
+    crossings = np.where(failed, 0, read[:, 1]).astype(int)
+    if several := int((crossings > 1).sum()):
+        warnings.warn(
+            f"At {several:,} of {where.count:,} points the outcome crosses its level more than once, "
+            "and the lowest crossing is given. Narrow 'between' to find another.",
+            ResultWarning,
+            stacklevel=3,
+        )
+    side = np.where(status == FOUND, 1 + (read[:, 2] == 1), 0)
+    variables = {
+        "threshold": where.variable(
+            np.where(failed, np.nan, read[:, 0]), units=address.parameter.unit
+        ),
+        "status": where.variable(status_names(status, STATUS_NAMES)),
+        **{f"d/{path}": where.variable(slope) for path, slope in slopes.items()},
+        "met_when": where.variable(status_names(side, ("", "above", "below"))),
+        "crossings": where.variable(crossings),
+    }
+    return xr.Dataset(variables, where.coordinates(), {"failed": int(failed.sum())})
+
+
+def elimination_score(
+    model: Model, outcome: str, level: Any = None, width: float = 0.1
+) -> Float[Array, "*patches"]:
+    """A smooth stand-in for "the outcome is below its level", for use in losses.
+
+    It is ``1 / (1 + (outcome / level) ** (1 / width))``: 0.5 at the level, and 0.27 or 0.73 where
+    the outcome's logarithm is `width` above or below. It composes with `jit`, `vmap` and `grad`.
+    """
+    return jax.nn.sigmoid(
+        log_margin(evaluate(model, outcome), target_level(model, outcome, level), width)
+    )
+
+
+def log_margin(value: Array, level: Any, width: float) -> Array:
+    """The log-odds of `elimination_score`."""
+    if not is_traced((level, width)) and not (level > 0 and width > 0):
+        raise InputError(
+            f"The score's level is {level} and its width {width}. Both have to be above 0."
+        )
+    return (jnp.log(level) - jnp.log(jnp.maximum(value, 1e-100))) / width

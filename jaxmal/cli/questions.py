@@ -1,0 +1,143 @@
+"""Commands that ask how much is enough, and what matters."""
+
+from typing import Annotated
+
+import typer
+
+import jaxmal as jm
+from jaxmal.cli import options as o
+from jaxmal.errors import InputError
+
+Outcome = Annotated[str, typer.Option(metavar="NAME", help="An outcome, such as incidence.patch2.")]
+Level = Annotated[
+    float | None, typer.Option(help="The level to get below; by default elimination.")
+]
+Between = Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="The values to search.")]
+
+
+def threshold(
+    scenario: o.Scenario,
+    solve_for: Annotated[str, typer.Option(metavar="PATH", help="The parameter to find.")],
+    outcome: Outcome,
+    level: Level = None,
+    gradient: Annotated[
+        list[str] | None, typer.Option(metavar="PATH", help="Differentiate by this. Repeatable.")
+    ] = None,
+    between: Between = None,
+    goal: Annotated[
+        str, typer.Option(help="Whether the aim is 'below' or 'above' the level.")
+    ] = "below",
+    sets: o.Sets = None,
+    vary: o.Vary = None,
+    points: o.PointsFile = None,
+    out: o.Out = o.DEFAULT_OUT,
+    chunk_size: o.ChunkSize = None,
+    devices: o.Devices = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Find the value of a parameter at which an outcome crosses a level."""
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    result = jm.threshold(
+        model,
+        solve_for,
+        outcome,
+        level,
+        **o.where(vary, points, decimal, sheet),
+        gradient=gradient or (),
+        between=o.interval("--between", between),
+        goal=goal,
+        chunk_size=chunk_size,
+        devices=devices,
+    )
+    typer.echo(f"Searched {result.solve_for} from {result.lower:g} to {result.upper:g}.")
+    o.print_table(result)
+    o.finish(result, jm.save(result, folder))
+
+
+def sensitivity(
+    scenario: o.Scenario,
+    outcome: Outcome,
+    parameter: Annotated[
+        list[str] | None, typer.Option(metavar="PATH", help="By default all. Repeatable.")
+    ] = None,
+    solve_for: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Study this parameter's threshold instead.")
+    ] = None,
+    level: Level = None,
+    between: Between = None,
+    over_time: Annotated[
+        bool,
+        typer.Option(
+            "--over-time", help="Follow a trajectory's column, such as prevalence.patch1."
+        ),
+    ] = False,
+    ranges: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--range", metavar="PATH=LOW:HIGH", help="Find Sobol indices over ranges. Repeatable."
+        ),
+    ] = None,
+    samples: Annotated[int, typer.Option(help="For Sobol indices: a power of two.")] = 1024,
+    seed: o.Seed = 0,
+    sets: o.Sets = None,
+    out: o.Out = o.DEFAULT_OUT,
+) -> None:
+    """Find how an outcome or a threshold responds to each parameter."""
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    of_threshold = solve_for is not None or level is not None or between is not None
+    if of_threshold + over_time + bool(ranges) > 1 or (ranges and parameter):
+        raise InputError(
+            "Give only one of --solve-for, --over-time and --range; --range names its own paths."
+        )
+    if ranges:
+        ends = {path: o.interval(path, text) for path, text in o.pairs("--range", ranges).items()}
+        result = jm.global_sensitivity(model, outcome, ends, samples=samples, seed=seed)
+    elif over_time:
+        result = jm.sensitivity_over_time(model, outcome, parameter)
+    else:
+        search = o.interval("--between", between)
+        result = jm.sensitivity(
+            model, outcome, parameter, solve_for=solve_for, level=level, between=search
+        )
+    o.finish(result, jm.save(result, folder))
+
+
+def optimise(
+    scenario: o.Scenario,
+    outcome: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="By default the model's own. Repeatable."),
+    ] = None,
+    level: Level = None,
+    budget: Annotated[
+        float | None, typer.Option(help="Minimise cases within this many doses.")
+    ] = None,
+    choose: Annotated[
+        str | None, typer.Option(metavar="PATH", help="The coverage to choose.")
+    ] = None,
+    between: Between = None,
+    timing: Annotated[bool, typer.Option("--timing", help="Choose start times too.")] = False,
+    start_between: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The start times allowed.")
+    ] = None,
+    last_mile: Annotated[float, typer.Option(help="Extra doses that the last person costs.")] = 0.0,
+    sets: o.Sets = None,
+    out: o.Out = o.DEFAULT_OUT,
+) -> None:
+    """Find the cheapest plan that meets the target, or the best one within a budget."""
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    result = jm.optimise(
+        model,
+        outcome,
+        level,
+        budget=budget,
+        choose=choose,
+        between=o.interval("--between", between),
+        timing=timing,
+        start_between=o.interval("--start-between", start_between),
+        last_mile=last_mile,
+    )
+    o.print_table(result)
+    typer.echo(f"Cost: {result.attrs['cost']:,.0f} doses")
+    o.finish(result, jm.save(result, folder))

@@ -1,0 +1,84 @@
+"""Thresholds, and plans."""
+
+import numpy as np
+import xarray as xr
+
+from jaxmal.plots.elimination_map import selections
+from jaxmal.plots.style import (
+    COLOURS,
+    RED,
+    Picture,
+    axis_label,
+    describe,
+    line_style,
+    literal,
+    panels,
+    shared_legend,
+)
+
+_MOST_LINES = 12
+
+
+def plot_threshold(result: xr.Dataset) -> Picture:
+    """Along the first axis, with a line for each value of the second and a panel for the rest."""
+    said = result.attrs
+    title = (
+        f"{said['scenario_name']}: {said['solve_for']} for {said['outcome']} = {said['level']:g}"
+    )
+    if not result["status"].dims:
+        result = result.expand_dims("point")
+    x, *further = result["status"].dims
+    chosen = selections(result["status"], further[1:])[:12]
+    figure, axes = panels(len(chosen), title, sharey=True)
+    for selection, panel in zip(chosen, axes, strict=True):
+        lines = selections(result["status"], further[:1])
+        lines = lines[:: -(-len(lines) // _MOST_LINES)]
+        for number, line in enumerate(lines):
+            part = result.sel(selection | line)
+            part = part if x == "point" else part.sortby(x)
+            along, status = part[x].values + (x == "point"), part["status"].values
+            style = line_style(number) | ({"linestyle": "none"} if x == "point" else {})
+            marker = "o" if x == "point" or len(along) < 30 else ""
+            found = np.where(status == "found", part["threshold"], np.nan)
+            panel.plot(
+                along, found, label=describe(line) or None, marker=marker, markersize=3, **style
+            )
+            for name, end, mark in (("already_met", "lower", "v"), ("unreachable", "upper", "^")):
+                if (at := along[status == name]).size:
+                    panel.plot(
+                        at,
+                        np.full(at.size, said[end]),
+                        mark,
+                        color="0.45",
+                        markersize=4,
+                        label=name,
+                    )
+        panel.set_title(describe(selection), fontsize=10)
+        panel.set_xlabel("row of the table" if x == "point" else axis_label(result[x]))
+    axes[0].set_ylabel(axis_label(result["threshold"], said["solve_for"]))
+    shared_legend(figure, axes)
+    return figure
+
+
+def plot_plan(result: xr.Dataset) -> Picture:
+    shown = [each for each in result.data_vars.values() if "role" in each.attrs]
+    places = list(map(literal, result["patch"].values)) if "patch" in result.dims else ["all"]
+    said = result.attrs
+    title = f"{said['scenario_name']}: {result['status'].item()}, at a cost of {said['cost']:,.0f} doses"
+    size = (4.2, max(2.6, 0.17 * len(places) + 1))
+    figure, axes = panels(len(shown), title, size=size, sharey=True)
+    rows = np.arange(len(places))
+    for variable, panel in zip(shown, axes, strict=True):
+        values = np.broadcast_to(variable.values, len(places))
+        if variable.attrs["units"] == "year":
+            panel.plot(values, rows, "o", color=COLOURS[0])
+            panel.locator_params("x", nbins=4)
+        else:
+            panel.barh(rows, values, color=COLOURS[variable.attrs["role"] == "outcome"])
+        if variable.attrs["role"] == "outcome" and "level" in result.attrs:
+            panel.axvline(result.attrs["level"], color=RED, label="target")
+        panel.set_xlabel(axis_label(variable))
+    axes[0].set_yticks(rows, places, fontsize=8 if len(places) > 12 else 10)
+    axes[0].set_ylim(len(places) - 0.4, -0.6)
+    shared_legend(figure, axes)
+    return figure

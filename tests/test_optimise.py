@@ -1,0 +1,63 @@
+"""Plans against grids and closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from toys import Decay
+
+import jaxmal as jm
+
+GRID = {"mda.coverage.patch1": "0:0.99:100", "mda.coverage.patch2": "0:0.99:100"}
+
+
+@pytest.fixture(scope="module")
+def unequal(assembly):
+    return assembly.set({"connectedness": 0.5, "biting_rate": [18, 11], "population": [2000, 7000]})
+
+
+@pytest.fixture(scope="module")
+def cells(unequal):
+    table = jm.to_table(jm.sweep(unequal, GRID))
+    return table.assign(
+        cost=table[list(GRID)] @ [2000, 7000],
+        worst=table[["incidence.patch1", "incidence.patch2"]].max(axis=1),
+        cases=table["cases.patch1"] + table["cases.patch2"],
+    )
+
+
+def test_the_plan_eliminates_and_beats_the_grid(cli, unequal, cells):
+    jm.save_scenario(unequal, "s.toml")
+    assert cli("optimise s.toml")[0] == 0
+    plan = pd.read_csv("results/plan.csv")
+    assert plan["mda.coverage"] @ [2000, 7000] == pytest.approx(plan["cost"].sum())
+    assert plan["cost"].sum() <= cells["cost"][cells["worst"] < 1].min()
+    exact = jm.load("results/plan.toml").set({"solver.steps_per_year": 512})
+    assert jm.evaluate(exact, "incidence").max() < 1
+
+
+def test_within_a_budget_it_beats_the_grid(unequal, cells):
+    plan = jm.optimise(unequal, budget=3000)
+    assert plan["cost"].sum() <= 3000
+    assert plan["cases"].sum() <= cells["cases"][cells["cost"] <= 3000].min()
+
+
+def test_choosing_start_times_is_cheaper_still(unequal, cells):
+    plan = jm.optimise(unequal, timing=True)
+    assert plan["status"] == "met"
+    assert ((plan["mda.start"] >= 2017.75) & (plan["mda.start"] <= 2018.75)).all()
+    assert plan["cost"].sum() < 0.97 * cells["cost"][cells["worst"] < 1].min()
+
+
+def test_a_users_model_with_a_rising_cost():
+    # Cases are exp(-boost / 4) in each patch, so the budget is best split evenly.
+    model = Decay(patches=("a", "b"))
+    budget = 2 * 1000 * (0.9 + 5 * 0.9**20 / 20)
+    plan = jm.optimise(model, "A", budget=budget, choose="boost", between=(0, 1), last_mile=5)
+    np.testing.assert_allclose(plan["boost"], 0.9, atol=2e-3)
+
+
+def test_it_says_when_no_plan_can_meet_the_target(cli):
+    jm.save_scenario(Decay(), "s.toml")
+    status, _, errors = cli("optimise s.toml --choose boost --between 0:1 --outcome A --level 5")
+    assert (status, "No plan meets the target" in errors) == (1, True)
+    assert list(pd.read_csv("results/plan.csv")["status"]) == ["unreachable"]
