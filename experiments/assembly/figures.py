@@ -39,7 +39,7 @@ def mapped(**chosen: list[float]) -> Figure:
             axes.plot(line["connectedness"], found, dashes, color="black", linewidth=1)
         axes.set_title(f"patch 1 covered {cover:.0%}; biting {INTENSITIES[biting][0]}", fontsize=9)
     figure.suptitle(
-        figure.get_suptitle() + "; exact: patch 1 dashed, patch 2 solid", fontsize=9, y=0.995
+        figure.get_suptitle() + "\nExact boundaries: patch 1 dashed, patch 2 solid", fontsize=9, y=0.995
     )
     return figure
 
@@ -63,7 +63,7 @@ figure.savefig(out / "figure3.png")
 
 figure = mapped(**{COVER_1: [0.8], BITING: [16]})
 figure.axes[0].axhline(0.64, color="#D7191C", linestyle=":")
-figure.axes[0].text(0.02, 0.6, "64%, the part of the village with less MDA", fontsize=9)
+figure.axes[0].text(0.97, 0.58, "64%: the part with less MDA", ha="right", fontsize=9)
 figure.savefig(out / "supplement_figure3.png")
 
 

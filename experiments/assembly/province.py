@@ -25,7 +25,7 @@ province = jm.load("assembly").set(
         ],
         "population": people,
         "biting_rate": np.where(
-            is_hotspot, random.uniform(17, 19, count), random.uniform(8, 13, count)
+            is_hotspot, random.uniform(17, 19, count), random.uniform(9, 14, count)
         ),
         "coupling": "time_at_risk",
         "time_at_risk": 0.85 * np.eye(count) + 0.15 * pull / pull.sum(1, keepdims=True),

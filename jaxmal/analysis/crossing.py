@@ -72,12 +72,12 @@ def find_crossing(
     shares = not (question.reach.from_start or question.reach.moves_switches)
     shared = fuse(history)(models, lower) if shares else None
 
-    def excess(share: Array, _: None) -> tuple[Array, Array]:
+    def excess(share: Any, _: Any) -> Any:
         x = jnp.clip(lower + share * (upper - lower), lower, upper)
         value, status = fuse(outcome)(models, x, shared)
         return question.sign * (value - level), status
 
-    solver = FirstCrossing()
+    solver = FirstCrossing(rtol=0.0, atol=1e-9, norm=optx.max_norm)
     search = optx.root_find(
         excess, solver, jnp.zeros_like(level), has_aux=True, max_steps=80, throw=False
     ).state

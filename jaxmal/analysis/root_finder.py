@@ -52,9 +52,9 @@ class FirstCrossing(optx.AbstractRootFinder):
     function is compiled once.
     """
 
-    rtol: float = 0.0
-    atol: float = 1e-9
-    norm: ClassVar[Callable[..., Any]] = optx.max_norm
+    rtol: float
+    atol: float
+    norm: Callable[..., Any]
 
     def init(
         self, fn: Any, y: Points, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any

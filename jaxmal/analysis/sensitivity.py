@@ -31,7 +31,7 @@ def _elements(
     """The path, address and flat position of each number that `parameters` names."""
     if parameters is None:
         parameters = [each.path for each in parameters_of(model) if not each.whole]
-    found = {}
+    found: dict[str, tuple[Address, int]] = {}
     for address in continuous(model, parameters):
         shape = numbers_of(getattr(model, address.parameter.name)).shape
         paths = scalar_paths(model, address.parameter)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.extend.core
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.flatten_util import ravel_pytree
 
 from jaxmal.core.editing import replaced
 from jaxmal.core.model import Model, Study
@@ -44,13 +45,16 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
 
     XLA does so itself for very small loops, by marking them ``xla_cpu_small_call``. The mark is
     used here because the flag that raises its size limit is global, and is read only when JAX
-    starts. Apply no `vmap` or `grad` outside: they add operations that were not vetted.
+    starts. Apply no `vmap` or `grad` outside: they add operations that were not vetted. Nor
+    may `function` close over traced values.
     """
 
     def call(*args: Any) -> Any:
-        jitted = jax.jit(function)
-        result = jitted(*args)
-        if not set(primitives(jitted.trace(*args).jaxpr.jaxpr)) <= _FUSABLE:
+        # One argument for all: XLA aborts on a marked call with an argument that goes unused.
+        packed, unpack = ravel_pytree(args)
+        jitted = jax.jit(lambda numbers: function(*unpack(numbers)))
+        result = jitted(packed)
+        if not packed.size or not set(primitives(jitted.trace(packed).jaxpr.jaxpr)) <= _FUSABLE:
             return result
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
