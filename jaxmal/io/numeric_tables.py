@@ -1,7 +1,6 @@
 """Tables that are all numbers: the points of a sweep, and matrices between places."""
 
 import os
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxmal.errors import InputError
 from jaxmal.io.cells import looks_numeric, show
+from jaxmal.io.headers import name_key
 from jaxmal.io.numbers import parse_numbers
 from jaxmal.io.tables import Table, read_table
 
@@ -30,8 +30,8 @@ def read_points(
             f"{table.name}, row {table.header_row}: {show(name)} is a number, not the name of a "
             "parameter. Put a row of parameter names above the values."
         )
-    _check_names(table, table.header, _header_places(table))
-    values = _complete_numbers(table, range(len(table.header)), decimal)
+    check_names(table, table.header, _header_places(table))
+    values = complete_numbers(table, range(len(table.header)), decimal)
     return pd.DataFrame(values, columns=table.header)
 
 
@@ -50,8 +50,8 @@ def read_matrix(
     names, header = table.cells[:, 0].tolist(), table.header[1:]
     row_places = [f"row {row}, column {table.letters[0]}" for row in table.rows]
     column_places = _header_places(table)[1:]
-    rows = _check_names(table, names, row_places)
-    columns = _check_names(table, header, column_places)
+    rows = check_names(table, names, row_places)
+    columns = check_names(table, header, column_places)
     lone_rows = [i for key, i in rows.items() if key not in columns]
     lone_columns = [i for key, i in columns.items() if key not in rows]
     if names and (lone_rows or lone_columns):
@@ -71,19 +71,15 @@ def read_matrix(
             f"{table.name}, {row_places[rows[total]]}: {show(names[rows[total]])} is not a place. "
             "Delete the row and the column of totals."
         )
-    values = _complete_numbers(table, [columns[key] + 1 for key in rows], decimal)
+    values = complete_numbers(table, [columns[key] + 1 for key in rows], decimal)
     return pd.DataFrame(values, index=names, columns=names)
-
-
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def _header_places(table: Table) -> list[str]:
     return [f"row {table.header_row}, column {letter}" for letter in table.letters]
 
 
-def _check_names(table: Table, names: list[str], places: list[str]) -> dict[str, int]:
+def check_names(table: Table, names: list[str], places: list[str]) -> dict[str, int]:
     """The position of each name by its key. Blank and repeated names are errors."""
     seen: dict[str, int] = {}
     for i, name in enumerate(names):
@@ -91,7 +87,7 @@ def _check_names(table: Table, names: list[str], places: list[str]) -> dict[str,
             raise InputError(
                 f"{table.name}, {places[i]}: the name is blank. Fill it in, or delete its values."
             )
-        if (first := seen.setdefault(_key(name), i)) != i:
+        if (first := seen.setdefault(name_key(name), i)) != i:
             raise InputError(
                 f"{table.name}, {places[i]}: {show(name)} repeats the name in {places[first]}. "
                 "Rename or delete one of them."
@@ -99,13 +95,17 @@ def _check_names(table: Table, names: list[str], places: list[str]) -> dict[str,
     return seen
 
 
-def _complete_numbers(
-    table: Table, columns: Sequence[int], decimal: str | None
-) -> NDArray[np.float64]:
+def check_rows(table: Table) -> None:
     if not table.rows.size:
         raise InputError(
             f"{table.name} has no rows below its header in row {table.header_row}. Add values."
         )
+
+
+def complete_numbers(
+    table: Table, columns: Sequence[int], decimal: str | None
+) -> NDArray[np.float64]:
+    check_rows(table)
     values = parse_numbers(table, columns, decimal=decimal)
     if (blank := np.isnan(values)).any():
         row, position = np.argwhere(blank)[0]

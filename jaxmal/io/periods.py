@@ -1,0 +1,205 @@
+"""A run of cells that name times, read together so that one can settle another."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxmal.errors import InputError
+from jaxmal.io.cells import show
+from jaxmal.io.dates import Label, parse_label
+from jaxmal.io.headers import option
+
+Days = NDArray[np.datetime64]
+Years = NDArray[np.float64]
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+# A month's first day, written to two decimals, is within this many years of a twelfth.
+ROUNDING = 0.008
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """A time for each cell. Dates and decimal years are instants, which end where they start."""
+
+    kind: Literal["dates", "decimals", "years", "periods", "yearly"]
+    start: Days
+    end: Days
+    start_year: Years
+    end_year: Years
+    cell: Callable[[int], str]
+    """Where a cell is and what it holds, to start a message with."""
+    ending: bool = False
+    """The column's name says that its dates are last days."""
+
+    def between(self, start: Days, end: Days) -> "Times":
+        return Times("periods", start, end, to_years(start), to_years(end), self.cell)
+
+
+def to_years(days: Days) -> Years:
+    """The year, plus the days elapsed over the days in that year."""
+    year = days.astype("M8[Y]")
+    first = year.astype("M8[D]")
+    return 1970 + year.astype(int) + (days - first) / (add_months(first, 12) - first)
+
+
+def to_days(years: Years) -> Days:
+    """The nearest midnight to each decimal year."""
+    first = (np.floor(years).astype(int) - 1970).astype("M8[Y]").astype("M8[D]")
+    length = (add_months(first, 12) - first).astype(int)
+    return add_days(first, np.rint(years % 1 * length).astype(int))
+
+
+def add_days(days: Days, count: Any) -> Days:
+    return (days.astype(int) + count).astype("M8[D]")
+
+
+def add_months(days: Days, count: Any) -> Days:
+    """The first day of the month that is `count` months on."""
+    return (days.astype("M8[M]").astype(int) + count).astype("M8[M]").astype("M8[D]")
+
+
+def month_start(twelfths: NDArray[Any]) -> Days:
+    return (twelfths.astype(int) - 1970 * 12).astype("M8[M]").astype("M8[D]")
+
+
+def is_month_end(days: Days) -> NDArray[np.bool_]:
+    return add_days(days, 1) == add_months(days, 1)
+
+
+def read_times(
+    texts: Sequence[str], cell: Callable[[int], str], dates: str | None, weeks: bool = False
+) -> Times:
+    """Read the times that `texts` name. `dates` is "day-first", "month-first" or None."""
+    codes, distinct = pd.factorize(np.array(texts, dtype=object))
+
+    def first(code: int) -> str:
+        return cell(int((codes == code).argmax()))
+
+    labels = _labels(list(distinct), first, dates, weeks)
+    _check_lookalikes(list(distinct), labels, first)
+    units = np.array([label.unit for label in labels])
+    values = np.array([label.value for label in labels], float)
+    families = {"day": "a date", "name": "a month without a year", "decimal": "a decimal year"}
+    if "decimal" in units:
+        families["year"] = families["decimal"]
+    family = [families.get(unit, "a period") for unit in units]
+    if other := next((i for i, name in enumerate(family) if name != family[0]), None):
+        raise InputError(
+            f"{first(other)} is {family[other]}, but {show(distinct[0])} is {family[0]}. "
+            "Write every time in the same way."
+        )
+    if units[0] == "name":
+        months = values[codes]
+        start = month_start(months - 1 + 1970 * 12)
+        return Times("yearly", start, add_months(start, 1), (months - 1) / 12, months / 12, cell)
+    in_years = np.isin(units, ["year", "decimal"])
+    start = values.astype(int).astype("M8[D]")
+    start[in_years] = to_days(values[in_years])
+    if in_years.all():
+        start, years = start[codes], values[codes]
+        return Times(
+            "decimals" if "decimal" in units else "years", start, start, years, years, cell
+        )
+    years = to_years(start)[codes]
+    times = Times("dates", start[codes], start[codes], years, years, cell)
+    if units[0] == "day":
+        return times
+    end = add_months(start, np.array([MONTHS_IN.get(unit, 0) for unit in units]))
+    return times.between(times.start, np.where(units == "week", add_days(start, 7), end)[codes])
+
+
+def _labels(
+    texts: list[str], cell: Callable[[int], str], dates: str | None, weeks: bool
+) -> list[Label]:
+    orders = [dates] if dates else ["day-first", "month-first"]
+    readings = [
+        [parse_label(text, month_first=order == "month-first", weeks=weeks) for text in texts]
+        for order in orders
+    ]
+    for i, options in enumerate(zip(*readings, strict=True)):
+        if not any(options):
+            raise InputError(f"{cell(i)} {_fault(texts[i], dates, weeks)}.")
+    whole = [list(filter(None, reading)) for reading in readings if all(reading)]
+    if not whole:
+        month_first, day_first = (reading.index(None) for reading in readings)
+        raise InputError(
+            f"{cell(month_first)} has the month first, but {show(texts[day_first])} has the day "
+            "first. Write every date as year-month-day, such as 2020-04-03."
+        )
+    for i, (one, other) in enumerate(zip(whole[0], whole[-1], strict=True)):
+        if one != other:
+            day, month = (np.datetime64(int(label.value), "D") for label in (one, other))
+            raise InputError(
+                f"{cell(i)} is ambiguous: {day} if the day is first, {month} if the month is. "
+                f"Say which: {option('dates', 'day-first')}, or month-first."
+            )
+    return whole[0]
+
+
+def _fault(text: str, dates: str | None, weeks: bool) -> str:
+    if not text:
+        return "is blank. Give every row its time; a merged cell fills only its first row"
+    if dates and parse_label(text, month_first=dates == "day-first"):
+        return f"is not a {dates} date. Correct it, or the dates option"
+    if (label := parse_label(text.replace("53", "52"), weeks=weeks)) and label.unit == "week":
+        return "is not an ISO week: that year has 52. Correct it, or give each week's first day"
+    if re.fullmatch(r"[2-5]\d{4}", text):
+        return "may be a spreadsheet's number for a date. Format the column as dates"
+    if re.search(r":\d\d", text):
+        return "is not a certain date. Write the local date alone, such as 2020-04-03"
+    return (
+        "is not a date or a period. Write one such as 2020-04-03, 2020-04, April 2020, 2020W14, "
+        "2020Q2 or 2020.25, with a year from 1900 to 2199"
+    )
+
+
+def _check_lookalikes(texts: list[str], labels: list[Label], cell: Callable[[int], str]) -> None:
+    """Refuse 2019.01, 2019.02 (months, not decimals) and Jan-01, Jan-02 (days, not years)."""
+    if len(texts) < 2:
+        return
+    dotted = all(re.fullmatch(r"\d{4}[.,](0[1-9]|1[012]?)", text) for text in texts)
+    if dotted and len({text[5:] for text in texts}) > 1:
+        raise InputError(
+            f"{cell(0)} could be a decimal year, or a year and a month. Write months as 2020-04, "
+            "and decimal years with three decimals."
+        )
+    if all(re.fullmatch(r"[^\W\d]+\W*\d\d", text) for text in texts):
+        steps = [abs(b.value - a.value) in (365, 366) for a, b in pairwise(labels)]
+        if np.mean(steps) > 0.5:
+            raise InputError(f"{cell(0)} could end in a day or a year. Write the year in full.")
+
+
+def join_ends(both: Times) -> Times:
+    """Periods from all the starts, then all the ends. Ends are exclusive unless plainly not."""
+    if both.kind in ("periods", "yearly"):
+        raise InputError(f"{both.cell(0)} cannot start a period. Write starts and ends as dates.")
+    start, end = both.start.reshape(2, -1)
+    if both.kind == "dates":
+        joined = both.between(start, add_days(end, int(_are_last_days(start, end))))
+    else:
+        years = both.start_year.reshape(2, -1)
+        twelfths = np.rint(years * 12)
+        if (abs(years - twelfths / 12) < ROUNDING).all() and (twelfths[1] > twelfths[0]).all():
+            years, (start, end) = twelfths / 12, month_start(twelfths)
+        joined = replace(both.between(start, end), start_year=years[0], end_year=years[1])
+    if (empty := joined.end <= joined.start).any():
+        raise InputError(
+            f"{both.cell(len(start) + int(empty.argmax()))} is not after the start. Give the "
+            "first day after the period."
+        )
+    return joined
+
+
+def _are_last_days(start: Days, end: Days) -> bool:
+    length = (end - start).astype(int)
+    if np.isin(end[length > 0], start).any() or np.isin(length, [1, 7]).all():
+        return False
+    months = (start == add_months(start, 0)) & is_month_end(end)
+    followed = np.isin(add_days(end, 1), start) | (end == end.max())
+    regular = months.all() or (length == 6).all() or (length == 0).all()
+    return bool(regular or (followed.all() and end.min() < end.max()))
