@@ -24,6 +24,8 @@ _ROLES = {
     "country state facility healthfacility clinic orgunit organisationunit organizationunit ou "
     "local localidade distrito provincia regiao zona pais unidadesanitaria lieu localite pays "
     "commune departement formationsanitaire admin1 admin2 adm1 adm2",
+    "note": "note notes comment comments remark remarks description perioddescription source "
+    "nota notas observacao observacoes comentarios fonte remarque remarques commentaires",
     "tested": "tested examined ntested numbertested testados examinados testes examines",
     "positive": "positive positives npositive numberpositive positivo positivos positif positifs",
 }

@@ -45,7 +45,7 @@ def read_series(
             c for c in places if not looks_numeric(table.cells[0, c]) or len(set(left)) < len(left)
         ]
     if columns is None:
-        used = time_like(table).union(choices[0], places)
+        used = time_like(table).union(choices[0], places, with_role(table, "note"))
         chosen = [c for c in range(len(table.header)) if c not in used]
     else:
         asked = [columns] if isinstance(columns, str) else columns

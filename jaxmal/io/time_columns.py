@@ -58,10 +58,12 @@ def find_time(table: Table, time: str | Sequence[str] | None) -> list[Columns]:
     singles = [c for c in sorted(time_like(table) - paired) if _sample(table, c)]
     bare = [c for c in singles if c not in years and _is_bare(table, c)]
     days = [c for c in bare if role(table.header[c]) == "day"]
-    for column in bare:
+    for column in sorted(bare, key=lambda c: "WMQ-".index(_part(table, c) or "-")):
         if (part := _part(table, column)) and years:
             found += [(year, column, *(days[:1] if part == "M" else [])) for year in years]
     dated = [c for c in singles if c not in bare and is_time(_sample(table, c))]
+    if not found and {*dated} <= {*years}:  # A mistyped date must not leave the year alone.
+        dated = [c for c in singles if role(table.header[c]) == "time"][:1] or dated
     found += [(c,) for c in dated if words(table.header[c])[-1:] != ("year",) or not paired]
     if not found:
         first = [0] if is_time(_sample(table, 0)) else []
@@ -106,6 +108,8 @@ def _sample(table: Table, column: int) -> str:
 def _is_bare(table: Table, column: int) -> bool:
     """Whether the column holds months, weeks or days without their year."""
     cell = fold(_sample(table, column))
+    if role(table.header[column]) in _PARTS and not is_time(cell):
+        return True  # Even if mistyped, or the year alone would be read.
     return cell.rstrip(".") in MONTHS or bool(_BARE.fullmatch(cell))
 
 

@@ -1,0 +1,39 @@
+"""Places that look like totals of other places, and would be counted twice."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmal.io.headers import TOTALS, words
+
+_WHOLES = {"all", "overall", "national", "nacional", "todos", "todas", "tous", "ensemble"}
+_AREAS = {"zone", "zona", "region", "regiao", "province", "provincia", "district", "distrito"}
+
+
+def find_totals(names: list[str], counts: pd.DataFrame) -> list[str]:
+    """The suspects among `names`. `counts` has start, count, and place as a position in them."""
+    if counts["place"].nunique() < 2:
+        return []
+    each = counts.groupby("place")["count"].agg(["mean", "sum", "size"])
+    named = [words(names[place]) for place in each.index]
+    found = np.array(
+        [bool(name) and (not TOTALS.isdisjoint(name) or _WHOLES.issuperset(name)) for name in named]
+    )
+    # A few large zones among many facilities. "Balaka District Hospital" is not one.
+    areas = np.array([bool(_AREAS & {*name[:1], *name[-1:]}) for name in named])
+    if areas.mean() <= 0.5:
+        others = each["mean"][~areas]
+        found |= areas & (each["mean"] > min(5 * others.median(), 1.5 * others.max())).to_numpy()
+    # With a random weight for each period, equal weighted sums mean equal series.
+    periods, distinct = pd.factorize(counts["start"])
+    weights = np.random.default_rng(0).integers(1, 2**40, len(distinct))
+    weighted = pd.Series(weights[periods] * counts["count"].to_numpy().astype(np.int64))
+    sums = weighted.groupby(counts["place"].to_numpy()).sum().tolist()
+    running = np.cumsum([0, *sums], dtype=object).tolist()
+    position = {value: i for i, value in enumerate(running)}
+    parts = np.cumsum([0, *(value != 0 for value in sums)])
+    for i in np.flatnonzero((each["size"] > 1) & (each["sum"] >= 30)):  # Small counts coincide.
+        before = position.get(running[i] - sums[i], i)
+        after = position.get(running[i + 1] + sums[i], i)
+        neighbours = max(parts[i] - parts[before], parts[after] - parts[i + 1])
+        found[i] |= neighbours > 1 or (2 * sums[i] == running[-1] and parts[-1] > 2)
+    return [names[place] for place in each.index[found]]
