@@ -41,11 +41,14 @@ def test_within_a_budget_it_beats_the_grid(unequal, cells):
     assert plan["cases"].sum() <= cells["cases"][cells["cost"] <= 3000].min()
 
 
-def test_choosing_start_times_is_cheaper_still(unequal, cells):
-    plan = jm.optimise(unequal, timing=True)
+def test_choosing_start_times_matches_the_best_of_a_scan(unequal):
+    alone = unequal.set({"mda.coverage.patch2": 0})
+    starts = {"mda.start.patch1": "2018.4:2019.1:29"}
+    scan = jm.threshold(alone, "mda.coverage.patch1", "incidence.patch1", vary=starts)["threshold"]
+    plan = jm.optimise(unequal, timing=True, start_between=(2018.4, 2019.1))
     assert plan["status"] == "met"
-    assert ((plan["mda.start"] >= 2017.75) & (plan["mda.start"] <= 2018.75)).all()
-    assert plan["cost"].sum() < 0.97 * cells["cost"][cells["worst"] < 1].min()
+    assert plan["cost"].sum() == pytest.approx(2000 * float(scan.min()), rel=2e-3)
+    assert plan["mda.start"][0] == pytest.approx(float(scan.idxmin()), abs=0.03)
 
 
 def test_a_users_model_with_a_rising_cost():

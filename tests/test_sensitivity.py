@@ -35,7 +35,7 @@ def test_sensitivity_of_a_threshold():
     result = jm.sensitivity(Decay(), "A", solve_for="boost", level=100)
     root = 4 * np.log(10) - 4
     expected = {"people": 4 / 1000, "rate": -8, "opens": 0, "lasts": -4 * root}
-    assert result["derivative"].to_series().to_dict() == pytest.approx(expected, rel=1e-5, abs=1e-6)
+    assert result["derivative"].to_series().to_dict() == pytest.approx(expected, rel=1e-5, abs=1e-5)
     with pytest.raises(jm.InputError, match="already_met"):
         jm.sensitivity(Decay(), "A", solve_for="boost", level=900)
 

@@ -14,7 +14,7 @@ class Decay(jm.Model):
     people: float = jm.parameter(1000.0)
     rate: float = jm.parameter(0.5, unit="per year", interval=(0.4, 0.6))
     boost: float = jm.parameter(2.0, by="patch")
-    opens: float = jm.parameter(1.0, by="patch", range="(-inf, inf)")
+    opens: float = jm.parameter(1.0, by="patch", range="(-inf, inf)", unit="year")
     lasts: float = jm.parameter(0.25)
 
     def initial(self):

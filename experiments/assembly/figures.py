@@ -39,7 +39,9 @@ def mapped(**chosen: list[float]) -> Figure:
             axes.plot(line["connectedness"], found, dashes, color="black", linewidth=1)
         axes.set_title(f"patch 1 covered {cover:.0%}; biting {INTENSITIES[biting][0]}", fontsize=9)
     figure.suptitle(
-        figure.get_suptitle() + "\nExact boundaries: patch 1 dashed, patch 2 solid", fontsize=9, y=0.995
+        figure.get_suptitle() + "\nExact boundaries: patch 1 dashed, patch 2 solid",
+        fontsize=9,
+        y=0.995,
     )
     return figure
 

@@ -1,6 +1,9 @@
 """Thresholds against the 1% grid, and a gradient against finite differences."""
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any
+
+import jax
 from timing import header, row, timed
 
 import jaxmal as jm
@@ -9,49 +12,40 @@ from jaxmal.engine.gradients import REFINEMENT, model_gradient_kernel
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import single_kernel
 
-paper = jm.load("assembly-2021")
-QUESTION = "mda.coverage.patch2", "incidence.patch2"
-panels = {path: axis for path, axis in paper.study.sweep if path != QUESTION[0]}
 
-header("the paper's 30 panels", "seconds", "compiling, s", "largest error")
-row("1% grid", *timed(lambda: jm.sweep(paper, progress=False), 3)[1:], "0.01")
-found, seconds, compiling = timed(lambda: jm.threshold(paper, *QUESTION, vary=panels), 3)
-finer = jm.threshold(paper.set({"solver.steps_per_year": 512}), *QUESTION, vary=panels)
-row(
-    "3,030 thresholds",
-    seconds,
-    compiling,
-    float(abs(found["threshold"] - finer["threshold"]).max()),
-)
-
-
-def gradient_cost(model: jm.Model, outcome: str) -> None:
+def gradient_cost(model: jm.Model, outcome: str, name: str) -> Callable[[jm.Model], Any]:
     """Both kernels take the same steps, and both include the error check."""
-    method, parameters = (
-        next(ladder(model, REFINEMENT)),
-        jm.sensitivity(model, outcome)["parameter"],
-    )
+    method = next(ladder(model, REFINEMENT))
     solver, gradient = (
         single_kernel(Outcomes((outcome,)), method),
         model_gradient_kernel(outcome, method),
     )
-    solve = timed(lambda: solver(model), 30)[1]
-    _, seconds, compiling = timed(lambda: gradient(model), 30)
-    name = model.study.name
+    solve = timed(lambda: solver(model), 15)[1]
+    _, seconds, compiling = timed(lambda: gradient(model), 15)
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(model))
     row(f"{name}: one solve", 1000 * solve, 1, "")
+    row(f"{name}: gradient for all {numbers} numbers", 1000 * seconds, seconds / solve, compiling)
+    return solver
+
+
+if __name__ == "__main__":
+    paper = jm.load("assembly-2021")
+    question = "mda.coverage.patch2", "incidence.patch2"
+    panels = {path: axis for path, axis in paper.study.sweep if path != question[0]}
+    header("the paper's 30 panels", "seconds", "compiling, s", "largest error")
+    row("1% grid", *timed(lambda: jm.sweep(paper, progress=False), 3)[1:], "0.01")
+    found, seconds, compiling = timed(lambda: jm.threshold(paper, *question, vary=panels), 3)
+    finer = jm.threshold(paper.set({"solver.steps_per_year": 512}), *question, vary=panels)
     row(
-        f"{name}: gradient for {parameters.size} numbers",
-        1000 * seconds,
-        seconds / solve,
+        "3,030 thresholds",
+        seconds,
         compiling,
+        float(abs(found["threshold"] - finer["threshold"]).max()),
     )
-    shifts = (model.set({path: model.get(path) * (1 - 1e-7)}) for path in parameters.values)
-    shifted = list(shifts)
-    seconds = timed(lambda: np.array([solver(each)[0]["values"] for each in [model, *shifted]]), 2)[
-        1
-    ]
-    row(f"{name}: one-sided differences", 1000 * seconds, seconds / solve, "")
 
-
-header("one model", "milliseconds", "solves", "compiling, s")
-gradient_cost(paper, QUESTION[1])
+    header("one model", "milliseconds", "solves", "compiling, s")
+    solver = gradient_cost(paper, question[1], "two patches")
+    paths = jm.sensitivity(paper, question[1])["parameter"].values
+    nudged = [paper, *(paper.set({path: paper.get(path) * (1 - 1e-7)}) for path in paths)]
+    seconds = timed(lambda: [solver(each) for each in nudged], 3)[1]
+    row("two patches: one-sided differences", 1000 * seconds, len(nudged), "")

@@ -1,7 +1,7 @@
 """A bracketing Optimistix root finder that works on many equations side by side."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmal.cli import questions, runs
+from jaxmal.cli import data, questions, runs
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.version import __version__
 
@@ -24,6 +24,7 @@ for command in (
     questions.threshold,
     questions.sensitivity,
     questions.optimise,
+    data.data,
 ):
     app.command()(command)
 

@@ -6,6 +6,7 @@ import typer
 
 import jaxmal as jm
 from jaxmal.cli import options as o
+from jaxmal.errors import InputError
 
 
 def list_presets() -> None:
@@ -26,13 +27,33 @@ def simulate(
     times: Annotated[
         str | None, typer.Option(help="START:STOP:COUNT or a,b,c in years; by default each month.")
     ] = None,
+    replicates: Annotated[int | None, typer.Option(help="Make this many stochastic runs.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Their seed.")] = None,
+    since: Annotated[float | None, typer.Option(help="When chance begins in them.")] = None,
+    draw: Annotated[
+        bool, typer.Option("--draw", help="Draw their parameters from intervals.")
+    ] = False,
     out: o.Out = o.DEFAULT_OUT,
 ) -> None:
-    """Run a scenario through time."""
+    """Run a scenario through time, as an ODE or as stochastic replicates."""
     from jaxmal.analysis.points import axis_values
 
     model, folder = o.load_model(scenario, sets), o.checked_out(out)
-    result = jm.simulate(model, None if times is None else axis_values("--times", times))
+    saved = None if times is None else axis_values("--times", times)
+    if replicates is None:
+        if seed is not None or since is not None or draw:
+            raise InputError(
+                "--seed, --since and --draw are for stochastic runs. Give --replicates too."
+            )
+        result = jm.simulate(model, saved)
+    elif seed is None:
+        raise InputError(
+            "Stochastic runs need a seed, so that they can be repeated. Give --seed 1."
+        )
+    else:
+        result = jm.simulate_stochastic(
+            model, replicates, seed=seed, times=saved, since=since, draw=draw
+        )
     o.finish(result, jm.save(result, folder))
 
 

@@ -110,7 +110,7 @@ def _with_parameter(model: M, path: str, value: Any) -> M:
         # A mask rather than an indexed update, whose scatter would slow the CPU kernels.
         merged = array_module((current, number)).where(address.mask(current.shape), number, current)
         leaf = leaf.with_values(merged) if isinstance(leaf, Table) else merged
-    if not isinstance(value, Table) and np.isscalar(value):
+    if np.isscalar(value) and not getattr(leaf, "unchecked", False):
         parameter.check(address.path, value)  # type: ignore[arg-type]
     return replaced(model, **{parameter.name: leaf})
 

@@ -7,12 +7,19 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmal.errors import InputError, suggest
 
 Arrays = dict[str, Float[Array, "..."]]
+Axes = Mapping[str, tuple[str, ...]]
+
+#: Small routes are a product and a sum, which fuse into the CPU loop. Larger ones are a matrix
+#: product, which does not, but whose time to compile is the same at any size.
+_LARGEST_FUSED_ROUTE = 10
 
 
 class Named:
@@ -40,6 +47,7 @@ class Flow:
         count: Counters that this flow adds to, in the stratum where people arrive.
         route: For a move between strata: by axis, a matrix whose row i holds the shares of
             those leaving i who arrive in each j. Rows sum to 1.
+        across: For a move from one label of an axis to another: by axis, the two labels.
     """
 
     source: str | Sequence[str] | None
@@ -47,6 +55,7 @@ class Flow:
     rate: Any
     count: str | Sequence[str] = ()
     route: Mapping[str, Any] | None = None
+    across: Mapping[str, tuple[str, str]] | None = None
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -101,32 +110,75 @@ def aligned_rate(flow: Flow, states: Arrays) -> Float[Array, "..."]:
     return align(flow.rate, like.shape, what).astype(like.dtype)
 
 
-def route_axis(axes: Sequence[str], axis: str) -> int:
+def route_axis(axes: Axes, axis: str) -> int:
     if axis not in axes:
         raise InputError(f"A flow is routed along '{axis}'. {suggest(axis, axes)}")
     return list(axes).index(axis)
 
 
+def crossings(
+    flow: Flow, axes: Axes
+) -> list[tuple[int, Bool[np.ndarray, "..."], Bool[np.ndarray, "..."]]]:
+    """For each axis in `across`: its position, and masks of the label left and the one reached."""
+    found = []
+    for axis, ends in (flow.across or {}).items():
+        at = route_axis(axes, axis)
+        for label in ends:
+            if label not in axes[axis]:
+                raise InputError(f"A flow names the {axis} '{label}'. {suggest(label, axes[axis])}")
+        labels = np.array(axes[axis]).reshape(*(1,) * at, -1, *(1,) * (len(axes) - at - 1))
+        found.append((at, labels == ends[0], labels == ends[1]))
+    return found
+
+
 def _routed(leaving: Float[Array, "..."], shares: ArrayLike, axis: int) -> Float[Array, "..."]:
-    # A product and a sum, since a matrix product would stop the CPU loop from being fused.
     matrix = jnp.asarray(shares, dtype=leaving.dtype)
+    if len(matrix) > _LARGEST_FUSED_ROUTE:
+        return jnp.moveaxis(jnp.tensordot(matrix, leaving, (0, axis), precision="highest"), 0, axis)
     others = [other for other in range(leaving.ndim + 1) if other not in (axis, axis + 1)]
     return (jnp.expand_dims(leaving, axis + 1) * jnp.expand_dims(matrix, others)).sum(axis)
 
 
-def rates_of_change(
-    flows: Sequence[Flow], states: Arrays, axes: Sequence[str]
-) -> tuple[Arrays, Arrays]:
+def _arriving(flows: Sequence[Flow], leaving: list[Array], axes: Axes) -> list[Array]:
+    """Send flows along their routes. Those that share a large one go together."""
+    together, arriving = defaultdict(list), list(leaving)
+    for number, flow in enumerate(flows):
+        if flow.route:
+            route = tuple((axis, id(shares)) for axis, shares in flow.route.items())
+            large = any(len(shares) > _LARGEST_FUSED_ROUTE for shares in flow.route.values())
+            together[route if large else number, leaving[number].shape].append(number)
+    for numbers in together.values():
+        stacked = jnp.stack([leaving[number] for number in numbers])
+        for axis, shares in (flows[numbers[0]].route or {}).items():
+            stacked = _routed(stacked, shares, 1 + route_axis(axes, axis))
+        for number, arrived in zip(numbers, jnp.unstack(stacked), strict=True):
+            arriving[number] = arrived
+    return arriving
+
+
+def rates_of_change(flows: Sequence[Flow], states: Arrays, axes: Axes) -> tuple[Arrays, Arrays]:
     """The time derivative of each state, and of each counter."""
-    exit_rates, gains, counted = defaultdict(list), defaultdict(list), defaultdict(list)
+    exit_rates, gains, counted, leaving = (
+        defaultdict(list),
+        defaultdict(list),
+        defaultdict(list),
+        [],
+    )
     for flow in flows:
         moving = rate = aligned_rate(flow, states)
-        for source in flow.sources:
-            exit_rates[source].append(rate)
         if flow.sources:
             moving = rate * add_up(states[source] for source in flow.sources)
-        for axis, shares in (flow.route or {}).items():
-            moving = _routed(moving, shares, route_axis(axes, axis))
+        elif flow.route or flow.across:
+            raise InputError(f"The flow into {flow.destination} has no source to move people from.")
+        # Only the label that is left goes through the routes.
+        for at, left, _ in crossings(flow, axes):
+            rate, moving = rate * left, jax.lax.index_in_dim(moving, int(left.argmax()), at)
+        for source in flow.sources:
+            exit_rates[source].append(rate)
+        leaving.append(moving)
+    for flow, moving in zip(flows, _arriving(flows, leaving, axes), strict=True):
+        for _, _, reached in crossings(flow, axes):
+            moving = moving * reached
         if flow.destination is not None:
             moving = jnp.broadcast_to(moving, states[flow.destination].shape)
             gains[flow.destination].append(moving)

@@ -60,6 +60,15 @@ class Line(eqx.Module):
         return self.value + self.slope * (t - self.origin)
 
 
+class Steady(Schedule):
+    """A value that never changes. As a schedule it is computed once, and not at every step."""
+
+    value: Any
+
+    def piece(self, within: Float[Array, ""], passed: Bool[Array, "..."]) -> Piece:
+        return Constant(self.value)
+
+
 class Step(Schedule):
     """`before` until `time`, then `after`."""
 

@@ -46,7 +46,7 @@ def chunk_width(model: Model, points: int, device: Any, asked: int | None = None
         return asked
     if device.platform == "cpu":
         # Wide enough to fill the vector units, and narrow enough to stay in the fastest cache.
-        return 64 if model.size <= 64 else 32 if model.size <= 512 else 8
+        return 64 if model.size <= 64 else 32 if model.size <= 600 else 8
     return min(16384, 2 ** int(np.ceil(np.log2(max(points, 1)))))
 
 

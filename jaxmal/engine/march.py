@@ -62,7 +62,7 @@ def _shapes(structure: Any, leaf_shapes: tuple[tuple[int, ...], ...]) -> Any:
         states = model.initial_states()
         flows = present_flows(model, states, jnp.asarray(model.start))
         lags = {name: lag.value for name, lag in model.lags(model.named(states)).items()}
-        return states, rates_of_change(flows, states, list(model.axes()))[1], lags
+        return states, rates_of_change(flows, states, model.axes())[1], lags
 
     leaves = [jax.ShapeDtypeStruct(shape, float) for shape in leaf_shapes]
     return jax.eval_shape(sample, structure.unflatten(leaves))
@@ -192,7 +192,7 @@ class March:
 
     def _field(self, model: Model, setup: Setup, rings: dict[str, Ring], t: Array, y: Any) -> Any:
         flows, present = self.flows(model, setup, rings, t, y[0])
-        changes, counted = rates_of_change(flows, y[0], list(model.axes()))
+        changes, counted = rates_of_change(flows, y[0], model.axes())
         return changes, {name: counted[name] for name in self.counter_shapes}, present
 
     def cross(self, setup: Setup, rings: dict[str, Ring], y: Any, reversible: bool) -> Any:

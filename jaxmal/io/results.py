@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -41,9 +42,22 @@ def _blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
         yield block
 
 
-def to_table(result: xr.Dataset) -> pd.DataFrame:
-    """A result as the flat table that its CSV file holds."""
-    return pd.concat(_blocks(result, 2**62)).infer_objects()
+def _parts(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
+    """The main table under None, and those that variables ask for with the attribute ``table``."""
+    groups: dict[str | None, list[Any]] = {}
+    for name, variable in result.data_vars.items():
+        groups.setdefault(variable.attrs.get("table"), []).append(name)
+    return {table: result[names] for table, names in groups.items()}
+
+
+def to_table(result: xr.Dataset, part: str | None = None) -> pd.DataFrame:
+    """A result as the flat table of its main CSV file, or of the further file named `part`."""
+    parts = _parts(result)
+    if part not in parts:
+        raise InputError(
+            f"This result has no table '{part}'. {suggest(str(part), filter(None, parts))}"
+        )
+    return pd.concat(_blocks(parts[part], 2**62)).infer_objects()
 
 
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
@@ -62,9 +76,15 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
 
 
 def write_files(result: xr.Dataset, folder: Path, name: str, formats: Sequence[str]) -> None:
-    if "csv" in formats:
-        with (folder / f"{name}.csv").open("w", encoding="utf-8", newline="") as stream:
-            write_csv(_blocks(result, _ROWS_A_BLOCK), stream)
+    tables = _parts(result) if "csv" in formats else {}
+    if tables and "replicate" in result.dims:
+        from jaxmal.analysis.replicates import bands
+
+        tables["bands"] = bands(result)
+    for part, table in tables.items():
+        file = folder / (f"{name}.csv" if part is None else f"{name}_{part}.csv")
+        with file.open("w", encoding="utf-8", newline="") as stream:
+            write_csv(_blocks(table, _ROWS_A_BLOCK), stream)
     if "nc" in formats:
         _write_netcdf(result, folder / f"{name}.nc")
     if "toml" in formats:
@@ -95,7 +115,7 @@ def save(
     name = name or result.attrs["kind"]
     with staged(Path(folder)) as scratch:
         write_files(result, scratch, name, formats)
-    return [Path(folder) / f"{name}.{suffix}" for suffix in formats]
+        return [Path(folder) / file.name for file in sorted(scratch.iterdir())]
 
 
 def open_result(path: str | Path) -> xr.Dataset:

@@ -8,15 +8,16 @@ from typing import Any
 
 import jaxmal.models
 from jaxmal.analysis.points import axis_values
-from jaxmal.core.declarations import declarations
+from jaxmal.core.declarations import Parameter, declarations
 from jaxmal.core.editing import replaced
 from jaxmal.core.model import MODEL_CLASSES, Model, Study
-from jaxmal.core.paths import flatten_keys
+from jaxmal.core.paths import find_declared, flatten_keys
 from jaxmal.core.scenario_text import SCENARIO_FORMAT, to_toml
 from jaxmal.core.table import Table
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import write_text
 from jaxmal.io.numeric_tables import read_matrix
+from jaxmal.io.series import read_series
 
 _KEYS = ("format", "model", "based_on", "description", "settings", "parameters", "sweep", "marks")
 _TABLE_KEYS = ("times", "values", "between", "yearly", "hold", "unchecked")
@@ -150,7 +151,7 @@ def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path())
         if not isinstance(value, Mapping):
             values[path] = value
         elif "file" in value:
-            values[path] = _from_file(path, dict(value), folder)
+            values[path] = _from_file(model, path, dict(value), folder)
         elif "times" in value and "values" in value:
             values[path] = _table(path, value)
         elif len(value) == patch_count:
@@ -170,9 +171,42 @@ def _table(path: str, entries: Mapping[str, Any]) -> Table:
         raise InputError(f"{path}: {error}") from None
 
 
-def _from_file(path: str, entries: dict[str, Any], folder: Path) -> Any:
-    file = folder / str(entries.pop("file"))
-    reading = {key: entries.pop(key) for key in ("decimal", "sheet") if key in entries}
-    if entries:
-        raise InputError(f"{path} has the key '{next(iter(entries))}', which a file does not take.")
-    return read_matrix(file, **reading)
+def _from_file(model: Model, path: str, entries: dict[str, Any], folder: Path) -> Any:
+    """A matrix, or a table over time with a column a patch."""
+    file, declared = folder / str(entries.pop("file")), find_declared(model, path)
+    timed = isinstance(declared, Parameter) and declared.timed
+    options = (
+        "decimal",
+        "sheet",
+        "encoding",
+        *(("time", "columns", "place", "dates") if timed else ()),
+    )
+    reading = {key: entries.pop(key) for key in options if key in entries}
+    if not timed:
+        if entries:
+            raise InputError(
+                f"{path} has the key '{next(iter(entries))}', which a matrix does not take."
+            )
+        return read_matrix(file, **reading)
+    series = read_series(file, **reading)
+    periods: Any = series.index
+    # A period's value holds from its start as a step, or lies at its middle on a line.
+    times = periods.left if entries.get("between") == "step" else periods.mid
+    if (
+        not series.attrs["instants"]
+        and not series.attrs["yearly"]
+        and entries.get("between") != "step"
+    ):
+        times = [periods.left[0], *times, periods.right[-1]]
+        series = series.iloc[[0, *range(len(series)), -1]]
+    columns = {str(name): column.tolist() for name, column in series.items()}
+    values: Any = columns
+    if len(columns) == 1 and next(iter(columns)).casefold() not in map(str.casefold, model.patches):
+        (values,) = columns.values()
+    elif not declared.by or not model.patches:  # type: ignore[union-attr]
+        raise InputError(
+            f"{file} has the columns {', '.join(columns)}. Name one for {path}, as columns = '...'."
+        )
+    return _table(
+        path, {"yearly": series.attrs["yearly"], **entries, "times": times, "values": values}
+    )

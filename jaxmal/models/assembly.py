@@ -14,29 +14,11 @@ from jaxmal.core.model import Campaign, Model
 from jaxmal.core.outcomes import Incidence, Level, Outcome, Total
 from jaxmal.core.schedules import Pulse, Ramp, Schedule, Season, Step
 from jaxmal.core.table import Table
-
-Scalar = Float[Array, ""]
-ByPatch = Float[Array, " patches"]
+from jaxmal.models.kinds import ByPatch, Scalar, date, days, rate, share
 
 TABLE = "Tun et al. 2021, supplement Table 1"
 RUN = "the run of Tun et al. 2021"
 DAYS = 365.0
-
-
-def _share(default: Any, doc: str, source: str, **more: Any) -> Any:
-    return parameter(default, doc, unit="proportion", source=source, **{"range": "[0, 1]", **more})
-
-
-def _rate(default: float, doc: str, source: str, **more: Any) -> Any:
-    return parameter(default, doc, unit="per year", source=source, **more)
-
-
-def _days(default: float, doc: str, source: str, path: str) -> Any:
-    return parameter(default, doc, unit="days", range="(0, inf)", source=source, path=path)
-
-
-def _date(default: float, doc: str, path: str, **more: Any) -> Any:
-    return parameter(default, doc, unit="year", range="(-inf, inf)", source=RUN, path=path, **more)
 
 
 class Assembly(Model):
@@ -59,89 +41,89 @@ class Assembly(Model):
 
     population: ByPatch = parameter(
         5000, "People at the start", unit="people", range="(0, inf)", source=RUN, by="patch")
-    initial_prevalence: ByPatch = _share(0.0025, "The share in IA at the start", RUN, by="patch")
-    connectedness: Scalar = _share(
+    initial_prevalence: ByPatch = share(0.0025, "The share in IA at the start", RUN, by="patch")
+    connectedness: Scalar = share(
         1.0, "C: 0 isolates the patches, and 1 applies the coupling in full", "Tun et al. 2021")
-    time_at_risk: Float[Array, "patches patches"] = _share(
+    time_at_risk: Float[Array, "patches patches"] = share(
         None, "The share of nights that residents of a row's patch spend in a column's",
         "the user's survey", by=("patch", "patch"))
     biting_rate: ByPatch = parameter(
         16, "h at the seasonal peak", unit="bites a person", source=RUN, by="patch")
-    season_amplitude: Scalar = _share(0.7, "The seasonal swing of beta", RUN, path="season.amplitude")
+    season_amplitude: Scalar = share(0.7, "The seasonal swing of beta", RUN, path="season.amplitude")
     season_peak: Scalar = parameter(
         0.0, "When in the year transmission peaks", unit="years after 1 January", range="[-1, 1]",
         source=RUN, path="season.peak")
 
-    feeding: Scalar = _rate(DAYS / 3, "b: feeds of a mosquito", RUN, path="mosquito.feeding_rate")
-    mosquito_death: Scalar = _rate(
+    feeding: Scalar = rate(DAYS / 3, "b: feeds of a mosquito", RUN, path="mosquito.feeding_rate")
+    mosquito_death: Scalar = rate(
         DAYS / 14, "d: mosquito deaths", RUN, path="mosquito.death_rate", range="(0, inf)")
-    incubation: Scalar = _rate(
+    incubation: Scalar = rate(
         DAYS / 10, "g: mosquitoes becoming infectious", RUN, path="mosquito.incubation_rate",
         range="(0, inf)")
-    to_human: Scalar = _share(0.23, "e_h: bites that infect a person", RUN, path="mosquito.to_human")
-    to_mosquito: Scalar = _share(
+    to_human: Scalar = share(0.23, "e_h: bites that infect a person", RUN, path="mosquito.to_human")
+    to_mosquito: Scalar = share(
         0.5, "e_m: bites that infect a mosquito", RUN, path="mosquito.to_mosquito")
 
-    birth_rate: Scalar = _rate(1 / 50, "mu: births, and deaths", RUN)
-    clinical_naive: Scalar = _share(
+    birth_rate: Scalar = rate(1 / 50, "mu: births, and deaths", RUN)
+    clinical_naive: Scalar = share(
         0.9, "p_S: infections of the non-immune that are clinical", TABLE, path="clinical.naive")
-    clinical_immune: Scalar = _share(
+    clinical_immune: Scalar = share(
         0.2, "p_R: infections of the immune that are clinical", TABLE, path="clinical.immune")
-    recovery_clinical: Scalar = _rate(DAYS / 3, "nu_C: IC to IA", TABLE, path="recovery.clinical")
-    recovery_patent: Scalar = _rate(DAYS / 60, "nu_A: IA to IU", TABLE, path="recovery.patent")
-    recovery_subpatent: Scalar = _rate(DAYS / 100, "nu_U: IU to R", TABLE, path="recovery.subpatent")
-    immunity_loss: Scalar = _rate(0.5, "omega: loss of immunity", TABLE)
-    infectivity_patent: Scalar = _share(
+    recovery_clinical: Scalar = rate(DAYS / 3, "nu_C: IC to IA", TABLE, path="recovery.clinical")
+    recovery_patent: Scalar = rate(DAYS / 60, "nu_A: IA to IU", TABLE, path="recovery.patent")
+    recovery_subpatent: Scalar = rate(DAYS / 100, "nu_U: IU to R", TABLE, path="recovery.subpatent")
+    immunity_loss: Scalar = rate(0.5, "omega: loss of immunity", TABLE)
+    infectivity_patent: Scalar = share(
         0.55, "rho_A: infectivity of IA against IC", TABLE, path="infectivity.patent")
-    infectivity_subpatent: Scalar = _share(
+    infectivity_subpatent: Scalar = share(
         0.17, "rho_U: infectivity of IU against IC", TABLE, path="infectivity.subpatent")
 
-    imports_clinical: Scalar = _rate(0.001, "mu_C: imports a head", TABLE, path="imports.clinical")
-    imports_patent: Scalar = _rate(0.001, "mu_A: imports a head", TABLE, path="imports.patent")
-    imports_subpatent: Scalar = _rate(0.001, "mu_U: imports a head", TABLE, path="imports.subpatent")
+    imports_clinical: Scalar = rate(0.001, "mu_C: imports a head", TABLE, path="imports.clinical")
+    imports_patent: Scalar = rate(0.001, "mu_A: imports a head", TABLE, path="imports.patent")
+    imports_subpatent: Scalar = rate(0.001, "mu_U: imports a head", TABLE, path="imports.subpatent")
 
-    scale_up_start: Scalar = _date(
-        2018.0, "When treatment, nets and screening begin to rise", "scale_up.start")
+    scale_up_start: Scalar = date(
+        2018.0, "When treatment, nets and screening begin to rise", RUN, path="scale_up.start")
     scale_up_duration: Scalar = parameter(
         1.0, "How long they take to", unit="years", source=RUN, path="scale_up.duration")
-    nets_effect: Scalar = _share(0.3, "zeta_ITN: infections a net averts", TABLE, path="nets.effect")
-    nets_before: ByPatch = _share(
+    nets_effect: Scalar = share(0.3, "zeta_ITN: infections a net averts", TABLE, path="nets.effect")
+    nets_before: ByPatch = share(
         0.7, "kappa_ITN before the scale-up", TABLE, path="nets.baseline", by="patch")
-    nets_after: ByPatch = _share(
+    nets_after: ByPatch = share(
         0.9, "kappa_ITN after the scale-up", RUN, path="nets.coverage", by="patch")
-    screening: ByPatch = _share(
+    screening: ByPatch = share(
         0.9, "kappa_MSAT: imports screened after the scale-up", TABLE, path="screening.coverage",
         by="patch")
-    detects_clinical: Scalar = _share(
+    detects_clinical: Scalar = share(
         0.99, "xi_C: screening's sensitivity", TABLE, path="screening.sensitivity.clinical")
-    detects_patent: Scalar = _share(
+    detects_patent: Scalar = share(
         0.87, "xi_A: screening's sensitivity", TABLE, path="screening.sensitivity.patent")
-    detects_subpatent: Scalar = _share(
+    detects_subpatent: Scalar = share(
         0.44, "xi_U: screening's sensitivity", TABLE, path="screening.sensitivity.subpatent")
 
-    treatment_effect: Scalar = _share(
+    treatment_effect: Scalar = share(
         0.9, "tau over coverage: covered cases that are treated", RUN, path="treatment.effect")
-    treatment_before: ByPatch = _share(
+    treatment_before: ByPatch = share(
         0.25, "Clinical cases covered before the scale-up", RUN, path="treatment.baseline",
         by="patch")
-    treatment_after: ByPatch = _share(
+    treatment_after: ByPatch = share(
         0.7, "Clinical cases covered after the scale-up", RUN, path="treatment.coverage",
         by="patch")
-    clearance_days: Scalar = _days(
-        14, "1 / nu_T: time to clear an infection", TABLE, "treatment.clearance_days")
-    protection_days: Scalar = _days(
-        30, "1 / nu_T + 1 / omega_D: how long a course protects", RUN, "treatment.protection_days")
-    failure: Table = _share(
+    clearance_days: Scalar = days(
+        14, "1 / nu_T: time to clear an infection", TABLE, path="treatment.clearance_days")
+    protection_days: Scalar = days(
+        30, "1 / nu_T + 1 / omega_D: how long a course protects", RUN, path="treatment.protection_days")
+    failure: Table = share(
         Table([2018, 2019, 2020], [0.05, 0.15, 0.30], hold=True), "f: treatments that fail",
         TABLE, path="treatment.failure", timed=True)
-    primaquine_start: Scalar = _date(2018.0, "When treatment gains primaquine", "primaquine.start")
-    primaquine_days: Scalar = _days(
-        7, "1 / nu_T with primaquine", RUN, "primaquine.clearance_days")
+    primaquine_start: Scalar = date(2018.0, "When treatment gains primaquine", RUN, path="primaquine.start")
+    primaquine_days: Scalar = days(
+        7, "1 / nu_T with primaquine", RUN, path="primaquine.clearance_days")
 
-    mda_coverage: ByPatch = _share(
+    mda_coverage: ByPatch = share(
         0.8, "kappa_m: the share reached by one campaign, at the rate -ln(1 - coverage) / duration",
         "Tun et al. 2021", path="mda.coverage", by="patch", range="[0, 1)")
-    mda_start: ByPatch = _date(2018.75, "When the first campaign starts", "mda.start", by="patch")
+    mda_start: ByPatch = date(2018.75, "When the first campaign starts", RUN, path="mda.start", by="patch")
     mda_duration: ByPatch = parameter(
         0.25, "How long a campaign lasts", unit="years", range="(0, inf)",
         source="Tun et al. 2021", path="mda.duration", by="patch")

@@ -11,6 +11,8 @@ from jaxmal.plots.trajectory import plot_trajectory
 
 _BY_KIND = {
     "trajectory": plot_trajectory,
+    "replicates": plot_trajectory,
+    "bands": plot_trajectory,
     "sweep": plot_sweep,
     "threshold": plot_threshold,
     "plan": plot_plan,

@@ -1,0 +1,201 @@
+"""Stochastic replicates, their prediction bands, and the probability of elimination."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import ArrayLike, Float
+from scipy import stats
+
+from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.progress import progress_bar
+from jaxmal.analysis.simulate import by_patch, labelled_run
+from jaxmal.analysis.threshold import continuous, search_interval
+from jaxmal.core.declarations import parameters_of
+from jaxmal.core.editing import single_value
+from jaxmal.core.model import Model
+from jaxmal.core.paths import resolve, resolve_distinct
+from jaxmal.engine.batch import Execution, map_batch
+from jaxmal.engine.checked import INVALID, OK
+from jaxmal.engine.compiling import essentials
+from jaxmal.engine.mesh import distinct_times
+from jaxmal.engine.readouts import Outcomes, Trajectory
+from jaxmal.engine.solve import saved_times, solve_surely, trajectory_readout
+from jaxmal.engine.steppers import Method
+from jaxmal.engine.stochastic import Replicates, mean_kernel, replicate_kernel
+from jaxmal.errors import InputError, SolveError
+
+_MOST_NUMBERS = 200_000_000
+_REFINEMENTS = (4, 8, 16, 32, 64, 128, 256)
+
+
+def _intervals(model: Model, draw: bool | Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """95% intervals by path. A declared one moves in proportion when its value has been changed."""
+    if isinstance(draw, Mapping):
+        resolve_distinct(model, list(draw))
+        return {
+            a.path: search_interval(model, a, draw[p]) for p in draw for a in continuous(model, p)
+        }
+    found, default = {}, type(model)() if draw else model
+    for each in parameters_of(model) if draw else ():
+        declared = {each.path: each.interval} if each.interval else {}
+        if isinstance(each.interval, Mapping):
+            labels = model.axes()[each.by[0]]
+            declared = {f"{each.path}.{k}": v for k, v in each.interval.items() if k in labels}
+        for path, (lower, upper) in declared.items():
+            if factor := single_value(model, path) / single_value(default, path):
+                found[path] = factor * lower, factor * upper
+    if draw and not found:
+        raise InputError("This model declares no intervals. Give draw={'PATH': (lower, upper)}.")
+    return found
+
+
+def _draws(
+    model: Model, intervals: Mapping[str, Any], seed: int, count: int
+) -> Float[np.ndarray, "replicates paths"]:
+    """Normal within each parameter's range. More replicates leave the first ones as they were."""
+    values = np.random.default_rng(seed).random((count, len(intervals)))
+    for column, (path, (lower, upper)) in enumerate(intervals.items()):
+        middle, spread = (lower + upper) / 2, (upper - lower) / (2 * stats.norm.ppf(0.975))
+        ends = (np.array(resolve(model, path).parameter.range.inner()) - middle) / spread
+        values[:, column] = stats.truncnorm.ppf(values[:, column], *ends, middle, spread)
+    return values
+
+
+def _fine_enough(
+    model: Model, plan: Replicates, bias: float
+) -> tuple[int, float, dict[str, np.ndarray]]:
+    """The fewest steps at which a large population would follow the ODE within `bias`."""
+    exact = solve_surely(model, plan.trajectory)
+    exact[""] = solve_surely(model, Outcomes(tuple(model.outcome_names())))["values"]
+    for refinement in _REFINEMENTS:
+        mean, status = jax.device_get(mean_kernel(plan, Method("fixed", refinement))(model))
+        # Series are judged by their peak, and outcomes each by itself.
+        peaks = {k: np.abs(v).max(0) if k else np.abs(v) for k, v in exact.items()}
+        with np.errstate(invalid="ignore"):
+            worst = max(
+                float(np.max(np.abs(mean[k] - exact[k]) / (peaks[k] + 1e-6))) for k in exact
+            )
+        if status == OK and worst <= bias:
+            return refinement, worst, mean
+    raise SolveError(
+        f"No step is short enough to keep the mean within {bias:.1%} of the ODE. Raise bias."
+    )
+
+
+def simulate_stochastic(
+    model: Model,
+    replicates: int,
+    *,
+    seed: int,
+    times: ArrayLike | None = None,
+    since: float | None = None,
+    draw: bool | Mapping[str, tuple[float, float]] = False,
+    bias: float = 0.02,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Runs with whole people, in which every flow is a random count.
+
+    Args:
+        model: The model.
+        replicates: How many runs.
+        seed: A run depends on this and on its number, and not on chunks or devices.
+        times: As in `simulate`. The times that outcomes read are added.
+        since: When chance begins; by default the start. Until then a run follows the ODE.
+        draw: Draw parameters for each run: True for the model's intervals, or 95% intervals by path.
+        bias: How far the mean in a large population may be from the ODE. It sets the step.
+        chunk_size: As in `sweep`, like `devices` and `progress`.
+
+    Returns:
+        The trajectory by ``replicate``; ``outcomes`` by replicate and outcome; their
+        ``elimination_probability`` with a 95% interval for its sampling error; and what was drawn.
+    """
+    if not isinstance(replicates, int | np.integer) or replicates < 1:
+        raise InputError(f"replicates is {replicates}. Give a whole number, 1 or more.")
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
+        raise InputError(f"seed is {seed}. Give a whole number from 0 to {2**32 - 1}.")
+    since = model.start if since is None else float(since)
+    names = tuple(model.outcome_names())
+    kept = distinct_times(
+        np.concatenate([saved_times(model, times), Outcomes(names).saved_times(model)])
+    )
+    if not model.start <= since < kept[-1]:
+        raise InputError(
+            f"since is {since:g}. Give a time from {model.start:g} to before {kept[-1]:g}."
+        )
+    if replicates * len(kept) * model.size > _MOST_NUMBERS:
+        raise InputError(
+            f"These runs would hold over {_MOST_NUMBERS:,} numbers. Use fewer replicates or times."
+        )
+    plain = essentials(model).set({"solver.method": "fixed"})
+    plan = Replicates(trajectory_readout(plain, kept), since)
+    refinement, reached, like = _fine_enough(plain, plan, bias)
+
+    intervals = _intervals(model, draw)
+    paths, drawn = tuple(intervals), _draws(model, intervals, seed, replicates)
+    columns = np.column_stack([drawn, np.full(replicates, seed), np.arange(replicates)])
+
+    def kernel_for(layout: Any, method: Method) -> Any:
+        return replicate_kernel(paths, plan, layout, Method("fixed", method.refinement))
+
+    with progress_bar(replicates, "runs", progress) as report:
+        read, status = map_batch(
+            plain, paths, columns, kernel_for, refinement, Execution(chunk_size, devices), report
+        )
+    # Leaving out the runs that failed would bias the rest.
+    if (status == INVALID).any():
+        raise InputError("Some drawn values break a constraint of the model. Narrow the intervals.")
+    if failed := int((status != OK).sum()):
+        raise SolveError(
+            f"{failed} of {replicates} runs met a negative rate, or one too high for any step."
+        )
+    pieces = np.split(read, np.cumsum([like[name].size for name in sorted(like)])[:-1], axis=1)
+    values = {k: v.reshape(-1, *like[k].shape) for k, v in zip(sorted(like), pieces, strict=True)}
+    result = _labelled(model, plan.trajectory, values)
+    if paths:
+        result["drawn"] = xr.DataArray(
+            drawn,
+            {"replicate": result["replicate"], "parameter": np.array(paths, object)},
+            attrs={"table": "drawn"},
+        )
+    steps = refinement * model.solver_steps_per_year
+    return result.assign_attrs(
+        provenance(model, "replicates", seed=seed, since=since, steps_per_year=steps, bias=reached)
+    )
+
+
+def _labelled(model: Model, trajectory: Trajectory, values: dict[str, np.ndarray]) -> xr.Dataset:
+    outcomes, names = values.pop(""), model.outcome_names()
+    result = labelled_run(model, trajectory, values, ("replicate",))
+    result = result.assign_coords(
+        replicate=np.arange(len(outcomes)), outcome=np.array(names, object)
+    )
+    result["outcomes"] = ("replicate", "outcome"), outcomes, {"table": "outcomes"}
+    chances = np.full((3, len(names)), np.nan)
+    for column, name in enumerate(names):
+        if (level := model.outcome(name).elimination) is not None:
+            test = stats.binomtest(int((outcomes[:, column] < level).sum()), len(outcomes))
+            chances[:, column] = test.statistic, *test.proportion_ci(method="wilson")
+    for suffix, row in zip(("", "_lower", "_upper"), chances, strict=True):
+        result[f"elimination_probability{suffix}"] = "outcome", row, {"table": "elimination"}
+    return result
+
+
+def bands(replicates: xr.Dataset, level: float = 0.95) -> xr.Dataset:
+    """The median and a prediction band of each series by patch, from `simulate_stochastic`."""
+    if "replicate" not in replicates.dims or not 0 < level < 1:
+        raise InputError(
+            "bands takes the result of simulate_stochastic, and a level between 0 and 1."
+        )
+    quantiles = np.round([(1 - level) / 2, 0.5, (1 + level) / 2], 12)
+    series = {
+        k: by_patch(replicates, str(k))
+        for k, v in replicates.data_vars.items()
+        if "role" in v.attrs
+    }
+    spread = xr.Dataset(series).quantile(quantiles, "replicate", keep_attrs=True)
+    return spread.transpose("time", ..., "quantile").assign_attrs(replicates.attrs, kind="bands")

@@ -1,0 +1,60 @@
+"""Binomial counts from one uniform number each, with no rejection loop.
+
+`jax.random.binomial` loops until the slowest element of an array is accepted, which makes it the
+whole cost of a stochastic run.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+#: Below this mean the distribution is inverted exactly; its tail past `_TERMS` is under 1e-7.
+_SMALL_MEAN, _TERMS = 12.0, 36
+
+
+def binomial(
+    uniform: Float[Array, "..."], trials: Float[Array, "..."], chance: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """The quantile at `uniform`. From a mean of 12, it is the normal one corrected for skew."""
+    chance = jnp.clip(chance, 0, 1)
+    rarer = jnp.minimum(chance, 1 - chance)
+    mean, odds = trials * rarer, rarer / (1 - rarer)
+
+    def term(k: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        mass, left, count = state
+        left = left - mass
+        return mass * odds * (trials - k) * (1 / (k + 1)), left, count + (left > 0)
+
+    first = jnp.exp(trials * jnp.log1p(-rarer)), uniform, jnp.zeros_like(mean)
+    exact = jax.lax.fori_loop(0, _TERMS, term, first, unroll=True)[2]
+    z = ndtri(jnp.clip(uniform, 1e-15, 1 - 1e-15))
+    # Rounding adds a variance of 1/12, which is taken out first.
+    spread = jnp.sqrt(jnp.maximum(mean * (1 - rarer) - 1 / 12, 0))
+    near_normal = jnp.round(mean + spread * z + (1 - 2 * rarer) * (z**2 - 1) / 6)
+    count = jnp.clip(jnp.where(mean < _SMALL_MEAN, exact, near_normal), 0, trials)
+    return jnp.where(chance > 0.5, trials - count, count)
+
+
+def poisson(uniform: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    return binomial(uniform, jnp.full_like(mean, 1e15), mean / 1e15)
+
+
+def multinomial(
+    key: Array, trials: Float[Array, "..."], chances: Float[Array, "ways ..."]
+) -> Float[Array, "ways ..."]:
+    """How many of `trials` take each way. Where the chances sum to less than 1, some take none."""
+
+    def one_way(
+        left: tuple[Array, Array], way: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
+        (people, chance_left), (chance, uniform) = left, way
+        # The last way of a full set takes all that are left, whatever the rounding.
+        given_left = jnp.where(
+            chance > chance_left - 1e-12, 1.0 * (chance > 0), chance / chance_left
+        )
+        taken = binomial(uniform, people, given_left)
+        return (people - taken, chance_left - chance), taken
+
+    uniforms = jax.random.uniform(key, (len(chances), *trials.shape))
+    return jax.lax.scan(one_way, (trials, jnp.ones(chances.shape[1:])), (chances, uniforms))[1]

@@ -1,0 +1,40 @@
+"""Who moves where in a region that a border cuts in two. Rates are per head, a year."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+Matrix = Float[Array, "patches patches"]
+
+
+def distances(latitude: Float[Array, " patches"], longitude: Float[Array, " patches"]) -> Matrix:
+    """In degrees, as the paper has them."""
+    squared = (latitude[:, None] - latitude[None]) ** 2 + (
+        longitude[:, None] - longitude[None]
+    ) ** 2
+    # The square root has no derivative at zero.
+    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+
+
+def shares(weights: Matrix) -> Matrix:
+    """Rows that sum to 1, or stay at 0."""
+    totals = weights.sum(1, keepdims=True)
+    return weights / jnp.where(totals > 0, totals, 1)
+
+
+def local_weights(closeness: Matrix, is_foreign: Bool[np.ndarray, " patches"]) -> Matrix:
+    """Between patches on one side of the border: normalised for each, then made symmetric."""
+    neighbours = (is_foreign[:, None] == is_foreign) & ~np.eye(len(is_foreign), dtype=bool)
+    normalised = shares(closeness * neighbours)
+    return (normalised + normalised.T) / 2
+
+
+def border_weights(closeness: Matrix, is_foreign: Bool[np.ndarray, " patches"]) -> Matrix:
+    """Across the border, both ways. Each foreign patch's weights sum to 1 over the home ones."""
+    from_abroad = shares(closeness * (is_foreign[:, None] & ~is_foreign))
+    return from_abroad + from_abroad.T
+
+
+def balanced(rates: Matrix, people: Float[Array, " patches"]) -> Matrix:
+    """Scale symmetric rates so that as many go one way as the other. Equal patches keep theirs."""
+    return rates * 2 * people[None] / (people[:, None] + people[None])

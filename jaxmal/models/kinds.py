@@ -1,0 +1,29 @@
+"""Shorthands for the kinds of parameter that models declare most."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from jaxmal.core.declarations import parameter
+
+Scalar = Float[Array, ""]
+ByPatch = Float[Array, " patches"]
+ASSUMED = "assumed"
+
+
+def kind(unit: str, allowed: str) -> Callable[..., Any]:
+    """`parameter` with its unit and usual range filled in, and its source as third argument."""
+
+    def declare(default: Any, doc: str, source: str, **more: Any) -> Any:
+        return parameter(default, doc, source=source, **{"unit": unit, "range": allowed, **more})
+
+    return declare
+
+
+share = kind("proportion", "[0, 1]")
+rate = kind("per year", "[0, inf)")
+date = kind("year", "(-inf, inf)")
+days = kind("days", "(0, inf)")
+weeks = kind("weeks", "(0, inf)")
+number = kind("", "[0, inf)")

@@ -1,0 +1,67 @@
+"""Delay equations against their solution by the method of steps."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmal as jm
+
+
+class Delayed(jm.Model):
+    """dX/dt = rate X(t - delay), with X = 1 until t = 0."""
+
+    compartments = ("X",)
+    end: float = jm.setting(2.0)
+    rate: float = jm.parameter(1.2)
+    delay: float = jm.parameter(0.3)
+    idle: float = jm.parameter(0.77)
+
+    def initial(self):
+        return {"X": 1.0}
+
+    def schedules(self):
+        return {"idle": jm.Step(self.idle, 1.0, 1.0)}
+
+    def lags(self, y):
+        return {"past": jm.Lag(y.X, self.delay, 0.5)}
+
+    def flows(self, y, now):
+        return [jm.Flow(None, "X", self.rate * now.past * now.idle)]
+
+
+def exact(rate, delay, t=2.0):
+    terms = range(min(int(t / delay) + 2 if delay else 40, 40))
+    return sum((rate * (t - (k - 1) * delay)) ** k / math.factorial(k) for k in terms)
+
+
+@pytest.mark.parametrize("method", ["fixed", "adaptive"])
+def test_a_batch_of_delays_down_to_none(method):
+    delays = [0, 1e-3, 0.01, 0.13, 0.3, 0.5]
+    result = jm.sweep(Delayed().set({"solver.method": method}), {"delay": delays})
+    np.testing.assert_allclose(result["X"], [exact(1.2, each) for each in delays], rtol=1e-4)
+
+
+def test_trajectory():
+    run = jm.simulate(Delayed())
+    np.testing.assert_allclose(
+        run["X"], [exact(1.2, 0.3, t) for t in run["time"].values], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
+def test_gradients_by_rate_and_delay(differentiate):
+    slopes = differentiate(lambda x: jm.evaluate(Delayed().set({"rate": x[0], "delay": x[1]}), "X"))
+    at, steps = np.array([1.2, 0.3]), 1e-6 * np.eye(2)
+    expected = [(exact(*(at + step)) - exact(*(at - step))) / 2e-6 for step in steps]
+    np.testing.assert_allclose(slopes(at), expected, rtol=1e-4)
+
+
+def test_shared_history_carries_the_past():
+    result = jm.sweep(Delayed(), {"delay": [0.13, 0.3], "idle": "1.2:1.9:8"})
+    np.testing.assert_allclose(result["X"].T, [[exact(1.2, 0.13), exact(1.2, 0.3)]] * 8, rtol=1e-5)
+
+
+def test_a_delay_beyond_its_bound_gives_no_number():
+    assert np.isnan(jm.evaluate(Delayed(delay=0.6), "X"))

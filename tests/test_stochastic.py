@@ -1,0 +1,111 @@
+"""Random counts against SciPy's distributions, and their means against the ODE."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from toys import Decay
+
+import jaxmal as jm
+from jaxmal.engine.binomial import binomial, poisson
+
+UNIFORM = (np.arange(200_000) + 0.5) / 200_000
+
+
+@pytest.mark.parametrize(
+    ("trials", "chance"),
+    [
+        (0, 0.3),
+        (5, 0),
+        (5, 1),
+        (7, 0.4),
+        (9000, 1e-3),
+        (25, 0.5),
+        (40, 0.9),
+        (1e6, 1.3e-5),
+        (1e7, 0.2),
+    ],
+)
+def test_binomial_counts(trials, chance):
+    counts = np.asarray(jax.jit(binomial)(UNIFORM, trials * np.ones(1), chance * np.ones(1)))
+    values, repeats = np.unique(counts, return_counts=True)
+    exact = stats.binom(trials, chance)
+    assert np.abs(repeats.cumsum() / counts.size - exact.cdf(values)).max() < 1.5e-3
+    assert counts.mean() == pytest.approx(exact.mean(), rel=1e-4)
+    assert counts.var() == pytest.approx(exact.var(), rel=0.01)
+
+
+def test_poisson_counts():
+    counts = jax.jit(poisson)(UNIFORM, np.full(1, 2.5))
+    np.testing.assert_array_equal(counts, stats.poisson(2.5).ppf(UNIFORM))
+
+
+def test_survivors_are_binomial_and_so_is_elimination():
+    class Fading(Decay):
+        def outcomes(self):
+            return {"A": jm.Level("A", self.end, elimination=1)}
+
+    runs = jm.simulate_stochastic(Fading(people=6), 4000, seed=3, bias=0.004)
+    exact = stats.binom(6, np.exp(-1.5))
+    observed = np.bincount(runs["outcomes"].values[:, 0].astype(int), minlength=7)
+    assert np.abs(observed.cumsum() / 4000 - exact.cdf(range(7))).max() < 0.025
+    assert (
+        runs["elimination_probability_lower"] < exact.pmf(0) < runs["elimination_probability_upper"]
+    )
+    assert jm.bands(runs, 0.9)["A"][-1].values.tolist() == exact.ppf([0.05, 0.5, 0.95]).tolist()
+    assert (runs["population"] == 6).all()
+
+
+def test_a_seed_gives_the_same_runs_however_they_are_chunked():
+    def runs(count, seed=1, **options):
+        result = jm.simulate_stochastic(Decay(), count, seed=seed, draw=True, **options)
+        return result["A"].values
+
+    whole = runs(70)
+    np.testing.assert_array_equal(runs(9, chunk_size=4, devices=1), whole[:9])
+    assert len(np.unique(whole[:, 1:], axis=0)) == 70
+    assert (runs(70, seed=2) != whole).any()
+
+
+def test_parameters_are_drawn_from_their_intervals():
+    runs = jm.simulate_stochastic(Decay(people=1e9), 2000, seed=1, draw=True, times=[2], bias=0.004)
+    rates = runs["drawn"].sel(parameter="rate")
+    assert np.quantile(rates, [0.025, 0.975]) == pytest.approx([0.4, 0.6], abs=0.01)
+    np.testing.assert_allclose(runs["A"][:, -1], 1e9 * np.exp(-2 * rates - 0.5), rtol=0.01)
+
+
+def test_a_large_village_follows_the_ode_and_a_small_one_has_whole_people(assembly):
+    large = assembly.set({"population": 1e10, "start": 2016, "end": 2020})
+    runs = jm.simulate_stochastic(large, 8, seed=1, since=2017.5)
+    exact = jm.evaluate(large)
+    np.testing.assert_allclose(runs["outcomes"].mean("replicate"), list(exact.values()), rtol=0.02)
+    small = jm.simulate_stochastic(large.set({"population": 250}), 8, seed=1, since=2017.5)
+    people = small[list(assembly.compartments)].sel(time=slice(2017.55, None)).to_array()
+    assert ((people >= 0) & (people % 1 == 0)).all()
+
+
+def test_people_who_move_are_conserved_and_follow_the_ode():
+    values = {
+        "start": 2012,
+        "end": 2013.5,
+        "window.end": 2013.5,
+        "birth_rate": 0,
+        "population": 1e10,
+    }
+    model = jm.load("mpumalanga-2015").set({**values, "interventions": False})
+    runs = jm.simulate_stochastic(model, 2, seed=1, chunk_size=2)
+    assert (runs["population"].sum(["patch", "group"]) == 6e10).all()
+    exact = jm.simulate(model)
+    for name in ("population", "IU"):
+        np.testing.assert_allclose(runs[name][0, -1], exact[name][-1], rtol=0.03)
+
+
+def test_command(cli):
+    jm.save_scenario(Decay(), "s.toml")
+    assert "Give --seed" in cli("simulate s.toml --replicates 50")[2]
+    assert cli("simulate s.toml --replicates 50 --seed 1")[0] == 0
+    assert len(pd.read_csv("results/replicates.csv")) == 50 * 26
+    last = pd.read_csv("results/replicates_bands.csv").tail(3)
+    assert list(last["quantile"]) == [0.025, 0.5, 0.975]
+    assert last["A"].iloc[0] < 1000 * np.exp(-1.5) < last["A"].iloc[2]
