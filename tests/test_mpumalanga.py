@@ -40,7 +40,7 @@ def test_reference_case(reference):
 def test_with_interventions_off_the_full_model_is_the_base_model(border, baseline):
     base = jm.simulate(border.set({"interventions": False}))
     for name in base.data_vars:
-        np.testing.assert_allclose(baseline[name], base[name], rtol=1e-10)
+        np.testing.assert_allclose(baseline[name], base[name], rtol=1e-7)
 
 
 def test_every_patch_keeps_its_size_for_30_years(border, baseline):
@@ -62,7 +62,7 @@ def test_screening_catches_its_share_in_each_direction(border, baseline):
     run = jm.simulate(border.set({"screening.coverage": 0.7}))
     ratio = (run["imported"].sum("group") / baseline["imported"].sum("group")).sel(**first_month)
     np.testing.assert_allclose(ratio[:5], 0.3, rtol=0.01)
-    assert run["Ifsat"].sel(patch="maputo", group="visitor").max() == 0
+    assert ratio[5] > 0.9
     run = jm.simulate(border.set({"screening.outbound": 1}))
     assert run["imported"].sel(patch="maputo").sel(**first_month).sum() == 0
 

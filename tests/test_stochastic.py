@@ -98,7 +98,7 @@ def test_people_who_move_are_conserved_and_follow_the_ode():
     assert (runs["population"].sum(["patch", "group"]) == 6e10).all()
     exact = jm.simulate(model)
     for name in ("population", "IU"):
-        np.testing.assert_allclose(runs[name][0, -1], exact[name][-1], rtol=0.03)
+        np.testing.assert_allclose(runs[name][0, -1], exact[name][-1], rtol=0.02, atol=100)
 
 
 def test_command(cli):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxmal as jm
 
-preset = sys.argv[2] if len(sys.argv) > 2 else "mpumalanga-2015"
+preset = sys.argv[2] if len(sys.argv) > 2 else "mpumalanga"
 out = Path(sys.argv[1] if len(sys.argv) > 1 else f"results/{preset}")
 out.mkdir(parents=True, exist_ok=True)
 base = jm.load(preset)

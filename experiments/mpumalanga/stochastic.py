@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxmal as jm
 
-model = jm.load("mpumalanga-2015").set({"interventions": False, "spraying.extra.maputo": 0.1})
+model = jm.load("mpumalanga").set({"interventions": False, "spraying.extra.maputo": 0.1})
 runs = jm.simulate_stochastic(
     model, 64, seed=1, since=2012, times=2012 + np.arange(73) / 12, draw=True
 )

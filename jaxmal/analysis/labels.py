@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from jaxtyping import Int
 
 from jaxmal.core.model import Model
 from jaxmal.core.scenario_text import to_toml
-from jaxmal.errors import ResultWarning
+from jaxmal.errors import InputError, ResultWarning
 from jaxmal.version import __version__
 
 RESULT_FORMAT = 1
@@ -25,6 +26,16 @@ def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
         "scenario": to_toml(model),
         **more,
     }
+
+
+def as_dataset(result: Any) -> xr.Dataset:
+    """A result, or the one that a fit holds."""
+    dataset = result if isinstance(result, xr.Dataset) else getattr(result, "result", None)
+    if not isinstance(dataset, xr.Dataset) or "kind" not in dataset.attrs:
+        raise InputError(
+            f"This {type(result).__name__} is not a jaxmal result. Pass the whole dataset."
+        )
+    return dataset
 
 
 def outcome_attributes(model: Model, name: str) -> dict[str, Any]:

@@ -148,11 +148,13 @@ def _default_outcome(model: Model, has_budget: bool) -> str:
 
 
 def _first_choices(problem: _Problem) -> list[Point]:
-    """High and low coverage, at the best of a dozen common start times if those are chosen."""
-    times = np.linspace(0, 1, 13) if len(problem.levers) > 1 else [0.0]
-    trials = [np.where(problem.is_coverage, 0.8, time) for time in times]
-    best = min(trials, key=lambda choice: problem.outcomes(choice).sum())
-    return [problem.at_coverage(best, share) for share in (0.9, 0.2)]
+    """High and low coverage; or, where times are chosen, four times across their interval.
+
+    Seasons give start times several local optima.
+    """
+    if len(problem.levers) == 1:
+        return [np.full(problem.is_coverage.shape, share) for share in (0.9, 0.2)]
+    return [np.where(problem.is_coverage, 0.9, time) for time in np.linspace(0, 1, 4)]
 
 
 def optimise(
@@ -234,7 +236,7 @@ def optimise(
         raise InputError(
             f"The budget of {budget:g} is less than the lowest coverage allowed costs."
         )
-    closest = problem.at_coverage(found[0], 1.0)
+    closest = min((problem.at_coverage(each, 1.0) for each in found), key=lambda x: problem.outcomes(x).max())
     outcomes = problem.outcomes(closest)
     warnings.warn(
         f"No plan meets the target: at the highest coverage allowed, {names[outcomes.argmax()]} is "

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmal.cli import data, questions, runs
+from jaxmal.cli import data, fitting, questions, runs
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.version import __version__
 
@@ -25,6 +25,7 @@ for command in (
     questions.sensitivity,
     questions.optimise,
     data.data,
+    fitting.fit,
 ):
     app.command()(command)
 

@@ -104,7 +104,7 @@ def interval(name: str, text: str | None) -> Any:
 
 def print_table(result: "xr.Dataset", most: int = 20) -> None:
     """Show a result that is short enough to read."""
-    if max(variable.size for variable in result.data_vars.values()) <= most:
+    if max(each.size for each in result.data_vars.values() if "table" not in each.attrs) <= most:
         typer.echo(
             jm.to_table(result).to_string(index=False, na_rep="", float_format="{:.6g}".format)
         )

@@ -1,7 +1,7 @@
 """Binomial counts from one uniform number each, with no rejection loop.
 
-`jax.random.binomial` loops until the slowest element of an array is accepted, which makes it the
-whole cost of a stochastic run.
+`jax.random.binomial` draws afresh for a whole array until its slowest element is accepted, and a
+stochastic run needs millions of counts.
 """
 
 import jax
@@ -21,18 +21,20 @@ def binomial(
     rarer = jnp.minimum(chance, 1 - chance)
     mean, odds = trials * rarer, rarer / (1 - rarer)
 
-    def term(k: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        mass, left, count = state
-        left = left - mass
-        return mass * odds * (trials - k) * (1 / (k + 1)), left, count + (left > 0)
+    def term(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, mass, left, count = state
+        return k + 1, mass * odds * (trials - k) * (1 / (k + 1)), left - mass, count + (left > mass)
 
-    first = jnp.exp(trials * jnp.log1p(-rarer)), uniform, jnp.zeros_like(mean)
-    exact = jax.lax.fori_loop(0, _TERMS, term, first, unroll=True)[2]
+    is_small = mean < _SMALL_MEAN
+    left = jnp.where(is_small, uniform, 0.0)
+    zeros = jnp.zeros_like(left)
+    first: tuple[Array, ...] = jnp.zeros(()), zeros + jnp.exp(trials * jnp.log1p(-rarer)), left, zeros
+    exact = jax.lax.while_loop(lambda s: (s[0] < _TERMS) & (s[2] > s[1]).any(), term, first)[3]
     z = ndtri(jnp.clip(uniform, 1e-15, 1 - 1e-15))
     # Rounding adds a variance of 1/12, which is taken out first.
     spread = jnp.sqrt(jnp.maximum(mean * (1 - rarer) - 1 / 12, 0))
     near_normal = jnp.round(mean + spread * z + (1 - 2 * rarer) * (z**2 - 1) / 6)
-    count = jnp.clip(jnp.where(mean < _SMALL_MEAN, exact, near_normal), 0, trials)
+    count = jnp.clip(jnp.where(is_small, exact, near_normal), 0, trials)
     return jnp.where(chance > 0.5, trials - count, count)
 
 

@@ -80,9 +80,11 @@ def pieces_at(
     return pieces
 
 
-def all_switches(schedules: dict[str, Schedule]) -> Float[Array, " switches"]:
+def all_switches(model: Model, schedules: dict[str, Schedule]) -> Float[Array, " switches"]:
     listed = [schedule.switches().ravel() for _, schedule in sorted(schedules.items())]
-    return jnp.concatenate([jnp.zeros(0), *listed])
+    # A lagged quantity is flat before the start and not after, and the run feels that kink later.
+    lags = model.lags(model.named(model.initial_states())).values()
+    return jnp.concatenate([jnp.zeros(0), *listed, *(jnp.ravel(model.start + lag.delay) for lag in lags)])
 
 
 class March:
@@ -116,7 +118,7 @@ class March:
         needs_fine_mesh = method.kind == "fixed" or bool(self.lag_shapes)
         cells_per_year = model.solver_steps_per_year / 2 if needs_fine_mesh else 12
         self.mesh = Mesh.build(model.start, times, np.concatenate(knots), cells_per_year, splits)
-        self.switches = each(lambda listed: self.mesh.place(all_switches(listed)), self.schedules)
+        self.switches = each(lambda *own: self.mesh.place(all_switches(*own)), model, self.schedules)
         self.steps = self.mesh.cells + len(bare(self.switches.times))
 
     def begin(self) -> Progress:

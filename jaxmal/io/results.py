@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmal.analysis.labels import RESULT_FORMAT
+from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import staged
 from jaxmal.io.csv_writing import write_csv
@@ -50,9 +50,9 @@ def _parts(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
     return {table: result[names] for table, names in groups.items()}
 
 
-def to_table(result: xr.Dataset, part: str | None = None) -> pd.DataFrame:
+def to_table(result: Any, part: str | None = None) -> pd.DataFrame:
     """A result as the flat table of its main CSV file, or of the further file named `part`."""
-    parts = _parts(result)
+    parts = _parts(as_dataset(result))
     if part not in parts:
         raise InputError(
             f"This result has no table '{part}'. {suggest(str(part), filter(None, parts))}"
@@ -93,19 +93,22 @@ def write_files(result: xr.Dataset, folder: Path, name: str, formats: Sequence[s
         from jaxmal.plots.dispatch import plot
 
         plot(result).savefig(folder / f"{name}.png")
+        if result.attrs["kind"] == "estimates":
+            plot(result, "residuals").savefig(folder / f"{name}_residuals.png")
 
 
 def save(
-    result: xr.Dataset,
+    result: Any,
     folder: str | Path,
     name: str | None = None,
     formats: Sequence[str] | None = None,
 ) -> list[Path]:
     """Write a result to `folder`, as ``NAME.csv``, ``NAME.nc`` and ``NAME.png``.
 
-    `name` is the kind of result by default, such as ``sweep``. A plan also gets its scenario, as
+    `name` is the kind of result by default, such as ``sweep``. A plan or a fit also gets its scenario, as
     ``NAME.toml``. Earlier files are replaced only once all the new ones are complete.
     """
+    result = as_dataset(result)
     if formats is None:
         formats = FORMATS if result.attrs.get("kind") in _WITH_SCENARIO else FORMATS[:3]
     formats = [formats] if isinstance(formats, str) else formats

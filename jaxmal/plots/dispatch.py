@@ -1,8 +1,10 @@
 """One call that draws any result."""
 
-import xarray as xr
+from typing import Any
 
+from jaxmal.analysis.labels import as_dataset
 from jaxmal.errors import InputError
+from jaxmal.plots.fit import plot_decision, plot_fit, plot_profile, plot_residuals
 from jaxmal.plots.sensitivity import plot_over_time, plot_sobol, plot_tornado
 from jaxmal.plots.style import Picture
 from jaxmal.plots.sweep import plot_sweep
@@ -14,6 +16,10 @@ _BY_KIND = {
     "replicates": plot_trajectory,
     "bands": plot_trajectory,
     "sweep": plot_sweep,
+    "estimates": plot_fit,
+    "residuals": plot_residuals,
+    "profile": plot_profile,
+    "decision": plot_decision,
     "threshold": plot_threshold,
     "plan": plot_plan,
     "sensitivity": plot_tornado,
@@ -22,9 +28,13 @@ _BY_KIND = {
 }
 
 
-def plot(result: xr.Dataset) -> Picture:
-    """The Matplotlib figure that suits a result. A notebook shows it; ``savefig`` writes it."""
-    kind = getattr(result, "attrs", {}).get("kind")
-    if kind not in _BY_KIND:
-        raise InputError(f"Cannot plot this {type(result).__name__}: it is not a jaxmal result.")
-    return _BY_KIND[kind](result)
+def plot(result: Any, view: str | None = None) -> Picture:
+    """The Matplotlib figure that suits a result or a fit. A notebook shows it; ``savefig`` writes it.
+
+    A fit has a second `view`, ``"residuals"``.
+    """
+    result = as_dataset(result)
+    kind = result.attrs["kind"]
+    if view is not None and (kind, view) != ("estimates", "residuals"):
+        raise InputError(f"A result of the kind '{kind}' has no view '{view}'.")
+    return _BY_KIND[view or kind](result)

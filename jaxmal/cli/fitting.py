@@ -1,0 +1,128 @@
+"""The command that fits a scenario to a file of cases."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxmal as jm
+from jaxmal.cli import data as d
+from jaxmal.cli import options as o
+from jaxmal.cli import questions as q
+from jaxmal.errors import InputError
+
+
+def _year_or_date(text: str | None) -> Any:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def fit(
+    scenario: o.Scenario,
+    data: Annotated[Path, typer.Option(metavar="FILE", help="Counts, or a prevalence survey.")],
+    free: Annotated[list[str], typer.Option(metavar="PATH...", help="The parameters to estimate.")],
+    more_free: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    likelihood: Annotated[str, typer.Option(help="poisson or negative_binomial.")] = "poisson",
+    series: Annotated[
+        str, typer.Option(help="The model's counter that the counts observe.")
+    ] = "treated",
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PLACE[=PATCH]", help="Fit only this place. Repeatable."),
+    ] = None,
+    reporting: Annotated[
+        float | None, typer.Option(help="The share of cases reported; or free it.")
+    ] = None,
+    prior: Annotated[
+        list[str] | None, typer.Option(metavar="PATH=LOW:HIGH", help="A 95% interval. Repeatable.")
+    ] = None,
+    reached: Annotated[
+        list[str] | None, typer.Option(metavar="OUTCOME", help="It reached elimination.")
+    ] = None,
+    missed: Annotated[
+        list[str] | None, typer.Option(metavar="OUTCOME", help="It missed elimination.")
+    ] = None,
+    holdout: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Predict, and do not fit, from then.")
+    ] = None,
+    starts: Annotated[int, typer.Option(help="How many searches to run.")] = 4,
+    rounds: Annotated[int, typer.Option(help="The most rounds of L-BFGS.")] = 60,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Also write profile likelihoods.")
+    ] = False,
+    solve_for: Annotated[
+        str | None,
+        typer.Option(metavar="PATH", help="Also find this threshold, with its interval."),
+    ] = None,
+    outcome: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The threshold's outcome.")
+    ] = None,
+    level: q.Level = None,
+    probability: Annotated[float, typer.Option(help="How sure the threshold has to be.")] = 0.9,
+    seed: o.Seed = 0,
+    sets: o.Sets = None,
+    out: o.Out = o.DEFAULT_OUT,
+    time: d.Time = None,
+    place: d.Place = None,
+    count: d.Count = None,
+    tested: d.Tested = None,
+    wide: d.Wide = False,
+    period: d.Period = None,
+    dates: d.Dates = None,
+    repeats: d.Repeats = None,
+    negative: d.Negative = None,
+    fractions: d.Fractions = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    encoding: d.Encoding = None,
+) -> None:
+    """Estimate parameters from a file of cases, with intervals."""
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    if (solve_for is None) != (outcome is None):
+        raise InputError("A threshold needs both --solve-for and --outcome.")
+    if solve_for and outcome:
+        model.get(solve_for), model.one_outcome(outcome)
+    columns: dict[str, Any] = {
+        "time": time,
+        "place": place,
+        "count": count,
+        "tested": tested,
+        "wide": wide,
+    }
+    columns |= {
+        "period": period,
+        "dates": dates,
+        "repeats": repeats,
+        "negative": negative,
+        "fractions": fractions,
+    }
+    fitted = jm.fit(
+        model,
+        jm.read_cases(data, decimal=decimal, sheet=sheet, encoding=encoding, **columns),
+        [path.strip() for text in [*free, *(more_free or [])] for path in text.split(",")],
+        likelihood=likelihood.replace("-", "_"),
+        series=series,
+        places=o.pairs(
+            "--only", [text if "=" in text else f"{text}={text}" for text in only or []]
+        ),
+        reporting=reporting,
+        priors={path: o.interval(path, text) for path, text in o.pairs("--prior", prior).items()},
+        eliminated=dict.fromkeys(reached or [], True) | dict.fromkeys(missed or [], False),
+        holdout=_year_or_date(holdout),
+        starts=starts,
+        rounds=rounds,
+        seed=seed,
+    )
+    typer.echo(repr(fitted))
+    written = jm.save(fitted, folder)
+    further = [fitted.profile()] if profile else []
+    if solve_for and outcome:
+        further.append(
+            fitted.threshold(solve_for, outcome, level, probability=probability, seed=seed)
+        )
+    for result in further:
+        o.print_table(result)
+        written += jm.save(result, folder)
+    o.finish(fitted.result, written)

@@ -1,0 +1,1 @@
+"""What the data say: likelihoods, the search for estimates, and their uncertainty."""

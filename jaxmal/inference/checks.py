@@ -1,0 +1,107 @@
+"""A fit beside its data: prediction bands, residuals, and scores."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special, stats
+
+from jaxmal.inference.likelihoods import LEAST
+
+
+def _log_predictive(rows: pd.DataFrame, expected: np.ndarray, dispersion: float) -> np.ndarray:
+    count, tested = rows["count"].round().to_numpy(), rows["tested"].round().to_numpy()
+    counts = (
+        stats.nbinom(1 / dispersion, 1 / (1 + dispersion * expected))
+        if dispersion
+        else stats.poisson(expected)
+    )
+    return np.where(
+        np.isnan(tested), counts.logpmf(count), stats.binom.logpmf(count, tested, expected)
+    )
+
+
+def compare(
+    rows: pd.DataFrame,
+    expected: Float[np.ndarray, " rows"],
+    changes: Float[np.ndarray, "draws rows"],
+    dispersion: float,
+    seed: int,
+) -> pd.DataFrame:
+    """Add the fitted count, its 95% prediction band, its Pearson residual and its log score.
+
+    `changes` are draws of the first-order change in `expected` due to uncertain estimates.
+    """
+    random, is_survey = np.random.default_rng(seed), rows["tested"].notna().to_numpy()
+    tested = rows["tested"].fillna(1).to_numpy()
+    # On the logarithmic scale, where a prediction stays positive.
+    means = np.clip(
+        expected * np.exp(np.clip(changes / expected, -20, 20)), LEAST, np.where(is_survey, 1, 1e12)
+    )
+    spread = random.gamma(1 / dispersion, dispersion, means.shape) if dispersion else 1.0
+    positives = random.binomial(tested.round().astype(int), np.minimum(means, 1))
+    lower, upper = np.quantile(
+        np.where(is_survey, positives, random.poisson(means * spread)),
+        [0.025, 0.975],
+        axis=0,
+        method="inverted_cdf",
+    )
+    fitted = expected * tested
+    variance = fitted * np.where(
+        is_survey, np.maximum(1 - expected, 1e-12), 1 + dispersion * expected
+    )
+    score, held = np.full(len(rows), np.nan), rows["held_out"].to_numpy()
+    if held.any():
+        score[held] = special.logsumexp(
+            _log_predictive(rows[held], means[:, held], dispersion), 0
+        ) - np.log(len(means))
+    residual = (rows["count"] - fitted) / np.sqrt(variance)
+    return rows.assign(
+        fitted=fitted, band_lower=lower, band_upper=upper, residual=residual, log_score=score
+    )
+
+
+def holdout_scores(compared: pd.DataFrame) -> dict[str, float]:
+    held = compared[compared["held_out"]]
+    if held.empty:
+        return {}
+    return {
+        "holdout_log_score": float(held["log_score"].mean()),
+        "holdout_mean_absolute_error": float((held["count"] - held["fitted"]).abs().mean()),
+        "holdout_within_band": float(
+            held["count"].between(held["band_lower"], held["band_upper"]).mean()
+        ),
+    }
+
+
+def misfit_concerns(compared: pd.DataFrame, unknowns: int, overdispersed: bool) -> list[str]:
+    """Sentences on residuals that break what the intervals assume."""
+    fitted, said = compared[~compared["held_out"]], []
+    # Pearson's statistic is unreliable where almost nothing is expected, unless it is seen.
+    telling = fitted[(fitted["fitted"] >= 0.5) | (fitted["count"] >= 5)]
+    counts, surveys = (
+        telling["residual"][telling["tested"].isna() == which] for which in (True, False)
+    )
+    for residuals, name, remedy in (
+        (
+            counts[: 0 if overdispersed else None],
+            "The counts are overdispersed: they",
+            "Use the negative binomial likelihood.",
+        ),
+        (surveys, "The surveys are overdispersed: they", "The model does not match them."),
+    ):
+        freedom = max(len(residuals) - unknowns * len(residuals) / max(len(telling), 1), 1)
+        ratio = float((residuals**2).sum()) / freedom
+        if ratio > 1.3 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
+            said.append(
+                f"{name} vary {ratio:.3g} times as much as assumed, so the intervals are too narrow. {remedy}"
+            )
+    ordered = telling.sort_values("start")
+    before = ordered.groupby(["series", "place"])["residual"].shift()
+    if (pairs := before.count()) >= 20 and before.std() > 0.3:
+        follows = ordered["residual"].corr(before)
+        if follows > max(0.3, 3.3 / np.sqrt(pairs)):
+            said.append(
+                f"Each residual follows the one before (correlation {follows:.2f}): the model misses a "
+                "pattern in time, and the intervals are too narrow."
+            )
+    return said

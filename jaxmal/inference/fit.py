@@ -1,0 +1,195 @@
+"""Fit a model to data."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+import xarray as xr
+
+from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.progress import progress_bar
+from jaxmal.core.model import Model
+from jaxmal.engine.batch import Execution
+from jaxmal.engine.checked import ladder
+from jaxmal.engine.devices import chunk_width, worker_devices
+from jaxmal.errors import InputError, ResultWarning, SolveError
+from jaxmal.inference.checks import compare, holdout_scores, misfit_concerns
+from jaxmal.inference.density import LogDensity
+from jaxmal.inference.fitted import Fit
+from jaxmal.inference.objective import Objective, Points
+from jaxmal.inference.search import TOLERANCE, Searches
+from jaxmal.inference.uncertainty import Laplace
+
+_BAND_DRAWS = 1000
+
+
+def _first_points(density: LogDensity, starts: int | pd.DataFrame, seed: int) -> Points:
+    """The model's own values, then others within a factor of two, or of two in the odds."""
+    unknowns = density.unknowns
+    if isinstance(starts, pd.DataFrame):
+        if starts.empty or not set(starts.columns) <= set(unknowns.names):
+            raise InputError(f"starts needs rows, and columns from: {', '.join(unknowns.names)}.")
+        own = pd.DataFrame(
+            [unknowns.natural(unknowns.start)] * len(starts), starts.index, unknowns.names
+        )
+        values = own.assign(**starts).to_numpy(float)
+        if not ((unknowns.ends[0] <= values) & (values <= unknowns.ends[1])).all():
+            raise InputError("starts holds a value outside its parameter's range.")
+        return unknowns.free(values)
+    if starts < 1:
+        raise InputError(f"starts is {starts}. Give 1 or more.")
+    spread = np.log(2) * np.random.default_rng(seed).uniform(-1, 1, (starts, len(unknowns.names)))
+    return unknowns.start + spread * (np.arange(starts) > 0)[:, None]
+
+
+def fit(
+    model: Model,
+    data: pd.DataFrame | Sequence[pd.DataFrame],
+    free: str | Sequence[str],
+    *,
+    starts: int | pd.DataFrame = 4,
+    optimiser: optax.GradientTransformation | None = None,
+    steps: int = 30,
+    rounds: int = 60,
+    seed: int = 0,
+    devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
+    **observation: Any,
+) -> Any:
+    """The most likely values of `free`, or with priors the most probable, and their uncertainty.
+
+    Args:
+        model: The model, whose values are the first start.
+        data: As in `LogDensity`. A list of data sets with the same periods and places is fitted
+            as one batch, and gives a list of fits.
+        free: As in `LogDensity`.
+        starts: How many searches to run side by side, or a table of where they begin.
+        optimiser: The Optax optimiser for the first `steps` steps; by default Adam.
+        steps: How many steps it takes.
+        rounds: The most rounds of L-BFGS that follow, of up to ten steps each.
+        seed: For the starts and the prediction bands.
+        devices: As in `sweep`, like `progress`.
+        **observation: The options of `LogDensity`, such as `likelihood`, `priors` and `holdout`.
+
+    Returns:
+        A `Fit`. Anything that makes it doubtful, such as not converging, is also a warning.
+    """
+    tables = list(data) if isinstance(data, list | tuple) else [data]
+    if not tables or min(steps, rounds) < 0:
+        raise InputError("A fit needs data, and steps and rounds of 0 or more.")
+    density = LogDensity(model, tables[0], free, **observation)
+    all_rows = [density.tidied(table) for table in tables]
+    design = ["start", "end", "place", "series"]
+    if not all(rows[design].equals(density.rows[design]) for rows in all_rows):
+        raise InputError(
+            "Data sets that are fitted together need the same periods and places, in one order."
+        )
+    first = _first_points(density, starts, seed)
+    sets, points = np.repeat(np.arange(len(tables)), len(first)), np.tile(first, (len(tables), 1))
+    grids = np.stack([density.on_grid(rows) for rows in all_rows])
+    usual = chunk_width(model, len(points), worker_devices(devices)[0])
+    execution = Execution(4 if len(points) <= 16 else usual, devices)
+
+    with progress_bar(steps + rounds, "steps", progress) as report:
+        for method in ladder(model):
+            searches = Searches(
+                Objective(density, grids, method, execution),
+                points,
+                sets,
+                np.ones_like(points, bool),
+            )
+            losses = searches.loss.reshape(len(tables), -1)
+            if not np.isfinite(losses).any(1).all():
+                continue
+            searches.descend(optimiser or optax.adam(0.1), steps, report)
+            searches.polish(rounds, sets, report)
+            # Among searches that end level, one that has converged is preferred.
+            merit = losses - 2 * TOLERANCE * searches.converged.reshape(losses.shape)
+            best = merit.argmin(1) + len(first) * np.arange(len(tables))
+            sound, expected, terms = searches.objective.predict(
+                density.unknowns.natural(searches.free[best]), sets[best]
+            )
+            if sound.all():
+                break
+            points, steps = searches.free, 0
+        else:
+            raise SolveError(
+                "The model cannot be solved within tolerance at the starts, or at the best fit."
+            )
+    fits = [
+        _conclude(
+            searches, at, all_rows[number], expected[number], float(terms[number].sum()), seed
+        )
+        for number, at in enumerate(best)
+    ]
+    for number, each in enumerate(fits):
+        for concern in each.concerns:
+            warnings.warn(
+                concern if len(fits) == 1 else f"Data set {number}: {concern}",
+                ResultWarning,
+                stacklevel=2,
+            )
+    return fits if isinstance(data, list | tuple) else fits[0]
+
+
+def _convergence(searches: Searches, at: int) -> str:
+    own = searches.loss[searches.sets == searches.sets[at]]
+    agreeing = f"{int((own < searches.loss[at] + 0.5).sum())} of {len(own)} starts reached this fit"
+    if searches.converged[at]:
+        return f"Converged; {agreeing}."
+    return (
+        f"The fit did not converge: another step might gain {searches.gain[at]:.3g} in log-likelihood, and "
+        f"{agreeing}. Try more rounds or starts, fewer free parameters, or priors."
+    )
+
+
+def _conclude(
+    searches: Searches,
+    at: int,
+    rows: pd.DataFrame,
+    expected: np.ndarray,
+    log_likelihood: float,
+    seed: int,
+) -> Fit:
+    objective, density = searches.objective, searches.objective.density
+    unknowns, overdispersed = density.unknowns, density.terms.likelihood.overdispersed
+    curvature = objective.curvature(searches.free[[at]], searches.sets[[at]])
+    laplace = Laplace(unknowns, searches.free[at], curvature.information[0])
+    changes = laplace.shifts(_BAND_DRAWS, seed) @ np.nan_to_num(
+        curvature.slopes[0][:, density.cells]
+    )
+    compared = compare(
+        rows, expected[density.cells], changes, laplace.values[-1] * overdispersed, seed
+    )
+    converged, convergence = bool(searches.converged[at]), _convergence(searches, at)
+    concerns = [convergence] * (not converged) + laplace.concerns()
+    concerns += misfit_concerns(compared, len(unknowns.names), overdispersed)
+
+    model = density.model.set(dict(zip(unknowns.paths, laplace.values.tolist(), strict=False)))
+    columns = dict(
+        zip(("estimate", "lower", "upper"), (laplace.values, *laplace.intervals()), strict=True)
+    )
+    columns["unit"] = np.array(unknowns.units, dtype=object)
+    variables: dict[str, Any] = {name: ("parameter", column) for name, column in columns.items()}
+    for name, column in compared.items():
+        values = column.to_numpy(object if name in ("place", "series") else None)
+        variables[str(name)] = "row", values, {"table": "fitted"}
+    attributes = provenance(
+        model,
+        "estimates",
+        log_likelihood=log_likelihood,
+        likelihood="negative_binomial" if overdispersed else "poisson",
+        convergence=convergence,
+        failed=int(not converged),
+        concerns="\n".join(concerns),
+        **holdout_scores(compared),
+    )
+    result = xr.Dataset(
+        variables, {"parameter": np.array(unknowns.names, dtype=object)}, attributes
+    )
+    return Fit(
+        model, result, converged, tuple(concerns), objective, int(searches.sets[at]), laplace
+    )

@@ -1,0 +1,244 @@
+"""Line up rows of data with what a model predicts.
+
+Rows are laid on a grid of saved times by series, so that a kernel reads its predictions with no
+indexing. A row's cell is at the end of its period.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmal.core.flows import Arrays, align
+from jaxmal.core.model import Model
+from jaxmal.core.outcomes import Run
+from jaxmal.engine.compiling import essentials
+from jaxmal.engine.march import shapes
+from jaxmal.engine.mesh import SAME_TIME, distinct_times
+from jaxmal.engine.readouts import Outcomes, Readout, level_names
+from jaxmal.errors import InputError, suggest
+
+
+def decimal_years(times: Any) -> Float[np.ndarray, " times"]:
+    """Dates as the year plus the share of it that has passed. Numbers are years already."""
+    series = pd.Series(times)
+    if pd.api.types.is_numeric_dtype(series):
+        return series.to_numpy(float)
+    try:
+        dates = pd.to_datetime(series, format="ISO8601").dt
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{series.iloc[0]!r} and the like are not decimal years or ISO dates."
+        ) from None
+    return (dates.year + (dates.dayofyear - 1) / (365 + dates.is_leap_year)).to_numpy(float)
+
+
+def tidy(data: Any, series: str, places: Mapping[str, str] | None) -> pd.DataFrame:
+    """Rows of start, end, place, series, count and tested, checked. Missing counts are dropped."""
+    if not isinstance(data, pd.DataFrame) or not {"start", "end", "count"} <= set(data.columns):
+        raise InputError(
+            "The data need the columns start, end and count, as read_cases gives them."
+        )
+    data = data[data["count"].notna()].reset_index(drop=True)
+    rows = pd.DataFrame(
+        {end: decimal_years(data.get(f"{end}_year", data[end])) for end in ("start", "end")}
+    )
+    rows["place"] = data["place"].fillna("").astype(str) if "place" in data else ""
+    try:
+        rows["count"], rows["tested"] = data["count"].astype(float), data.get("tested", np.nan)
+        rows["tested"] = rows["tested"].astype(float)
+    except ValueError as error:
+        raise InputError(f"count and tested have to be numbers: {error}.") from None
+    usual = pd.Series(np.where(rows["tested"].notna(), "prevalence", series))
+    rows["series"] = data["series"].fillna(usual) if "series" in data else usual
+    if places:
+        renamed, folded = (
+            {old.casefold(): new for old, new in places.items()},
+            rows["place"].str.casefold(),
+        )
+        for old in places:
+            if not (folded == old.casefold()).any():
+                raise InputError(
+                    f"The data have no place '{old}'. {suggest(old, rows['place'].unique())}"
+                )
+        rows = rows.assign(place=folded.map(renamed)).dropna(subset="place")
+    if rows.empty:
+        raise InputError("The data hold no counts.")
+    is_survey = rows["tested"].notna()
+    for complaint, wrong in {
+        "a count that is negative or not finite": ~np.isfinite(rows["count"]) | (rows["count"] < 0),
+        "more positive than tested, or nobody tested": (rows["count"] > rows["tested"])
+        | (rows["tested"] <= 0),
+        "a period that does not run forwards": ~(
+            rows["end"] - rows["start"] > np.where(is_survey, -1e-12, 1e-6)
+        ),
+        "a period twice": rows.duplicated(["start", "end", "place", "series"]),
+    }.items():
+        if wrong.any():
+            row = rows[wrong].iloc[0]
+            raise InputError(
+                f"The data have {complaint}: '{row['place']}' from {row['start']:.3f}."
+            )
+    return rows.reset_index(drop=True)
+
+
+def strata_of(model: Model, place: str, alone: bool) -> Bool[np.ndarray, "*strata"]:
+    """The strata that a place names: ``patch``, ``patch.group``, a sum ``a+b``, or all if blank."""
+    known: dict[str, tuple[int, ...]] = {}
+    stems: dict[str, tuple[int, ...]] = {"": ()}
+    for labels in model.axes().values():
+        stems = {
+            f"{s}.{label}" if s else label: (*at, i)
+            for s, at in stems.items()
+            for i, label in enumerate(labels)
+        }
+        known |= stems
+    folded = {name.casefold(): at for name, at in known.items()}
+    mask = np.zeros(model.shape, dtype=bool)
+    for part in [place] if place.casefold() in folded else map(str.strip, place.split("+")):
+        if part.casefold() in folded:
+            mask[folded[part.casefold()]] = True
+        elif not place or (alone and len(model.patches) <= 1):
+            mask[...] = True
+        else:
+            raise InputError(
+                f"The data's place '{part}' is not a patch. {suggest(part, known)} To choose and "
+                f"rename places, give --only '{part}=PATCH', or places={{'{part}': 'PATCH'}}."
+            )
+    return mask
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """Periods of one series and place that do not overlap, by the rows where they open and close."""
+
+    series: str
+    is_survey: bool
+    strata: tuple[bool, ...]
+    periods: tuple[tuple[int, int], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Observed(Readout):
+    """The grid, flattened, then any outcomes; all under ``"values"``."""
+
+    times: tuple[float, ...]
+    columns: tuple[Column, ...]
+    outcomes: tuple[str, ...]
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.times, self.columns, self.outcomes))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def saved_times(self, model: Model) -> Float[np.ndarray, " times"]:
+        return np.array(self.times)
+
+    def counters(self, model: Model) -> tuple[str, ...]:
+        own = {column.series for column in self.columns if not column.is_survey}
+        return tuple(sorted(own | set(Outcomes(self.outcomes).counters(model))))
+
+    def _per_cell(self, of_columns: list[float], of_outcomes: float) -> Float[np.ndarray, " cells"]:
+        return np.append(np.tile(of_columns, len(self.times)), [of_outcomes] * len(self.outcomes))
+
+    @property
+    def is_count(self) -> Bool[np.ndarray, " cells"]:
+        return self._per_cell([not column.is_survey for column in self.columns], False) > 0
+
+    @property
+    def is_outcome(self) -> Bool[np.ndarray, " cells"]:
+        return self._per_cell([False] * len(self.columns), True) > 0
+
+    def _series(self, run: Run, series: str, is_survey: bool, strata: np.ndarray) -> Array:
+        def over_places(values: Array) -> Float[Array, "times places"]:
+            return (values.reshape(len(values), 1, -1) * strata[None]).sum(-1)
+
+        if not is_survey:
+            return over_places(run.counts[series])
+        people = run.level("population")
+        if series in run.model.compartments:
+            return over_places(run.level(series)) / over_places(people)
+        return over_places(align(run.level(series), people.shape, series) * people) / over_places(
+            people
+        )
+
+    def read(self, run: Run) -> Arrays:
+        kinds = dict.fromkeys((column.series, column.is_survey) for column in self.columns)
+        parts = [
+            self._series(
+                run,
+                *kind,
+                np.array([c.strata for c in self.columns if (c.series, c.is_survey) == kind]),
+            )
+            for kind in kinds
+        ]
+        carries, used = np.zeros((2, len(self.times), len(self.columns)), dtype=bool)
+        for at, column in enumerate(self.columns):
+            for opens, closes in column.periods:
+                carries[opens + 2 : closes + 1, at], used[closes, at] = True, True
+
+        def running(total: Array, row: Any) -> tuple[Array, Array]:
+            total = jnp.where(row[1], total, 0) + row[0]
+            return total, total
+
+        grid = jnp.concatenate(parts, axis=1)
+        if carries.any():
+            grid = jax.lax.scan(running, jnp.zeros(len(self.columns)), (grid, carries))[1]
+        outcomes = [Outcomes(self.outcomes).read(run)["values"]] if self.outcomes else []
+        return {"values": jnp.concatenate([jnp.where(used, grid, 0).ravel(), *outcomes])}
+
+    def scale(self, values: Float[Array, " cells"]) -> Float[Array, " cells"]:
+        # At the usual tolerance, a hundredth of the noise in a count, or in a survey of 10,000.
+        noise = self._per_cell([1 if column.is_survey else 100 for column in self.columns], 0)
+        return jnp.abs(values) + noise * jnp.sqrt(jnp.abs(values))
+
+
+def lay_out(
+    model: Model, rows: pd.DataFrame, outcomes: tuple[str, ...]
+) -> tuple[Observed, Int[np.ndarray, " rows"]]:
+    """The readout for `rows`, and the cell of each. A survey is read at the middle of its period."""
+    is_survey, middle = rows["tested"].notna().to_numpy(), (rows["start"] + rows["end"]) / 2
+    opens, closes = (np.where(is_survey, middle, rows[end]) for end in ("start", "end"))
+    if opens.min() < model.start - SAME_TIME:
+        raise InputError(
+            f"The data begin at {opens.min():.3f}, before the model's start, {model.start:g}. "
+            "Set start some years before the data, so that the model can settle."
+        )
+    read = Outcomes(outcomes).saved_times(model) if outcomes else []
+    times = distinct_times(np.concatenate([opens, closes, read]))
+    opens, closes = (np.searchsorted(times, ends - 2 * SAME_TIME) for ends in (opens, closes))
+    plain = essentials(model)
+    counters = [name for name, counted in shapes(plain)[1].items() if counted.shape == model.shape]
+    columns, cells = [], np.zeros((2, len(rows)), dtype=int)
+    groups = (
+        rows.assign(is_survey=is_survey)
+        .sort_values("start")
+        .groupby(["series", "is_survey", "place"])
+    )
+    for (series, survey, place), own in groups:
+        known = level_names(plain) if survey else counters
+        if series not in known:
+            raise InputError(
+                f"The model has no {'output' if survey else 'counter'} '{series}'. {suggest(str(series), known)}"
+            )
+        strata = tuple(strata_of(model, str(place), rows["place"].nunique() == 1).ravel().tolist())
+        left = own.index.tolist()
+        while left:
+            taken, overlapping = [left[0]], []
+            for row in left[1:]:
+                (taken if opens[row] >= closes[taken[-1]] + survey else overlapping).append(row)
+            cells[0, taken], cells[1, taken] = closes[taken], len(columns)
+            periods = tuple(zip(opens[taken].tolist(), closes[taken].tolist(), strict=True))
+            columns.append(Column(str(series), bool(survey), strata, periods))
+            left = overlapping
+    return Observed(tuple(times.tolist()), tuple(columns), outcomes), cells[0] * len(
+        columns
+    ) + cells[1]

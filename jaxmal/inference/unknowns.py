@@ -1,0 +1,187 @@
+"""The numbers that a fit estimates, on a scale with no bounds, and their priors."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import special, stats
+
+from jaxmal.analysis.threshold import continuous
+from jaxmal.core.declarations import Parameter, Range
+from jaxmal.core.editing import single_value
+from jaxmal.core.model import Model
+from jaxmal.core.paths import resolve, resolve_distinct, scalar_paths
+from jaxmal.errors import InputError, suggest
+
+Z95 = float(stats.norm.ppf(0.975))
+#: On the free scale, a search goes this far from the centre, and past `EDGE` it is at its range's end.
+REACH, EDGE = 12.0, 7.0
+
+
+def _observation(path: str, allowed: str, unit: str) -> Parameter:
+    return Parameter(path, "", unit, Range.parse(allowed), "", (), False, False, None)
+
+
+#: Parameters of the observation, not of the model.
+REPORTING = _observation("reporting", "(0, 1]", "proportion")
+DISPERSION = _observation("dispersion", "(0, inf)", "")
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """A logit between two ends, a logarithm from one, or a shift in units of `size` with none.
+
+    0 on the free scale is the middle of a range with two ends, and otherwise `start`.
+    """
+
+    lower: float
+    upper: float
+    start: float
+    size: float
+
+    @classmethod
+    def of(cls, parameter: Parameter, value: float) -> "Scale":
+        lower, upper = parameter.range.lower, parameter.range.upper
+        # The ends lie at infinity on the free scale, so a search cannot begin on one.
+        inset = 0.1 * (upper - lower if math.isfinite(upper - lower) else 1)
+        start = lower + inset if value == lower else upper - inset if value == upper else value
+        return cls(lower, upper, start, 0.25 if parameter.is_date else max(abs(value), 1))
+
+    @property
+    def _end(self) -> float:
+        return self.lower if math.isfinite(self.lower) else self.upper
+
+    def natural(self, free: Any) -> Any:
+        xp, expit = (jnp, jax.nn.sigmoid) if isinstance(free, jax.Array) else (np, special.expit)
+        if math.isfinite(self.upper - self.lower):
+            return self.lower + (self.upper - self.lower) * expit(free)
+        if math.isfinite(self._end):
+            return self._end + (self.start - self._end) * xp.exp(xp.minimum(free, 700))
+        return self.start + self.size * free
+
+    def free(self, value: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            if math.isfinite(self.upper - self.lower):
+                return special.logit((value - self.lower) / (self.upper - self.lower))
+            if math.isfinite(self._end):
+                return np.log((value - self._end) / (self.start - self._end))
+        return (value - self.start) / self.size
+
+    def slope(self, value: Any) -> Any:
+        """The derivative of `natural`, at a natural value."""
+        if math.isfinite(self.upper - self.lower):
+            return (value - self.lower) * (self.upper - value) / (self.upper - self.lower)
+        return value - self._end if math.isfinite(self._end) else self.size + 0 * value
+
+
+def _expanded(model: Model, free: Sequence[str]) -> list[str]:
+    """``beta.*`` stands for one unknown for each of its numbers."""
+    paths = []
+    for path in free:
+        if not path.endswith(".*"):
+            paths.append(path)
+            continue
+        stem = resolve(model, path[:-2])
+        paths += [
+            p for p in scalar_paths(model, stem.parameter) if f"{p}.".startswith(f"{stem.path}.")
+        ]
+    return paths
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknowns:
+    """The model's `paths` come first in `names`; then reporting and dispersion, if estimated."""
+
+    paths: tuple[str, ...]
+    names: tuple[str, ...]
+    scales: tuple[Scale, ...]
+    units: tuple[str, ...]
+    #: For each, None, a mean and deviation on the free scale, or a log-density of the value.
+    priors: tuple[tuple[float, float] | Callable[..., Any] | None, ...]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        free: str | Sequence[str],
+        observation: Mapping[Parameter, float],
+        priors: Mapping[str, Any],
+    ) -> "Unknowns":
+        """`observation` gives a starting value for each parameter of the observation to estimate."""
+        asked = _expanded(model, [free] if isinstance(free, str) else free)
+        resolve_distinct(model, asked)
+        declared = {address.path: address.parameter for address in continuous(model, asked)}
+        try:
+            values = [single_value(model, path) for path in declared] + list(observation.values())
+        except InputError as error:
+            raise InputError(f"{error} Or end the path with .* to fit each.") from None
+        paths, declared = tuple(declared), declared | {each.path: each for each in observation}
+        if not declared:
+            raise InputError("Nothing is free. Name the parameters to fit.")
+        scales = dict(zip(declared, map(Scale.of, declared.values(), values), strict=True))
+        chosen: dict[str, Any] = {}
+        for stem, prior in priors.items():
+            for path in _expanded(model, [stem]):
+                if path not in declared:
+                    raise InputError(
+                        f"There is a prior for '{path}', which is not free. {suggest(path, declared)}"
+                    )
+                chosen[path] = (
+                    prior if callable(prior) else _normal(path, declared[path], scales[path], prior)
+                )
+        units = tuple(each.unit for each in declared.values())
+        return cls(
+            paths, tuple(declared), tuple(scales.values()), units, tuple(map(chosen.get, declared))
+        )
+
+    def _each(self, method: str, values: Any) -> Any:
+        columns = [getattr(scale, method)(values[..., at]) for at, scale in enumerate(self.scales)]
+        return (jnp if isinstance(values, jax.Array) else np).stack(columns, axis=-1)
+
+    def natural(self, free: Any) -> Any:
+        return self._each("natural", free)
+
+    def free(self, values: Float[np.ndarray, "... unknowns"]) -> Float[np.ndarray, "... unknowns"]:
+        return np.clip(self._each("free", values), -REACH, REACH)
+
+    def slopes(self, values: Any) -> Any:
+        return self._each("slope", values)
+
+    @property
+    def start(self) -> Float[np.ndarray, " unknowns"]:
+        return self.free(np.array([scale.start for scale in self.scales]))
+
+    @property
+    def ends(self) -> Float[np.ndarray, "2 unknowns"]:
+        return np.array([(scale.lower, scale.upper) for scale in self.scales]).T
+
+    def log_prior(self, free: Float[Array, " unknowns"]) -> Float[Array, ""]:
+        values, total = self.natural(free), jnp.zeros(())
+        for at, prior in enumerate(self.priors):
+            if prior is not None:
+                total += (
+                    prior(values[at])
+                    if callable(prior)
+                    else jax.scipy.stats.norm.logpdf(free[at], *prior)
+                )
+        return total
+
+    def log_jacobian(self, free: Float[Array, " unknowns"]) -> Float[Array, ""]:
+        """What turns densities of natural values, flat ones included, into one on the free scale."""
+        natural = np.array([not isinstance(prior, tuple) for prior in self.priors])
+        return jnp.where(natural, jnp.log(jnp.abs(self.slopes(self.natural(free)))), 0.0).sum()
+
+
+def _normal(path: str, parameter: Parameter, scale: Scale, interval: Any) -> tuple[float, float]:
+    if np.shape(interval) != (2,) or not scale.lower < interval[0] < interval[1] < scale.upper:
+        raise InputError(
+            f"The prior for {path} is {interval}. Give a 95% interval, lower end first, "
+            f"strictly inside {parameter.range}."
+        )
+    low, high = scale.free(np.array(interval, dtype=float))
+    return float(low + high) / 2, float(abs(high - low)) / (2 * Z95)

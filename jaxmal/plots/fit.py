@@ -1,0 +1,123 @@
+"""A fit beside its data, its residuals, its profiles, and the decision that follows."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxmal.plots.style import COLOURS, RED, Picture, axis_label, literal, panels, shared_legend
+
+_MOST_PANELS = 24
+_DEVIANCE_95 = 3.841
+
+
+def _by_place(result: xr.Dataset, title: str) -> tuple[Picture, list[Any], list[Any]]:
+    rows = result[[name for name in result.data_vars if "row" in result[name].dims]].to_dataframe()
+    rows["time"] = (rows["start"] + rows["end"]) / 2
+    groups = [own.sort_values("time") for _, own in rows.groupby(["series", "place"], sort=False)]
+    cut = f" (first {_MOST_PANELS} series)" * (len(groups) > _MOST_PANELS)
+    groups = groups[:_MOST_PANELS]
+    size = (8.5, 3.6) if len(groups) <= 2 else (4.2, 2.6)
+    figure, axes = panels(
+        len(groups),
+        f"{result.attrs['scenario_name']}: {title}{cut}",
+        1 if len(groups) <= 2 else 4,
+        size,
+    )
+    for own, panel in zip(groups, axes, strict=True):
+        panel.set_title(literal(own["place"].iloc[0] or "all places"), fontsize=10)
+        panel.set_xlabel("year")
+        panel.locator_params("x", nbins=6 if len(groups) <= 2 else 4)
+    return figure, axes, groups
+
+
+def _dots(panel: Any, own: Any, values: Any) -> None:
+    for held, colour, marker, label in (
+        (False, "black", "o", "data"),
+        (True, COLOURS[5], "s", "held out"),
+    ):
+        if (at := own["held_out"] == held).any():
+            panel.plot(
+                own["time"][at],
+                values[at],
+                marker,
+                color=colour,
+                ms=1.5 if len(own) > 150 else 3.5,
+                label=label,
+            )
+
+
+def plot_fit(result: xr.Dataset) -> Picture:
+    figure, axes, groups = _by_place(result, "the fit, with its 95% prediction band")
+    for own, panel in zip(groups, axes, strict=True):
+        is_survey = own["tested"].notna().all()
+        per = own["tested"] / 100 if is_survey else 1
+        fitted, lower, upper = (own[name] / per for name in ("fitted", "band_lower", "band_upper"))
+        _dots(panel, own, own["count"] / per)
+        if len(own) < 8:
+            panel.vlines(
+                own["time"], lower, upper, color=COLOURS[4], linewidth=8, label="95% band", zorder=1
+            )
+            panel.plot(own["time"], fitted, "_", color=COLOURS[0], markersize=14, label="fitted")
+        else:
+            panel.fill_between(
+                own["time"], lower, upper, color=COLOURS[4], alpha=0.5, lw=0, label="95% band"
+            )
+            panel.plot(own["time"], fitted, color=COLOURS[0], linewidth=1.2, label="fitted")
+        panel.set_ylabel(
+            literal(own["series"].iloc[0]) + (" (%)" if is_survey else " (people a period)")
+        )
+    shared_legend(figure, axes)
+    return figure
+
+
+def plot_residuals(result: xr.Dataset) -> Picture:
+    figure, axes, groups = _by_place(result, "residuals, of which about 95% should lie in the grey")
+    for own, panel in zip(groups, axes, strict=True):
+        panel.axhspan(-2, 2, color="0.9")
+        _dots(panel, own, own["residual"])
+        panel.set_ylabel("Pearson residual")
+    shared_legend(figure, axes)
+    return figure
+
+
+def plot_profile(result: xr.Dataset) -> Picture:
+    figure, axes = panels(
+        result.sizes["parameter"], f"{result.attrs['scenario_name']}: profile likelihoods"
+    )
+    for name, panel in zip(result["parameter"].values, axes, strict=True):
+        own = result.sel(parameter=name)
+        near = np.convolve(own["deviance"] < 10, np.ones(3), "same") > 0
+        panel.plot(
+            own["value"][near], own["deviance"][near], ".-", color=COLOURS[0], label="profile"
+        )
+        panel.axhline(_DEVIANCE_95, color=RED, linestyle="--", linewidth=1, label="95% level")
+        panel.set(xlabel=literal(name), ylabel="deviance from the best fit", ylim=(-0.3, 10))
+        if (
+            own["value"][near].min() > 0
+            and own["value"][near].max() > 300 * own["value"][near].min()
+            and own["value"].max() > 1
+        ):
+            panel.set_xscale("log")
+    shared_legend(figure, axes)
+    return figure
+
+
+def plot_decision(result: xr.Dataset) -> Picture:
+    said, needed = result.attrs, result["draws"].values
+    figure, (panel,) = panels(
+        1, f"{said['scenario_name']}: the chance that {said['outcome']} is below {said['level']:g}"
+    )
+    values = np.sort([said["lower"], *needed[np.isfinite(needed)], said["upper"]])
+    chance = (said["safe_side"] * values[:, None] >= said["safe_side"] * needed).mean(1)
+    panel.plot(values, chance, color=COLOURS[0], label="over the uncertainty in the estimates")
+    panel.axhline(
+        float(result["probability"]), color=RED, linestyle="--", label="the assurance asked for"
+    )
+    panel.set(
+        xlabel=axis_label(result["draws"], said["solve_for"]),
+        ylabel="probability",
+        ylim=(-0.02, 1.02),
+    )
+    shared_legend(figure, [panel])
+    return figure
