@@ -13,6 +13,7 @@ from jaxmal.version import __version__
 # Names load on first use, so that the command line can answer --help without JAX.
 _MODULES = {
     "analysis.assembly_effect": ["assembly_effect"],
+    "analysis.equilibrium": ["eir_from_prevalence", "equilibrium"],
     "analysis.global_sensitivity": ["global_sensitivity"],
     "analysis.optimise": ["optimise"],
     "analysis.sensitivity": ["sensitivity", "sensitivity_over_time"],

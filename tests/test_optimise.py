@@ -44,7 +44,12 @@ def test_within_a_budget_it_beats_the_grid(unequal, cells):
 def test_choosing_start_times_matches_the_best_of_a_scan(unequal):
     alone = unequal.set({"mda.coverage.patch2": 0})
     starts = {"mda.start.patch1": "2018.4:2019.1:29"}
-    scan = jm.threshold(alone, "mda.coverage.patch1", "incidence.patch1", vary=starts)["threshold"]
+    # The small hotspot is the cheap way to clear both patches.
+    needed = [
+        jm.threshold(alone, "mda.coverage.patch1", name, vary=starts)
+        for name in alone.outcome_names("incidence")
+    ]
+    scan = np.maximum(*(each["threshold"] for each in needed))
     plan = jm.optimise(unequal, timing=True, start_between=(2018.4, 2019.1))
     assert plan["status"] == "met"
     assert plan["cost"].sum() == pytest.approx(2000 * float(scan.min()), rel=2e-3)

@@ -236,7 +236,9 @@ def optimise(
         raise InputError(
             f"The budget of {budget:g} is less than the lowest coverage allowed costs."
         )
-    closest = min((problem.at_coverage(each, 1.0) for each in found), key=lambda x: problem.outcomes(x).max())
+    closest = min(
+        (problem.at_coverage(each, 1.0) for each in found), key=lambda x: problem.outcomes(x).max()
+    )
     outcomes = problem.outcomes(closest)
     warnings.warn(
         f"No plan meets the target: at the highest coverage allowed, {names[outcomes.argmax()]} is "

@@ -33,7 +33,9 @@ def _elements(
         parameters = [each.path for each in parameters_of(model) if not each.whole]
     found: dict[str, tuple[Address, int]] = {}
     for address in continuous(model, parameters):
-        shape = numbers_of(getattr(model, address.parameter.name)).shape
+        if (leaf := getattr(model, address.parameter.name)) is None:
+            raise InputError(f"{address.path} has no value here. Set one first.")
+        shape = numbers_of(leaf).shape
         paths = scalar_paths(model, address.parameter)
         found |= {paths[at]: (address, at) for at in np.flatnonzero(address.mask(shape))}
     if not found:

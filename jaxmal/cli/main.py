@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmal.cli import data, fitting, questions, runs
+from jaxmal.cli import data, equilibrium, fitting, questions, runs
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.version import __version__
 
@@ -26,6 +26,7 @@ for command in (
     questions.optimise,
     data.data,
     fitting.fit,
+    equilibrium.equilibrium,
 ):
     app.command()(command)
 

@@ -140,7 +140,8 @@ def shifted(model: M, paths: Sequence[str], changes: Float[Array, " paths"]) -> 
     """Add to the numbers at each path, unchecked. Derivatives by path are taken through this."""
     for at, path in enumerate(paths):
         address = resolve(model, path)
-        leaf = getattr(model, address.parameter.name)
+        if (leaf := getattr(model, address.parameter.name)) is None:
+            raise InputError(f"{path} has no value here. Set one first.")
         moved = numbers_of(leaf) + jnp.where(address.mask(numbers_of(leaf).shape), changes[at], 0)
         moved = leaf.with_values(moved) if isinstance(leaf, Table) else moved
         model = replaced(model, **{address.parameter.name: moved})
@@ -163,6 +164,8 @@ def value_at(model: "Model", path: str) -> Any:
 
 def single_value(model: "Model", path: str) -> float:
     """The one value at `path`, which may name several numbers if they are equal."""
+    if model.get(path) is None:
+        raise InputError(f"{path} has no value here. Set one first.")
     values = np.unique(np.asarray(numbers_of(model.get(path))))
     if values.size > 1:
         example = scalar_paths(model, resolve(model, path).parameter)[0]

@@ -121,7 +121,7 @@ def resolve_distinct(model: "Model", paths: Sequence[str]) -> list[Address]:
     """Resolve paths that are to vary together: each has a value, and no two share a number."""
     addresses = [resolve(model, path) for path in paths]
     for address in addresses:
-        if getattr(model, address.parameter.name) is None:
+        if getattr(model, address.parameter.name) is None and address.parameter.by:
             raise InputError(f"{address.parameter.path} has no value here. Set it whole first.")
     for first, second in itertools.combinations(addresses, 2):
         if first.parameter is second.parameter and all(

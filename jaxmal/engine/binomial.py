@@ -28,7 +28,12 @@ def binomial(
     is_small = mean < _SMALL_MEAN
     left = jnp.where(is_small, uniform, 0.0)
     zeros = jnp.zeros_like(left)
-    first: tuple[Array, ...] = jnp.zeros(()), zeros + jnp.exp(trials * jnp.log1p(-rarer)), left, zeros
+    first: tuple[Array, ...] = (
+        jnp.zeros(()),
+        zeros + jnp.exp(trials * jnp.log1p(-rarer)),
+        left,
+        zeros,
+    )
     exact = jax.lax.while_loop(lambda s: (s[0] < _TERMS) & (s[2] > s[1]).any(), term, first)[3]
     z = ndtri(jnp.clip(uniform, 1e-15, 1 - 1e-15))
     # Rounding adds a variance of 1/12, which is taken out first.

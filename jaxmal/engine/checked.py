@@ -27,6 +27,9 @@ _ABSOLUTE_TOLERANCE = 1e-12
 #: A compartment may dip below zero by this share of the largest one.
 _NEGATIVE_SHARE = 1e-8
 
+#: The stiff method factors a dense Jacobian, so a larger model gets more steps instead.
+_LARGEST_STIFF_FALLBACK = 300
+
 T = TypeVar("T")
 
 
@@ -36,7 +39,10 @@ def ladder(model: Model, refinement: int = 1) -> Iterator[Method]:
         yield from (Method("fixed", refinement * factor) for factor in (1, 4, 16))
     if model.solver_method == "adaptive":
         yield Method("adaptive", refinement)
-    yield Method("stiff", refinement)
+    if model.solver_method == "stiff" or model.size <= _LARGEST_STIFF_FALLBACK:
+        yield Method("stiff", refinement)
+    else:
+        yield Method("fixed", 64 * refinement)
 
 
 def climb(model: Model, attempt: Callable[[Method], tuple[T, Any]], refinement: int = 1) -> T:

@@ -84,7 +84,9 @@ def all_switches(model: Model, schedules: dict[str, Schedule]) -> Float[Array, "
     listed = [schedule.switches().ravel() for _, schedule in sorted(schedules.items())]
     # A lagged quantity is flat before the start and not after, and the run feels that kink later.
     lags = model.lags(model.named(model.initial_states())).values()
-    return jnp.concatenate([jnp.zeros(0), *listed, *(jnp.ravel(model.start + lag.delay) for lag in lags)])
+    return jnp.concatenate(
+        [jnp.zeros(0), *listed, *(jnp.ravel(model.start + lag.delay) for lag in lags)]
+    )
 
 
 class March:
@@ -118,7 +120,9 @@ class March:
         needs_fine_mesh = method.kind == "fixed" or bool(self.lag_shapes)
         cells_per_year = model.solver_steps_per_year / 2 if needs_fine_mesh else 12
         self.mesh = Mesh.build(model.start, times, np.concatenate(knots), cells_per_year, splits)
-        self.switches = each(lambda *own: self.mesh.place(all_switches(*own)), model, self.schedules)
+        self.switches = each(
+            lambda *own: self.mesh.place(all_switches(*own)), model, self.schedules
+        )
         self.steps = self.mesh.cells + len(bare(self.switches.times))
 
     def begin(self) -> Progress:

@@ -54,7 +54,10 @@ def _reach(structure: Any, leaf_shapes: tuple[tuple[int, ...], ...], path: str) 
         lags = [(lag.value, lag.delay) for lag in model.lags(y).values()]
         schedules = dict(model.schedules())
         openings = [schedule.opening() for schedule in schedules.values()]
-        switches = [schedule.switches() for schedule in schedules.values()], [delay for _, delay in lags]
+        switches = (
+            [schedule.switches() for schedule in schedules.values()],
+            [delay for _, delay in lags],
+        )
         return (model.initial_states(), flows, lags, openings), schedules, switches
 
     direct, schedules, switches = jax.eval_shape(

@@ -28,6 +28,7 @@ def _blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
     shape = [result.sizes[dim] for dim in dimensions]
     labels = [name for name in result.coords if name not in dimensions]
     names = [*(dim for dim in dimensions if dim in result.coords), *labels, *result.data_vars]
+    names = list(dict.fromkeys([*result.attrs.get("first_columns", "").split(), *names]))
     arrays = {name: np.asarray(result[name].values) for name in names}
     for first in range(0, math.prod(shape), size):
         rows = np.arange(first, min(first + size, math.prod(shape)))

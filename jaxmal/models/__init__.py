@@ -1,6 +1,8 @@
 """The models that ship with jaxmal. Their presets are the TOML files in `presets`."""
 
 from jaxmal.models.assembly import Assembly
+from jaxmal.models.griffin import Griffin
 from jaxmal.models.mpumalanga import Mpumalanga
+from jaxmal.models.zambia import Zambia
 
-__all__ = ["Assembly", "Mpumalanga"]
+__all__ = ["Assembly", "Griffin", "Mpumalanga", "Zambia"]

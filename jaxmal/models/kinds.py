@@ -23,6 +23,7 @@ def kind(unit: str, allowed: str) -> Callable[..., Any]:
 
 share = kind("proportion", "[0, 1]")
 rate = kind("per year", "[0, inf)")
+daily = kind("per day", "(0, inf)")
 date = kind("year", "(-inf, inf)")
 days = kind("days", "(0, inf)")
 weeks = kind("weeks", "(0, inf)")

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxmal.analysis.labels import as_dataset
 from jaxmal.errors import InputError
+from jaxmal.plots.equilibrium import plot_eir, plot_equilibrium
 from jaxmal.plots.fit import plot_decision, plot_fit, plot_profile, plot_residuals
 from jaxmal.plots.sensitivity import plot_over_time, plot_sobol, plot_tornado
 from jaxmal.plots.style import Picture
@@ -16,6 +17,8 @@ _BY_KIND = {
     "replicates": plot_trajectory,
     "bands": plot_trajectory,
     "sweep": plot_sweep,
+    "equilibrium": plot_equilibrium,
+    "eir": plot_eir,
     "estimates": plot_fit,
     "residuals": plot_residuals,
     "profile": plot_profile,

@@ -1,0 +1,61 @@
+"""The command for equilibria, and for the EIR behind a prevalence."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxmal as jm
+from jaxmal.cli import options as o
+from jaxmal.cli.data import Encoding
+from jaxmal.errors import InputError
+
+
+def equilibrium(
+    scenario: o.Scenario,
+    sets: o.Sets = None,
+    ages: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="Lower edges of the age bands.")
+    ] = None,
+    prevalence: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="Find the EIR behind these.")
+    ] = None,
+    districts: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Find the EIR behind each row's prevalence.")
+    ] = None,
+    pcr: Annotated[
+        bool, typer.Option("--pcr", help="The prevalence is by PCR, not microscopy.")
+    ] = False,
+    vary: o.Vary = None,
+    points: o.PointsFile = None,
+    out: o.Out = o.DEFAULT_OUT,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    encoding: Encoding = None,
+) -> None:
+    """Find the steady state by age, or the EIR that gives a prevalence."""
+    from jaxmal.analysis.points import axis_values
+    from jaxmal.core.declarations import parameters_of
+    from jaxmal.io.districts import read_districts
+
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    if ages is not None:
+        model = model.set({"ages": axis_values("--ages", ages)})
+    inverses = (prevalence is not None) + (districts is not None)
+    if inverses + bool(vary or points) > 1 or (pcr and not inverses):
+        raise InputError(
+            "Give one of --prevalence, --districts, --vary and --points; --pcr goes with the first two."
+        )
+    if districts is not None:
+        paths = [each.path for each in parameters_of(model)]
+        seen, table = read_districts(
+            districts, paths, decimal=decimal, sheet=sheet, encoding=encoding
+        )
+        result = jm.eir_from_prevalence(model, seen, points=table, pcr=pcr)
+    elif prevalence is not None:
+        result = jm.eir_from_prevalence(model, axis_values("--prevalence", prevalence), pcr=pcr)
+    else:
+        result = jm.equilibrium(model, **o.where(vary, points, decimal, sheet))
+    if inverses:
+        o.print_table(result)
+    o.finish(result, jm.save(result, folder))

@@ -1,0 +1,82 @@
+"""The age bands and exposure classes of the Griffin model."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmal.errors import InputError
+
+DAYS = 365.0
+ByAge = Float[np.ndarray, " ages"]
+
+
+@dataclasses.dataclass(frozen=True)
+class AgeBands:
+    """Bands by their lower edges in years. The last has no upper edge."""
+
+    edges: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        listed = ", ".join(f"{edge:g}" for edge in self.edges)
+        for low, high in itertools.pairwise(self.edges):
+            if not low < high < np.inf:
+                fault = f"{high:g} is repeated" if low == high else f"{high:g} comes after {low:g}"
+                raise InputError(
+                    f"ages is {listed}, in which {fault}. Give finite, rising lower edges."
+                )
+        if len(self.edges) < 2 or self.edges[0] != 0:
+            raise InputError(f"ages is {listed}. Give two or more lower edges, starting with 0.")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        uppers = [*(f"{edge:g}" for edge in self.edges[1:]), ""]
+        return tuple(f"{low:g}-{high}" for low, high in zip(self.edges, uppers, strict=True))
+
+    @property
+    def lower_days(self) -> ByAge:
+        return DAYS * np.array(self.edges)
+
+    @property
+    def middle_days(self) -> ByAge:
+        """The last band stands at its lower edge."""
+        return self.lower_days + np.append(np.diff(self.lower_days), 0) / 2
+
+    @property
+    def ageing(self) -> ByAge:
+        """r: the daily rate of moving to the next band."""
+        return np.append(1 / np.diff(self.lower_days), 0)
+
+    @property
+    def mothers(self) -> int:
+        """The band whose immunity is passed on at birth."""
+        return int(np.abs(self.middle_days - 20 * DAYS).argmin())
+
+    def shares(self, death_rate: Any) -> Float[Array, " ages"]:
+        """Pi: the steady share of people in each band."""
+        shares = [death_rate / (self.ageing[0] + death_rate)]
+        for before, own in itertools.pairwise(self.ageing):
+            shares.append(shares[-1] * before / (own + death_rate))
+        return jnp.stack(shares)
+
+    def overlap(self, youngest: Any, oldest: Any, death_rate: Any) -> Float[Array, " ages"]:
+        """The share of each band's people between two ages: even in a band, exponential in the last."""
+
+        def below(age: Any) -> Array:
+            past = jnp.maximum(DAYS * jnp.minimum(age, 1e4) - self.lower_days, 0)
+            return jnp.where(
+                self.ageing > 0, jnp.minimum(past * self.ageing, 1), -jnp.expm1(-death_rate * past)
+            )
+
+        return below(oldest) - below(youngest)
+
+
+def exposure_classes(
+    count: int, variance: Any
+) -> tuple[Float[Array, " classes"], Float[np.ndarray, " classes"]]:
+    """Zeta, a log-normal relative biting rate with mean 1, and its Gauss-Hermite weights."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return jnp.exp(jnp.sqrt(variance) * nodes - variance / 2), weights / weights.sum()

@@ -1,0 +1,60 @@
+"""Equilibria by age, and EIR against prevalence."""
+
+import numpy as np
+import xarray as xr
+
+from jaxmal.plots.elimination_map import selections
+from jaxmal.plots.style import (
+    COLOURS,
+    Picture,
+    axis_label,
+    describe,
+    line_style,
+    literal,
+    panels,
+    shared_legend,
+)
+
+_MOST_LINES, _MOST_NAMES = 8, 25
+
+
+def plot_equilibrium(result: xr.Dataset) -> Picture:
+    if "point" in result.dims:
+        result = result.assign_coords(point=np.arange(result.sizes["point"]) + 1)
+    lines = selections(result["prop"], [dim for dim in result["prop"].dims if dim != "age"])
+    lines = lines[:: -(-len(lines) // _MOST_LINES)]
+    fixed = {name: float(each) for name, each in result.coords.items() if not each.ndim}
+    figure, axes = panels(3, f"{result.attrs['scenario_name']} at equilibrium. {describe(fixed)}")
+    shown = (
+        ("pos_M", 100, "prevalence by microscopy (%)"),
+        ("pos_PCR", 100, "prevalence by PCR (%)"),
+        ("inc", 365, "clinical cases a person a year"),
+    )
+    for (name, factor, label), panel in zip(shown, axes, strict=True):
+        for number, line in enumerate(lines):
+            own = result.sel(line)
+            style = {"marker": ".", "label": describe(line) or None, **line_style(number)}
+            panel.plot(own["age"], factor * own[name] / own["prop"], **style)
+        panel.set(xlabel="lower edge of the age band (years)", ylabel=label, ylim=(0, None))
+    shared_legend(figure, axes)
+    return figure
+
+
+def plot_eir(result: xr.Dataset) -> Picture:
+    found = result.isel(point=result["status"].values == "found")
+    count = f"{found.sizes['point']} of {result.sizes['point']}"
+    figure, (panel,) = panels(
+        1, f"{result.attrs['scenario_name']}: the EIR behind {count} prevalences"
+    )
+    panel.plot(100 * found["prevalence"], found["eir"], "o", color=COLOURS[0])
+    if "district" in found.coords and found.sizes["point"] <= _MOST_NAMES:
+        for name, x, y in zip(
+            *(found[k].values for k in ("district", "prevalence", "eir")), strict=True
+        ):
+            panel.annotate(
+                literal(name), (100 * x, y), (4, 4), textcoords="offset points", fontsize=8
+            )
+    panel.set(xlabel=f"prevalence by {result.attrs['test']} (%)", ylabel=axis_label(result["eir"]))
+    if found.sizes["point"]:
+        panel.set_yscale("log")
+    return figure

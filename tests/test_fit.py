@@ -1,0 +1,232 @@
+"""Fits against SciPy's likelihoods and optimiser, and against simulated truth."""
+
+import runpy
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from toys import Decay, Sis, logistic
+
+import jaxmal as jm
+
+EDGES = np.linspace(0, 3, 25)
+FREE = ["beta", "recovery"]
+
+
+def infections(start, end, beta=6.0, recovery=4.0):
+    """In closed form: the rise in prevalence, and those who recovered meanwhile."""
+
+    def until(t):
+        growth = beta - recovery
+        spent = np.log1p(0.02 * beta / growth * np.expm1(growth * t)) / beta
+        return 10_000 * (logistic(t, beta, recovery) + recovery * spent)
+
+    return until(np.asarray(end)) - until(np.asarray(start))
+
+
+def counts(seed, dispersion=0.0, reporting=1.0):
+    random, mean = np.random.default_rng(seed), reporting * infections(EDGES[:-1], EDGES[1:])
+    mean = mean * random.gamma(1 / dispersion, dispersion, mean.size) if dispersion else mean
+    return pd.DataFrame({"start": EDGES[:-1], "end": EDGES[1:], "count": random.poisson(mean)})
+
+
+def scipy_loss(values, data):
+    return -stats.poisson.logpmf(
+        data["count"], infections(data["start"], data["end"], *values)
+    ).sum()
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return jm.fit(Sis(beta=9, recovery=3), counts(0), FREE)
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])
+def test_log_likelihoods_match_scipy_on_ragged_data(likelihood):
+    data = pd.DataFrame(
+        {
+            "start": [0.1, 0.3, 0.2, 1.0, 2.0, 1.5, 0.0],
+            "end": [0.3, 1.0, 2.9, 1.1, 2.5, 1.5, 0.0],
+            "count": [110, 900, 9000, np.nan, 0, 31, 1],
+            "tested": [*[np.nan] * 5, 200, 50],
+        }
+    )
+    options = {"likelihood": likelihood, "eliminated": {"prevalence": False}, "width": 2.0}
+    density = jm.LogDensity(Sis(), data, ["beta", "reporting"], **options)
+    seen = data.iloc[[0, 1, 2, 4]]
+    mean = 0.6 * infections(seen["start"], seen["end"])
+    spread = stats.poisson(mean) if likelihood == "poisson" else stats.nbinom(5, 5 / (5 + mean))
+    expected = spread.logpmf(seen["count"]).sum()
+    expected += stats.binom.logpmf([31, 1], [200, 50], logistic(np.array([1.5, 0]))).sum()
+    expected += np.log(1 - 1 / (1 + (logistic(3) / 0.01) ** 0.5))
+    values = {"beta": 6.0, "reporting": 0.6, "dispersion": 0.2}
+    assert density.log_likelihood(values) == pytest.approx(expected, rel=1e-7)
+
+
+def test_the_density_has_the_prior_and_the_jacobian():
+    priors = {"beta": (3, 12), "recovery": lambda x: jax.scipy.stats.gamma.logpdf(x, 4)}
+    density = jm.LogDensity(Sis(), counts(0), FREE, priors=priors)
+    expected = -scipy_loss([6, 4], counts(0)) + stats.norm.logpdf(0, 0, np.log(2) / 1.959964)
+    assert density(density.initial) == pytest.approx(
+        expected + stats.gamma.logpdf(4, 4) + np.log(4)
+    )
+    assert density(np.array([9.0, 9.0])) == -np.inf
+
+
+def test_estimates_and_intervals_match_scipy(fitted):
+    best = optimize.minimize(scipy_loss, [6, 4], (counts(0),), "Nelder-Mead", tol=1e-10)
+    assert fitted.converged
+    assert fitted.result.attrs["log_likelihood"] == pytest.approx(-best.fun, abs=2e-3)
+    np.testing.assert_allclose(fitted.estimates["estimate"], best.x, rtol=1e-3)
+    assert fitted.model.get("beta") == fitted.estimates["estimate"]["beta"]
+
+    def deviance(beta):
+        inner = optimize.minimize_scalar(lambda r: scipy_loss([beta, r], counts(0)), bounds=(3, 5))
+        return 2 * (inner.fun - best.fun) - stats.chi2.ppf(0.95, 1)
+
+    ends = [optimize.brentq(deviance, best.x[0], best.x[0] + side) for side in (-0.5, 0.5)]
+    profile = jm.to_table(fitted.profile("beta"))
+    np.testing.assert_allclose(profile[["lower", "upper"]].iloc[0], ends, rtol=1e-3)
+    np.testing.assert_allclose(fitted.estimates.loc["beta", ["lower", "upper"]], ends, rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "dispersion"), [("poisson", 0), ("negative_binomial", 0.02)]
+)
+def test_intervals_cover_the_truth_95_times_in_100(likelihood, dispersion):
+    data = [counts(seed, dispersion) for seed in range(200)]
+    with warnings.catch_warnings():
+        # Among 200 data sets, a few will look doubtful by chance.
+        warnings.simplefilter("ignore", jm.ResultWarning)
+        fits = jm.fit(Sis(beta=7, recovery=3), data, FREE, starts=1, likelihood=likelihood)
+    assert all(fit.converged for fit in fits)
+    covered = [
+        (fit.estimates["lower"][:2] < [6, 4]) & (fit.estimates["upper"][:2] > [6, 4])
+        for fit in fits
+    ]
+    assert ((np.mean(covered, axis=0) >= 0.9) & (np.mean(covered, axis=0) <= 0.99)).all()
+
+
+def test_uncertainty_carries_through_to_a_threshold():
+    # With a known rate, A = people exp(-1 - boost / 4), so the threshold rises with the estimate.
+    data = pd.DataFrame({"start": [0.0], "end": [1.0], "count": [40]})
+    fit = jm.fit(Decay(), data, "people", series="moved")
+    found = fit.threshold("boost", "A", 10, between=(0, 6), draws=4000)
+    people = 40 / (1 - np.exp(-0.5))
+    needed = stats.norm(4 * np.log(people / 10) - 4, 4 / np.sqrt(40))
+    expected = [needed.median(), needed.ppf(0.025), needed.ppf(0.8)]
+    sure = fit.threshold("boost", "A", 10, between=(0, 6), draws=4000, probability=0.8)
+    assert [found["threshold"], found["lower"], sure["assured"]] == pytest.approx(
+        expected, abs=0.06
+    )
+    assert float(found["unreachable"]) == pytest.approx(needed.sf(6), abs=0.02)
+    assert found["upper"] == np.inf
+
+
+def test_holdout_rows_are_scored_and_not_fitted():
+    data = counts(1)
+    spoilt = data.assign(count=data["count"].where(data["end"] <= 2, 0))
+    honest, other = jm.fit(Sis(), [data, spoilt], FREE, holdout=2.0)
+    np.testing.assert_allclose(honest.estimates, other.estimates, rtol=1e-9)
+    held = jm.to_table(honest, "fitted").query("held_out")
+    plain = stats.poisson.logpmf(held["count"], held["fitted"]).mean()
+    assert honest.result.attrs["holdout_log_score"] == pytest.approx(plain, abs=0.5)
+    assert (honest.result.holdout_within_band > 0.8, other.result.holdout_within_band) == (True, 0)
+
+
+def test_doubtful_fits_say_why():
+    with pytest.warns(jm.ResultWarning, match="overdispersed"):
+        jm.fit(Sis(), counts(2, dispersion=0.05), FREE)
+    with pytest.warns(jm.ResultWarning, match="cannot tell people and reporting apart"):
+        jm.fit(Sis(), counts(0, reporting=0.5), ["beta", "people", "reporting"])
+    with pytest.warns(jm.ResultWarning) as said:
+        stopped = jm.fit(Sis(beta=20), counts(0), FREE, steps=1, rounds=0)
+    assert (stopped.converged, "did not converge" in str(said[0].message)) == (False, True)
+    early = pd.DataFrame({"start": [0.0], "end": [0.5], "count": [220]})
+    with pytest.warns(jm.ResultWarning, match="almost nothing about boost"):
+        fit = jm.fit(Decay(), early, ["rate", "boost"], series="moved")
+    assert fit.estimates.loc["boost", ["lower", "upper"]].tolist() == [0, np.inf]
+
+
+def test_an_estimate_at_the_edge_converges_with_an_interval():
+    data = counts(0, reporting=1.01)
+    with pytest.warns(jm.ResultWarning, match="reporting is at the edge"):
+        fit = jm.fit(Sis(), data, "reporting")
+    assert fit.converged
+    expected = [1, 1 - 1.96 / np.sqrt(infections(0, 3)), 1]
+    assert fit.estimates.iloc[0].tolist() == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimiser", [optax.adabelief(0.02), optax.lbfgs()], ids=["adabelief", "lbfgs"]
+)
+def test_the_users_own_optimiser_does_the_work(fitted, optimiser):
+    steps = 400 if isinstance(optimiser.init(np.zeros(2))[0], optax.ScaleByBeliefState) else 25
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.ResultWarning)
+        fit = jm.fit(
+            Sis(beta=7), counts(0), FREE, optimiser=optimiser, steps=steps, rounds=0, starts=1
+        )
+    np.testing.assert_allclose(fit.estimates["estimate"], fitted.estimates["estimate"], rtol=0.01)
+
+
+def test_nuts_agrees_with_the_curvature(fitted):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        pytest.importorskip("blackjax")
+        sample = runpy.run_path(str(Path(__file__).parents[1] / "fitting" / "nuts.py"))["sample"]
+        posterior = sample(jm.LogDensity(Sis(), counts(0), FREE), draws=400).posterior
+    estimate, lower, upper = fitted.estimates.loc["beta"]
+    assert float(posterior["beta"].mean()) == pytest.approx(estimate, abs=0.1 * (upper - lower))
+    assert float(posterior["beta"].std()) == pytest.approx((upper - lower) / 3.92, rel=0.2)
+
+
+def test_from_a_spreadsheet_to_a_scenario_that_other_commands_take(cli, assembly):
+    months = pd.date_range("2016-01-01", "2020-01-01", freq="MS")
+    years = months.year + (months.dayofyear - 1) / (365 + months.is_leap_year)
+    truth = {"population": 3e5, "biting_rate.patch1": 19, "connectedness": 0.3}
+    means = jm.simulate(assembly.set(truth), years)["treated"].values[1:]
+    table = pd.DataFrame(
+        np.random.default_rng(0).poisson(means), columns=["Patch1", "PATCH2"], dtype=float
+    )
+    table.iloc[3, 0] = np.nan
+    table.insert(0, "period", months[:-1].strftime("%Y%m"))
+    table.to_excel("cases.xlsx", index=False)
+    status, said, _ = cli(
+        "fit assembly --set population=3e5 --data cases.xlsx --free biting_rate.patch1 connectedness"
+    )
+    estimates = pd.read_csv("results/estimates.csv")
+    assert (status, "Converged" in said) == (0, True)
+    assert list(estimates.columns[:4]) == ["parameter", "estimate", "lower", "upper"]
+    assert ((estimates["lower"] < [19, 0.3]) & (estimates["upper"] > [19, 0.3])).all()
+    assert len(pd.read_csv("results/estimates_fitted.csv")) == 95
+    assert jm.load("results/estimates.toml").get("connectedness") == pytest.approx(
+        estimates["estimate"][1]
+    )
+    assert jm.open_result("results/estimates.nc")["place"][0] == "PATCH2"
+    assert cli("show results/estimates.toml")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--free biting_rate", "'Nowhere' is not a patch"),
+        ("--free biting_rate --only Elsewhere", "no place 'Elsewhere'"),
+        ("--free biting --only Nowhere=patch1", "Did you mean 'biting_rate'"),
+        ("--free biting_rate --only Nowhere=patch1 --series cases", "no counter 'cases'"),
+        ("--free biting_rate --only Nowhere=patch1 --set start=2016", "before the model's start"),
+        ("--free biting_rate --only Nowhere=patch1 --holdout 2030", "some on each side"),
+        ("--free biting_rate --only Nowhere=patch1 --set biting_rate.patch1=3", "to fit each"),
+        ("--free biting_rate --only Nowhere=patch1 --prior connectedness=0.1:0.5", "not free"),
+    ],
+)
+def test_bad_fits(cli, options, message):
+    Path("c.csv").write_text("month,place,cases\n2015-01,Nowhere,3\n2015-02,Nowhere,4\n")
+    status, _, errors = cli(f"fit assembly --data c.csv {options}")
+    assert status == 2
+    assert message in errors
