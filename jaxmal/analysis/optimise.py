@@ -20,7 +20,7 @@ from jaxmal.analysis.threshold import continuous, search_interval, target_level
 from jaxmal.core.model import Model
 from jaxmal.core.table import Table
 from jaxmal.engine.checked import climb
-from jaxmal.engine.compiling import essentials
+from jaxmal.engine.compiling import in_float64
 from jaxmal.engine.devices import Workers, worker_devices
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import single_kernel, solve_surely
@@ -210,7 +210,7 @@ def optimise(
     if timing:
         levers.append(_lever(model, campaign.start if timing is True else timing, start_between))  # type: ignore[union-attr]
     problem = _Problem(
-        essentials(model), levers, names, _full_doses(model, levers[0]), last_mile, level, budget
+        in_float64(model), levers, names, _full_doses(model, levers[0]), last_mile, level, budget
     )
 
     firsts = _first_choices(problem)

@@ -19,7 +19,7 @@ from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve, resolve_distinct
 from jaxmal.engine.batch import Execution, map_batch
 from jaxmal.engine.checked import INVALID, OK
-from jaxmal.engine.compiling import essentials
+from jaxmal.engine.compiling import in_float64
 from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.readouts import Outcomes, Trajectory
 from jaxmal.engine.solve import saved_times, solve_surely, trajectory_readout
@@ -131,7 +131,7 @@ def simulate_stochastic(
         raise InputError(
             f"These runs would hold over {_MOST_NUMBERS:,} numbers. Use fewer replicates or times."
         )
-    plain = essentials(model).set({"solver.method": "fixed"})
+    plain = in_float64(model).set({"solver.method": "fixed"})
     plan = Replicates(trajectory_readout(plain, kept), since)
     refinement, reached, like = _fine_enough(plain, plan, bias)
 

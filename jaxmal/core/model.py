@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmal.core import editing
+from jaxmal.core import display, editing
 from jaxmal.core.declarations import setting
 from jaxmal.core.flows import Arrays, Flow, Lag, Named, add_up, align
 from jaxmal.core.outcomes import Level, Outcome
@@ -80,6 +80,12 @@ class Model(eqx.Module):
         "The relative error allowed in a result",
         path="solver.tolerance",
         range="[1e-10, 0.1]",
+    )
+    solver_precision: str = setting(
+        "float64",
+        "The precision of fixed steps",
+        path="solver.precision",
+        choices=("float64", "float32"),
     )
     study: Study = eqx.field(static=True, default=Study(), kw_only=True, repr=False)
     ceilings: tuple[tuple[str, int], ...] = eqx.field(
@@ -162,6 +168,12 @@ class Model(eqx.Module):
     def most(self, path: str) -> int:
         """A plain integer that the whole-number parameter at `path` does not exceed."""
         return dict(self.ceilings)[path]
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     # What the engine derives from the above.
 

@@ -36,7 +36,9 @@ T = TypeVar("T")
 def ladder(model: Model, refinement: int = 1) -> Iterator[Method]:
     """The methods to try in turn, until one passes its check."""
     if model.solver_method == "fixed":
-        yield from (Method("fixed", refinement * factor) for factor in (1, 4, 16))
+        # More steps would only add rounding error in float32, so retries are in float64.
+        yield Method("fixed", refinement, model.solver_precision)
+        yield from (Method("fixed", refinement * factor) for factor in (4, 16))
     if model.solver_method == "adaptive":
         yield Method("adaptive", refinement)
     if model.solver_method == "stiff" or model.size <= _LARGEST_STIFF_FALLBACK:

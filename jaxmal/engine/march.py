@@ -110,7 +110,7 @@ class March:
                 raise InputError(f"No flow counts '{name}'. {suggest(name, counter_shapes)}")
         self.counter_shapes = {name: counter_shapes[name].shape for name in counters}
         self.model, self.method = model, method
-        self.dtype = np.dtype(float)
+        self.dtype = np.dtype(method.precision)
         self.schedules = each(lambda point: dict(point.schedules()), model)
         knots = [np.empty(0)]
         for name, schedule in self.schedules.items():

@@ -87,6 +87,7 @@ class Method:
 
     kind: str
     refinement: int = 1
+    precision: str = "float64"
 
 
 class _Chord(diffrax.VeryChord):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmal.analysis.threshold import target_level
 from jaxmal.core.model import Model
-from jaxmal.engine.compiling import essentials
+from jaxmal.engine.compiling import in_float64
 from jaxmal.engine.solve import read_or_nan
 from jaxmal.errors import InputError, suggest
 from jaxmal.inference.likelihoods import Likelihood
@@ -145,7 +145,7 @@ class LogDensity:
         )
 
     def _log_likelihood(self, values: Float[Array, " unknowns"], data: Any) -> Float[Array, ""]:
-        model = essentials(self.model).set(dict(zip(self.unknowns.paths, values, strict=False)))
+        model = in_float64(self.model).set(dict(zip(self.unknowns.paths, values, strict=False)))
         read = read_or_nan(model, self.terms.likelihood.readout)["values"]
         failed = jnp.isnan(read).any()
         terms = self.terms.at(jnp.where(failed, 0.5, read), values, jnp.asarray(data))[1]

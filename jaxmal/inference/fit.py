@@ -14,6 +14,7 @@ from jaxmal.analysis.progress import progress_bar
 from jaxmal.core.model import Model
 from jaxmal.engine.batch import Execution
 from jaxmal.engine.checked import ladder
+from jaxmal.engine.compiling import in_float64
 from jaxmal.engine.devices import chunk_width, worker_devices
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.inference.checks import compare, holdout_scores, misfit_concerns
@@ -94,7 +95,7 @@ def fit(
     execution = Execution(4 if len(points) <= 16 else usual, devices)
 
     with progress_bar(steps + rounds, "steps", progress) as report:
-        for method in ladder(model):
+        for method in ladder(in_float64(model)):
             searches = Searches(
                 Objective(density, grids, method, execution),
                 points,

@@ -1,0 +1,145 @@
+"""Stores that outlive a kill or a full disk, and sweeps on a Dask cluster."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from toys import Decay
+
+import jaxmal as jm
+from jaxmal.analysis import blocks
+from jaxmal.analysis.store import Memory
+
+GRID = {"rate": "0:1:30", "boost": "0:3:100"}
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """Small blocks, and a list of the size of each that is solved."""
+    sizes, solve = [], blocks.solve_batch
+    monkeypatch.setattr(blocks, "_MOST", 256)
+    monkeypatch.setattr(
+        blocks, "solve_batch", lambda *given: sizes.append(len(given[2])) or solve(*given)
+    )
+    return sizes
+
+
+def assert_exact(result):
+    exact = 1000 * np.exp(-2 * result["rate"] - result["boost"] / 4)
+    np.testing.assert_allclose(result["A"], exact, rtol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_after_ctrl_c_and_a_kill_the_same_command_gives_the_same_result(cli, solved):
+    Path("s.toml").write_text('model = "Decay"\n[sweep]\nrate = "0:1:300"\nboost = "0:3:100"')
+    code = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import toys\n"
+    code += "from jaxmal.analysis import blocks; blocks._MOST = 256\n"
+    code += "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    code += "from jaxmal.cli.main import main; main(['sweep', 's.toml'])"
+    finished = 0
+    for how in (signal.SIGINT, signal.SIGKILL):
+        with subprocess.Popen([sys.executable, "-c", code]) as process:
+            while (
+                process.poll() is None
+                and len(list(Path("results/sweep.zarr/status/c").glob("*"))) < finished + 4
+            ):
+                time.sleep(0.002)
+            process.send_signal(how)
+        assert process.returncode != 0
+        now = int((jm.open_result("results/sweep.zarr")["status"] == "ok").sum()) // 200
+        assert finished + 3 <= now < 150
+        finished = now
+    status, _, errors = cli("sweep s.toml --set people=5")
+    assert (status, "another scenario" in errors) == (2, True)
+    assert cli("sweep s.toml")[0] == 0
+    assert len(solved) == 150 - finished
+    assert not Path("results/sweep.zarr").exists()
+    xr.testing.assert_identical(jm.open_result("results/sweep.nc"), jm.sweep(jm.load("s.toml")))
+
+
+def test_a_full_disk_loses_no_finished_block(tmp_path, solved, monkeypatch):
+    import zarr
+
+    write = zarr.Array.__setitem__
+
+    def filling(array, box, values):
+        if len(solved) == 5 and array.name.endswith("status"):
+            raise OSError(28, "No space left on device")
+        write(array, box, values)
+
+    monkeypatch.setattr(zarr.Array, "__setitem__", filling)
+    with pytest.raises(OSError, match="No space"):
+        jm.sweep(Decay(), GRID, store=tmp_path)
+    partial = jm.open_result(tmp_path)
+    assert (partial["status"] == "ok").sum() == 4 * 200 == partial["A"].count()
+    assert_exact(jm.sweep(Decay(), GRID, store=tmp_path))
+    assert len(solved) == 15 + 1
+
+
+def test_a_store_of_anything_else_is_refused(tmp_path):
+    points = {"rate": [2, 1, 2], "boost": [0, 1, 3]}
+    stored = jm.sweep(Decay(), points=points, store=tmp_path / "s")
+    xr.testing.assert_identical(stored, jm.sweep(Decay(), points=points))
+    for model, options, message in (
+        (Decay(lasts=0.3), {"points": points}, "another scenario"),
+        (Decay(), {"points": {**points, "rate": [2, 1, 2.5]}}, "other points"),
+        (Decay(), {"points": points, "outcomes": "A"}, "other outcomes"),
+    ):
+        with pytest.raises(jm.InputError, match=message):
+            jm.sweep(model, **options, store=tmp_path / "s")
+    with pytest.raises(jm.InputError, match="not a jaxmal sweep store"):
+        jm.sweep(Decay(), points=points, store=tmp_path)
+    xr.testing.assert_identical(jm.open_result(tmp_path / "s"), stored)
+
+
+def test_a_large_sweep_stays_in_its_store_and_writes_csv_on_request(cli, solved, monkeypatch):
+    for module in ("jaxmal.analysis.store", "jaxmal.io.results"):
+        monkeypatch.setattr(f"{module}.LARGE", 2000)
+    jm.save_scenario(Decay(), "s.toml")
+    command = "sweep s.toml --vary rate=0:1:30 --vary boost=0:3:100"
+    assert cli(command)[0] == 0
+    assert sorted(file.name for file in Path("results").iterdir()) == ["sweep.png", "sweep.zarr"]
+    assert cli(f"{command} --csv")[0] == 0
+    assert len(solved) == 15
+    table = pd.read_csv("results/sweep.csv")
+    assert len(table) == 3000
+    assert_exact(table)
+
+
+def test_a_cluster_that_loses_a_worker(cli, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with warnings.catch_warnings():
+        # Dask reports the loss, and its own deprecations.
+        warnings.simplefilter("ignore")
+        with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+            victim, written, write = cluster.workers[0].process.process, [], Memory.write
+
+            def killing(*given):
+                written.append(write(*given))
+                if len(written) == 3:
+                    os.kill(victim.pid, signal.SIGKILL)
+
+            monkeypatch.setattr(Memory, "write", killing)
+            jm.save_scenario(Decay(), "s.toml")
+            status = cli(
+                "sweep s.toml --vary rate=0:1:100 --vary boost=0:3:100 --scheduler",
+                cluster.scheduler_address,
+            )[0]
+            assert not victim.is_alive()
+    assert status == 0
+    assert len(written) > 30
+    assert_exact(jm.open_result("results/sweep.nc"))
