@@ -119,8 +119,10 @@ shown = [
 ]
 print(fit, jm.to_table(fit, "fitted")[shown].round(2).to_string(), jm.to_table(profile), sep="\n\n")
 
-# One campaign in both halves of TOT. Imports alone may keep incidence above the level.
-for name, changes in {"as_in_the_trial": {}, "with_screening": {"screening.coverage": 0.9}}.items():
-    needed = fit.threshold("mda.coverage", "incidence.TOT_west", changes=changes, draws=400)
-    jm.save(needed, out, f"coverage_{name}")
-    print(f"\n{name}\n{jm.to_table(needed).round(3).to_string(index=False)}")
+# One campaign in both halves of TOT, for elimination and for two easier levels.
+for level in (1, 10, 25):
+    needed = fit.threshold("mda.coverage", "incidence.TOT_west", level, draws=400)
+    jm.save(needed, out, f"coverage_for_{level}")
+    print(
+        f"\nCoverage for under {level} per 1,000\n{jm.to_table(needed).round(3).to_string(index=False)}"
+    )

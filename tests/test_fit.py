@@ -92,7 +92,15 @@ def test_estimates_and_intervals_match_scipy(fitted):
     ends = [optimize.brentq(deviance, best.x[0], best.x[0] + side) for side in (-0.5, 0.5)]
     profile = jm.to_table(fitted.profile("beta"))
     np.testing.assert_allclose(profile[["lower", "upper"]].iloc[0], ends, rtol=1e-3)
-    np.testing.assert_allclose(fitted.estimates.loc["beta", ["lower", "upper"]], ends, rtol=2e-3)
+
+    def means(logs):
+        return infections(EDGES[:-1], EDGES[1:], *np.exp(logs))
+
+    logs = np.log(best.x)
+    slopes = optimize.approx_fprime(logs, means, 1e-8)
+    errors = np.sqrt(np.linalg.inv(slopes.T / means(logs) @ slopes).diagonal())
+    wald = np.exp(logs[:, None] + 1.96 * np.outer(errors, [-1, 1]))
+    np.testing.assert_allclose(fitted.estimates[["lower", "upper"]], wald, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -162,17 +170,14 @@ def test_an_estimate_at_the_edge_converges_with_an_interval():
     assert fit.estimates.iloc[0].tolist() == pytest.approx(expected, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "optimiser", [optax.adabelief(0.02), optax.lbfgs()], ids=["adabelief", "lbfgs"]
-)
-def test_the_users_own_optimiser_does_the_work(fitted, optimiser):
-    steps = 400 if isinstance(optimiser.init(np.zeros(2))[0], optax.ScaleByBeliefState) else 25
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jm.ResultWarning)
-        fit = jm.fit(
-            Sis(beta=7), counts(0), FREE, optimiser=optimiser, steps=steps, rounds=0, starts=1
-        )
-    np.testing.assert_allclose(fit.estimates["estimate"], fitted.estimates["estimate"], rtol=0.01)
+def test_the_users_own_optimiser_does_the_work(fitted):
+    def estimates(optimiser):
+        options = {"optimiser": optimiser, "steps": 25, "rounds": 0, "starts": 1}
+        return jm.fit(Sis(beta=7), counts(0), FREE, **options).estimates["estimate"]
+
+    with pytest.warns(jm.ResultWarning):
+        assert list(estimates(optax.set_to_zero())) == pytest.approx([7, 4])
+    np.testing.assert_allclose(estimates(optax.lbfgs()), fitted.estimates["estimate"], rtol=1e-3)
 
 
 def test_nuts_agrees_with_the_curvature(fitted):
@@ -188,7 +193,7 @@ def test_nuts_agrees_with_the_curvature(fitted):
 
 def test_from_a_spreadsheet_to_a_scenario_that_other_commands_take(cli, assembly):
     months = pd.date_range("2016-01-01", "2020-01-01", freq="MS")
-    years = months.year + (months.dayofyear - 1) / (365 + months.is_leap_year)
+    years = months.year + (months.day_of_year - 1) / (365 + months.is_leap_year)
     truth = {"population": 3e5, "biting_rate.patch1": 19, "connectedness": 0.3}
     means = jm.simulate(assembly.set(truth), years)["treated"].values[1:]
     table = pd.DataFrame(

@@ -73,6 +73,7 @@ def test_a_round_of_mda_reaches_its_coverage(border):
     assert run[BASE].to_array().sum() / run["population"].sum() == pytest.approx(0.2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients(border):
     model = border.set(
         {**EVERYTHING_ON, "start": 2011, "window.end": 2015, "end": 2015, "movement.change": 2012.3}

@@ -84,7 +84,8 @@ class Job:
 
         # Dask runs a task on each of a worker's threads, so a task takes one core or device.
         execution = dataclasses.replace(self.execution, devices=1)
-        waiting, running, finished = iter(todo), {}, as_completed(loop=client.loop)
+        running: dict[Any, Box] = {}
+        waiting, finished = iter(todo), as_completed(loop=client.loop)
 
         def top_up() -> None:
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)

@@ -1,8 +1,9 @@
 """What every labelled result carries."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import xarray as xr
@@ -36,6 +37,25 @@ def as_dataset(result: Any) -> xr.Dataset:
             f"This {type(result).__name__} is not a jaxmal result. Pass the whole dataset."
         )
     return dataset
+
+
+def stored_name(name: Any) -> str:
+    """NetCDF and Zarr read a slash in a name as a group."""
+    return str(name).replace("%", "%25").replace("/", "%2F")
+
+
+def _renamed(result: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
+    return result.rename(
+        {name: new for name in result.variables if (new := rename(str(name))) != name}
+    )
+
+
+def to_stored_names(result: xr.Dataset) -> xr.Dataset:
+    return _renamed(result, stored_name)
+
+
+def from_stored_names(result: xr.Dataset) -> xr.Dataset:
+    return _renamed(result, unquote)
 
 
 def outcome_attributes(model: Model, name: str) -> dict[str, Any]:

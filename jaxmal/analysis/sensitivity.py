@@ -37,7 +37,7 @@ def _elements(
             raise InputError(f"{address.path} has no value here. Set one first.")
         shape = numbers_of(leaf).shape
         paths = scalar_paths(model, address.parameter)
-        found |= {paths[at]: (address, at) for at in np.flatnonzero(address.mask(shape))}
+        found |= {paths[at]: (address, int(at)) for at in np.flatnonzero(address.mask(shape))}
     if not found:
         raise InputError("There is no parameter to differentiate by. Name one or more.")
     return [(path, *place) for path, place in found.items()]

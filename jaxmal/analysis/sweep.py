@@ -1,23 +1,22 @@
 """Outcomes over a grid or a table of parameter values."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from jaxmal.analysis.labels import outcome_attributes, provenance, status_names, warn_of_failures
+from jaxmal.analysis.blocks import Job, block_shape, box_shape, boxes
+from jaxmal.analysis.labels import outcome_attributes, provenance, warn_of_failures
 from jaxmal.analysis.points import Points
 from jaxmal.analysis.progress import progress_bar
+from jaxmal.analysis.store import Memory, Store
 from jaxmal.core.model import Model
-from jaxmal.engine.batch import Execution, solve_batch
-from jaxmal.engine.checked import OK, STATUS_NAMES
+from jaxmal.engine.batch import Execution
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError
-
-#: Points held in working memory at once. History is shared within a block.
-BLOCK = 131_072
 
 
 def chosen_outcomes(model: Model, outcomes: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -34,6 +33,8 @@ def sweep(
     chunk_size: int | None = None,
     devices: Sequence[Any] | int | None = None,
     share_history: bool = True,
+    store: str | Path | None = None,
+    client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Solve `model` at many points, each with its own error check.
@@ -47,6 +48,8 @@ def sweep(
         chunk_size: Points solved in one call; by default what suits the device.
         devices: JAX devices or a number of workers; by default all accelerators, or all cores.
         share_history: Solve once the years before a varied parameter first acts.
+        store: A Zarr folder that takes each block as it finishes. The same call goes on from it.
+        client: A Dask distributed client, whose workers solve the blocks.
         progress: Show a bar; by default in a terminal or a notebook.
 
     Returns:
@@ -64,22 +67,22 @@ def sweep(
     names = chosen_outcomes(model, outcomes)
     if clash := set(names) & set(where.paths):
         raise InputError(f"'{clash.pop()}' is both varied and an outcome. Choose other outcomes.")
-    execution = Execution(chunk_size, devices, share_history)
-    readings, status = np.empty((len(names), where.count)), np.empty(where.count, dtype=np.int8)
-    with progress_bar(where.count, "points", progress) as report:
-        for first in range(0, where.count, BLOCK):
-            values, rows = where.block(first, first + BLOCK), slice(first, first + BLOCK)
-            read, status[rows] = solve_batch(
-                model, where.paths, values, Outcomes(names), execution, report
-            )
-            readings[:, rows] = read.T
-    failed = int((status != OK).sum())
-    warn_of_failures(failed, where.count)
-    variables = {
-        name: where.variable(row, **outcome_attributes(model, name))
-        for name, row in zip(names, readings, strict=True)
-    }
-    variables["status"] = where.variable(status_names(status, STATUS_NAMES))
     marks = json.dumps({label: dict(point) for label, point in model.study.marks})
-    attributes = provenance(model, "sweep", failed=failed, marks=marks)
-    return xr.Dataset(variables, where.coordinates(), attributes)
+    described = {name: outcome_attributes(model, name) for name in names}
+    layout = (
+        where,
+        block_shape(model, where, client is not None),
+        described,
+        provenance(model, "sweep", marks=marks),
+    )
+    gathered = Memory(*layout) if store is None else Store(Path(store), *layout)
+    todo = [box for box in boxes(where.shape, gathered.block) if not gathered.is_done(box)]
+    job = Job(model, where, Outcomes(names), Execution(chunk_size, devices, share_history))
+    with progress_bar(sum(math.prod(box_shape(box)) for box in todo), "points", progress) as report:
+        for box, readings in (
+            job.here(todo, report) if client is None else job.on_cluster(todo, client, report)
+        ):
+            gathered.write(box, readings)
+    result = gathered.result()
+    warn_of_failures(result.attrs["failed"], where.count)
+    return result

@@ -197,7 +197,7 @@ def elimination_score(
 
 def log_margin(value: Array, level: Any, width: float) -> Array:
     """The log-odds of `elimination_score`."""
-    if not is_traced((level, width)) and not (level > 0 and width > 0):
+    if not is_traced((level, width)) and not (np.all(level > 0) and width > 0):
         raise InputError(
             f"The score's level is {level} and its width {width}. Both have to be above 0."
         )

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmal.cli import data, equilibrium, fitting, questions, runs
+from jaxmal.cli import data, equilibrium, fitting, machine, questions, runs, sweeping
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.version import __version__
 
@@ -20,13 +20,15 @@ app.command("list")(runs.list_presets)
 for command in (
     runs.show,
     runs.simulate,
-    runs.sweep,
+    sweeping.sweep,
     questions.threshold,
     questions.sensitivity,
     questions.optimise,
     data.data,
     fitting.fit,
     equilibrium.equilibrium,
+    machine.devices,
+    machine.benchmark,
 ):
     app.command()(command)
 

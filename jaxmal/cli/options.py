@@ -122,14 +122,3 @@ def finish(result: "xr.Dataset", written: list[Path]) -> None:
     typer.echo(f"Wrote {', '.join(map(str, written))}")
     if result.attrs.get("failed"):
         raise typer.Exit(1)
-
-
-def own_sweep(model: "Model", sets: list[str] | None) -> dict[str, Any]:
-    """The scenario's sweep. An axis that --set names is held at that value, not swept over it."""
-    from jaxmal.core.editing import single_value
-
-    held = tuple(f"{path.lower()}." for path in pairs("--set", sets, repeats=True))
-    return {
-        path: [single_value(model, path)] if f"{path.lower()}.".startswith(held) else axis
-        for path, axis in model.study.sweep
-    }

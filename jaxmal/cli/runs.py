@@ -55,26 +55,3 @@ def simulate(
             model, replicates, seed=seed, times=saved, since=since, draw=draw
         )
     o.finish(result, jm.save(result, folder))
-
-
-def sweep(
-    scenario: o.Scenario,
-    sets: o.Sets = None,
-    vary: o.Vary = None,
-    points: o.PointsFile = None,
-    outcome: Annotated[
-        list[str] | None, typer.Option(help="An outcome to keep; by default all. Repeatable.")
-    ] = None,
-    out: o.Out = o.DEFAULT_OUT,
-    chunk_size: o.ChunkSize = None,
-    devices: o.Devices = None,
-    decimal: o.Decimal = None,
-    sheet: o.Sheet = None,
-) -> None:
-    """Solve a grid or a table of points; by default the scenario's own sweep."""
-    model, folder = o.load_model(scenario, sets), o.checked_out(out)
-    where = o.where(vary, points, decimal, sheet)
-    if not vary and points is None:
-        where["vary"] = o.own_sweep(model, sets)
-    result = jm.sweep(model, **where, outcomes=outcome, chunk_size=chunk_size, devices=devices)
-    o.finish(result, jm.save(result, folder))

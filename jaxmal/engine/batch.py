@@ -15,7 +15,7 @@ from jaxmal.core.editing import with_room_for
 from jaxmal.core.model import Model
 from jaxmal.engine.checked import FAILED, INVALID, Checked, ladder
 from jaxmal.engine.compiling import Kernel, essentials, kernel
-from jaxmal.engine.devices import Workers, chunk_width, padded, worker_devices
+from jaxmal.engine.devices import Workers, chunk_width, is_out_of_memory, padded, worker_devices
 from jaxmal.engine.lanes import bare
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.sharing import Sharing, find_sharing, with_lanes
@@ -187,22 +187,35 @@ def _retrying(
     devices = worker_devices(execution.devices)
     readings: Any = None
     status = np.full(len(values), FAILED, dtype=np.int8)
-    with Workers(devices) as workers:
-        for method in ladder(model, refinement):
-            left = np.flatnonzero(status == FAILED)
-            if not left.size:
-                break
-            width = chunk_width(model, len(values), devices[0], execution.chunk_size)
-            if method.kind != "fixed" and devices[0].platform == "cpu":
-                # Adaptive points wait for the slowest of their chunk.
-                width = min(width, 4)
-            for rows, read, verdict in workers.results(
-                tasks(model, method, width, values[left], workers)
-            ):
-                if readings is None:
-                    readings = np.empty((len(values), read.shape[1]))
-                readings[left[rows]], status[left[rows]] = read, verdict
-                report(int((verdict != FAILED).sum()))
+    widest = chunk_width(model, len(values), devices[0], execution.chunk_size)
+    for method in ladder(model, refinement):
+        untried = status == FAILED
+        while (left := np.flatnonzero(untried)).size:
+            # Adaptive points wait for the slowest of their chunk.
+            width = (
+                widest if method.kind == "fixed" or devices[0].platform != "cpu" else min(widest, 4)
+            )
+            try:
+                with Workers(devices) as workers:
+                    for rows, read, verdict in workers.results(
+                        tasks(model, method, width, values[left], workers)
+                    ):
+                        if readings is None:
+                            readings = np.empty((len(values), read.shape[1]))
+                        readings[left[rows]], status[left[rows]], untried[left[rows]] = (
+                            read,
+                            verdict,
+                            False,
+                        )
+                        report(int((verdict != FAILED).sum()))
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if width == 1:
+                    raise MemoryError(
+                        "The device's memory cannot hold even one point of this model."
+                    ) from error
+                widest = width // 2
     report(int((status == FAILED).sum()))
     readings[(status == FAILED) | (status == INVALID)] = np.nan
     return readings, status

@@ -15,6 +15,8 @@ from jaxmal.core.model import Model
 from jaxmal.errors import InputError
 
 T = TypeVar("T")
+#: A guess that covers registers and saved rows. A chunk that proves too large is halved.
+_BYTES_A_STATE_NUMBER = 4096
 
 
 def cores() -> int:
@@ -47,7 +49,15 @@ def chunk_width(model: Model, points: int, device: Any, asked: int | None = None
     if device.platform == "cpu":
         # Wide enough to fill the vector units, and narrow enough to stay in the fastest cache.
         return 64 if model.size <= 64 else 32 if model.size <= 600 else 8
-    return min(16384, 2 ** int(np.ceil(np.log2(max(points, 1)))))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 4e9)
+    fitting = max(memory / 2 / (model.size * _BYTES_A_STATE_NUMBER), 1)
+    # Powers of two, so that few shapes are ever compiled.
+    return 2 ** int(min(np.floor(np.log2(fitting)), np.ceil(np.log2(max(points, 1))), 17))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    said = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in said or "out of memory" in said
 
 
 def padded(rows: np.ndarray, width: int) -> np.ndarray:

@@ -86,8 +86,8 @@ def _arrivals(model: Model, moved: Moved, key: Array) -> Moved:
             key, own = jax.random.split(key)
             # Axes of the chances: destination, flow, then the strata with the origin at `at`.
             shares = jnp.stack(
-                [jnp.asarray(moved[n][0].route[axis], float).T for n in numbers], axis=1
-            )  # type: ignore[index]
+                [jnp.asarray((moved[n][0].route or {})[axis], float).T for n in numbers], axis=1
+            )
             shares = jnp.expand_dims(
                 shares, [2 + other for other in range(len(axes)) if other != at]
             )
@@ -104,7 +104,8 @@ def random_change(
     model: Model, flows: Sequence[Flow], states: Arrays, step: Array, key: Array
 ) -> tuple[Arrays, Arrays, Bool[Array, ""]]:
     """The change in each state and counter over one step. States that are not people take Euler's."""
-    of_people, others = [], []
+    of_people: list[Flow] = []
+    others: list[Flow] = []
     for flow in flows:
         kinds = {name in model.compartments for name in (*flow.sources, flow.destination) if name}
         if len(kinds) > 1:

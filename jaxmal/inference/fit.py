@@ -22,7 +22,7 @@ from jaxmal.inference.density import LogDensity
 from jaxmal.inference.fitted import Fit
 from jaxmal.inference.objective import Objective, Points
 from jaxmal.inference.search import TOLERANCE, Searches
-from jaxmal.inference.uncertainty import Laplace
+from jaxmal.inference.uncertainty import Laplace, widening
 
 _BAND_DRAWS = 1000
 
@@ -78,7 +78,7 @@ def fit(
     Returns:
         A `Fit`. Anything that makes it doubtful, such as not converging, is also a warning.
     """
-    tables = list(data) if isinstance(data, list | tuple) else [data]
+    tables: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not tables or min(steps, rounds) < 0:
         raise InputError("A fit needs data, and steps and rounds of 0 or more.")
     density = LogDensity(model, tables[0], free, **observation)
@@ -158,7 +158,9 @@ def _conclude(
     objective, density = searches.objective, searches.objective.density
     unknowns, overdispersed = density.unknowns, density.terms.likelihood.overdispersed
     curvature = objective.curvature(searches.free[[at]], searches.sets[[at]])
-    laplace = Laplace(unknowns, searches.free[at], curvature.information[0])
+    counts = int((rows["tested"].isna() & ~rows["held_out"]).sum())
+    wider = widening(counts, len(unknowns.names) - 1) if overdispersed else 1.0
+    laplace = Laplace(unknowns, searches.free[at], curvature.information[0], wider)
     changes = laplace.shifts(_BAND_DRAWS, seed) @ np.nan_to_num(
         curvature.slopes[0][:, density.cells]
     )

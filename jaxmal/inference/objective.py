@@ -141,7 +141,8 @@ class Objective:
             self.execution, chunk_size=max(self.execution.chunk_size or 0, 16)
         )
         read = self._map(_prediction_kernel, values, sets, wide)
-        return read[:, 0] == OK, *np.split(read[:, 1:], 2, axis=1)
+        expected, terms = np.split(read[:, 1:], 2, axis=1)
+        return read[:, 0] == OK, expected, terms
 
     def curvature(self, free: Points, sets: Sets) -> Curvature:
         """Fisher's information, from central differences of the predictions in one batch."""

@@ -36,7 +36,7 @@ def decimal_years(times: Any) -> Float[np.ndarray, " times"]:
         raise InputError(
             f"{series.iloc[0]!r} and the like are not decimal years or ISO dates."
         ) from None
-    return (dates.year + (dates.dayofyear - 1) / (365 + dates.is_leap_year)).to_numpy(float)
+    return (dates.year + (dates.day_of_year - 1) / (365 + dates.is_leap_year)).to_numpy(float)
 
 
 def tidy(data: Any, series: str, places: Mapping[str, str] | None) -> pd.DataFrame:
@@ -212,12 +212,13 @@ def lay_out(
             f"The data begin at {opens.min():.3f}, before the model's start, {model.start:g}. "
             "Set start some years before the data, so that the model can settle."
         )
-    read = Outcomes(outcomes).saved_times(model) if outcomes else []
+    read: Any = Outcomes(outcomes).saved_times(model) if outcomes else []
     times = distinct_times(np.concatenate([opens, closes, read]))
     opens, closes = (np.searchsorted(times, ends - 2 * SAME_TIME) for ends in (opens, closes))
     plain = essentials(model)
     counters = [name for name, counted in shapes(plain)[1].items() if counted.shape == model.shape]
-    columns, cells = [], np.zeros((2, len(rows)), dtype=int)
+    columns: list[Column] = []
+    cells = np.zeros((2, len(rows)), dtype=int)
     groups = (
         rows.assign(is_survey=is_survey)
         .sort_values("start")
@@ -232,7 +233,7 @@ def lay_out(
         strata = tuple(strata_of(model, str(place), rows["place"].nunique() == 1).ravel().tolist())
         left = own.index.tolist()
         while left:
-            taken, overlapping = [left[0]], []
+            taken, overlapping = left[:1], left[:0]
             for row in left[1:]:
                 (taken if opens[row] >= closes[taken[-1]] + survey else overlapping).append(row)
             cells[0, taken], cells[1, taken] = closes[taken], len(columns)

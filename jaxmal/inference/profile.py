@@ -60,6 +60,7 @@ def profile(
     searches.polish(15, np.arange(len(movable)), lambda _: None)
     at_estimate = objective.gradient(laplace.free[None], np.array([own_set]))[0][0]
     deviance = 2 * (searches.loss.reshape(len(names), -1) - min(searches.loss.min(), at_estimate))
+    deviance /= laplace.widened**2
     if searches.loss.min() < at_estimate - 0.05:
         message = "The profile found a better fit than the estimate. Fit again, with more starts."
         warnings.warn(message, ResultWarning, stacklevel=3)

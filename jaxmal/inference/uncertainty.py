@@ -5,10 +5,21 @@ import functools
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from jaxmal.inference.search import inverse
 from jaxmal.inference.unknowns import EDGE, REACH, Z95, Unknowns
+
+
+def widening(counts: int, unknowns: int) -> float:
+    """How much wider intervals have to be when the dispersion is estimated from few counts.
+
+    As in a regression, the most likely variance is too small, and its own error calls for
+    Student's quantile.
+    """
+    freedom = max(counts - unknowns, 1)
+    return float(np.sqrt(max(counts, 1) / freedom) * stats.t.ppf(0.975, freedom) / Z95)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +33,12 @@ class Laplace:
     unknowns: Unknowns
     free: Float[np.ndarray, " unknowns"]
     information: Float[np.ndarray, "unknowns unknowns"]
+    #: The factor on every deviation; see `widening`.
+    widened: float = 1.0
 
     @functools.cached_property
     def covariance(self) -> Float[np.ndarray, "unknowns unknowns"]:
-        return inverse(self.information)
+        return self.widened**2 * inverse(self.information)
 
     @property
     def deviation(self) -> Float[np.ndarray, " unknowns"]:
@@ -50,9 +63,9 @@ class Laplace:
     def intervals(self) -> Float[np.ndarray, "2 unknowns"]:
         """95% intervals. One that the data do not bound reaches the end of its range."""
         ends = np.sort(self._moved(np.outer([-Z95, Z95], self.deviation), 100.0), axis=0)
-        return np.where(
-            ~self.at_edge & (Z95 * self.deviation > 2 * REACH), self.unknowns.ends, ends
-        )
+        reached = np.isclose(ends, self.unknowns.ends, rtol=1e-15, atol=1e-40)
+        unbounded = ~self.at_edge & (Z95 * self.deviation > 2 * REACH)
+        return np.where(reached | unbounded, self.unknowns.ends, ends)
 
     def shifts(self, count: int, seed: int) -> Float[np.ndarray, "count unknowns"]:
         values, vectors = np.linalg.eigh(self.covariance / np.outer(self.deviation, self.deviation))
@@ -64,7 +77,7 @@ class Laplace:
 
     def concerns(self) -> list[str]:
         """Sentences on estimates that should not be taken at face value."""
-        names, own = np.array(self.unknowns.names), self.information.diagonal()
+        names, own = np.array(self.unknowns.names), self.information.diagonal() / self.widened**2
         said = []
         if self.at_edge.any():
             said.append(

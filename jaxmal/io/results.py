@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset
+from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset, from_stored_names, to_stored_names
+from jaxmal.analysis.store import LARGE, open_store
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import staged
 from jaxmal.io.csv_writing import write_csv
@@ -26,6 +26,13 @@ def _blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
     widest = sorted(result.data_vars.values(), key=lambda variable: -variable.ndim)
     dimensions = list(dict.fromkeys(dim for variable in widest for dim in variable.dims))
     shape = [result.sizes[dim] for dim in dimensions]
+    if math.prod(shape) > LARGE:
+        # A slab at a time, since the result may be on disk.
+        dim = next(dim for dim in dimensions if result.sizes[dim] > 1)
+        step = max(LARGE // 5 * result.sizes[dim] // math.prod(shape), 1)
+        for first in range(0, result.sizes[dim], step):
+            yield from _blocks(result.isel({dim: slice(first, first + step)}), size)
+        return
     labels = [name for name in result.coords if name not in dimensions]
     names = [*(dim for dim in dimensions if dim in result.coords), *labels, *result.data_vars]
     names = list(dict.fromkeys([*result.attrs.get("first_columns", "").split(), *names]))
@@ -62,9 +69,7 @@ def to_table(result: Any, part: str | None = None) -> pd.DataFrame:
 
 
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
-    # NetCDF reads a slash in a name as a group.
-    names = {name: str(name).replace("%", "%25").replace("/", "%2F") for name in result.variables}
-    stored = result.rename({old: new for old, new in names.items() if old != new})
+    stored = to_stored_names(result).copy()
     encoding = {}
     for name, variable in stored.data_vars.items():
         if variable.dtype == object and variable.ndim:
@@ -108,9 +113,12 @@ def save(
 
     `name` is the kind of result by default, such as ``sweep``. A plan or a fit also gets its scenario, as
     ``NAME.toml``. Earlier files are replaced only once all the new ones are complete.
+    A sweep of over 5 million points gets a CSV file only if `formats` asks.
     """
     result = as_dataset(result)
-    if formats is None:
+    if formats is None and "status" in result and result["status"].size > LARGE:
+        formats = ["nc", "png"]
+    elif formats is None:
         formats = FORMATS if result.attrs.get("kind") in _WITH_SCENARIO else FORMATS[:3]
     formats = [formats] if isinstance(formats, str) else formats
     for suffix in formats:
@@ -123,7 +131,9 @@ def save(
 
 
 def open_result(path: str | Path) -> xr.Dataset:
-    """Read a result's NetCDF file. ``from_toml(result.scenario)`` gives its model back."""
+    """Read a NetCDF result or a sweep's store. ``from_toml(result.scenario)`` gives its model."""
+    if Path(path).is_dir():
+        return open_store(Path(path))
     try:
         result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except OSError as error:
@@ -133,5 +143,4 @@ def open_result(path: str | Path) -> xr.Dataset:
         raise InputError(f"{path} is not a jaxmal result: it has no result_format.")
     if version > RESULT_FORMAT:
         raise InputError(f"{path} has result format {version}. Upgrade jaxmal to read it.")
-    names = {name: unquote(str(name)) for name in result.variables}
-    return result.rename({old: new for old, new in names.items() if old != new})
+    return from_stored_names(result)

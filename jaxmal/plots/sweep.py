@@ -16,7 +16,7 @@ from jaxmal.plots.style import (
 )
 
 _MOST_HEAT_MAPS = 36
-_MOST_DOTS = 20_000
+_MOST_DOTS, _MOST_CELLS = 20_000, 600
 
 
 def _by_outcome(result: xr.Dataset) -> dict[str, list[xr.DataArray]]:
@@ -34,7 +34,7 @@ def _lines(result: xr.Dataset, paths: list[str], joined: bool) -> Picture:
     figure, axes = panels(len(pairs), result.attrs["scenario_name"], columns)
     for (stem, path), panel in zip(pairs, axes, strict=True):
         x = np.atleast_1d(result[path].values)
-        order = np.argsort(x)[:: -(-len(x) // _MOST_DOTS)]
+        order = np.argsort(x)
         for number, variable in enumerate(groups[stem]):
             style = line_style(number) | {"marker": "os^v"[number % 4], "markersize": 3}
             if not joined:
@@ -70,6 +70,11 @@ def heat_maps(variables: list[xr.DataArray], title: str) -> Picture:
 
 
 def plot_sweep(result: xr.Dataset) -> Picture:
+    # No more than a screen can show, which keeps a sweep on disk out of memory.
+    most = _MOST_DOTS if sum(size > 1 for size in result.sizes.values()) < 2 else _MOST_CELLS
+    result = result.isel(
+        {dim: slice(None, None, -(-size // most)) for dim, size in result.sizes.items()}
+    )
     if "point" in result.dims:
         return _lines(result, list(map(str, result.coords)), joined=False)
     paths = list(map(str, result.coords))

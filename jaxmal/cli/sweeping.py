@@ -1,0 +1,104 @@
+"""The sweep command: where it runs, and what it keeps."""
+
+import contextlib
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxmal as jm
+from jaxmal.cli import options as o
+from jaxmal.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxmal.core.model import Model
+
+
+def _own_sweep(model: "Model", sets: list[str] | None) -> dict[str, Any]:
+    """The scenario's sweep. An axis that --set names is held at that value, not swept over it."""
+    from jaxmal.core.editing import single_value
+
+    held = tuple(f"{path.lower()}." for path in o.pairs("--set", sets, repeats=True))
+    return {
+        path: [single_value(model, path)] if f"{path.lower()}.".startswith(held) else axis
+        for path, axis in model.study.sweep
+    }
+
+
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install jaxmal with its dask extra.") from None
+    try:
+        return Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler is '{address}', where no Dask scheduler answers: {error}"
+        ) from None
+
+
+def sweep(
+    scenario: o.Scenario,
+    sets: o.Sets = None,
+    vary: o.Vary = None,
+    points: o.PointsFile = None,
+    outcome: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="An outcome to keep; by default all. Repeatable."),
+    ] = None,
+    out: o.Out = o.DEFAULT_OUT,
+    store: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A Zarr store to keep, and to resume from.")
+    ] = None,
+    csv: Annotated[
+        bool, typer.Option("--csv", help="Write the CSV file above 5 million points too.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Solve on a Dask cluster.")
+    ] = None,
+    chunk_size: o.ChunkSize = None,
+    devices: o.Devices = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Solve a grid or a table of points; by default the scenario's own sweep.
+
+    If a long sweep is cut off, the same command goes on from where it was.
+    """
+    from jaxmal.analysis.blocks import block_shape
+    from jaxmal.analysis.points import Points
+    from jaxmal.analysis.store import LARGE
+
+    model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    where = o.where(vary, points, decimal, sheet)
+    if not vary and points is None:
+        where["vary"] = _own_sweep(model, sets)
+    planned = Points.of(model, **where)
+    is_long, is_large = (
+        block_shape(model, planned, bool(scheduler)) != planned.shape,
+        planned.count > LARGE,
+    )
+    working = store or (folder / "sweep.zarr" if is_long else None)
+    kept = working if store or is_large else None
+    with _connect(scheduler) as client:
+        options: dict[str, Any] = {
+            "chunk_size": chunk_size,
+            "devices": devices,
+            "store": working,
+            "client": client,
+        }
+        result = jm.sweep(model, **where, outcomes=outcome, **options)
+    formats = ["png", *["csv"] * csv] if is_large else ["csv", "nc", "png"]
+    written = jm.save(result, folder, formats=formats)
+    if working and not kept:
+        # Renamed first, so that a kill while it is deleted leaves no half of a store.
+        shutil.rmtree(spent := working.with_name(".spent.zarr"), ignore_errors=True)
+        shutil.rmtree(working.rename(spent))
+    for suffix in {"csv", "nc"} - set(formats):
+        if (earlier := folder / f"sweep.{suffix}").exists():
+            typer.echo(f"Warning: {earlier} is from an earlier run.", err=True)
+    o.finish(result, [*written, kept] if kept else written)
