@@ -37,7 +37,8 @@ def devices() -> None:
 
     workers = worker_devices()
     typer.echo(
-        f"jaxmal {jm.__version__}, JAX {jax.__version__}, Python {platform.python_version()}, {platform.machine()}"
+        f"jaxmal {jm.__version__}, JAX {jax.__version__}, "
+        f"Python {platform.python_version()}, {platform.machine()}"
     )
     for device in dict.fromkeys(workers):
         limit = (device.memory_stats() or {}).get("bytes_limit")

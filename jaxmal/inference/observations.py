@@ -228,7 +228,8 @@ def lay_out(
         known = level_names(plain) if survey else counters
         if series not in known:
             raise InputError(
-                f"The model has no {'output' if survey else 'counter'} '{series}'. {suggest(str(series), known)}"
+                f"The model has no {'output' if survey else 'counter'} '{series}'. "
+                f"{suggest(str(series), known)}"
             )
         strata = tuple(strata_of(model, str(place), rows["place"].nunique() == 1).ravel().tolist())
         left = own.index.tolist()

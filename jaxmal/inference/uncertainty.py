@@ -101,6 +101,7 @@ class Laplace:
                 " from the other parameters" if len(members) == 1 else " apart"
             )
             said.append(
-                f"The data cannot tell {apart}: a change in one is undone by another. Fix one, or give a prior."
+                f"The data cannot tell {apart}: a change in one is undone by another. "
+                "Fix one, or give a prior."
             )
         return said

@@ -95,14 +95,18 @@ class Griffin(Model):
     eir: Scalar = positive(10, "Infectious bites an adult gets, at the start", ASSUMED, unit="per year")
     treated: Scalar = share(0, "f_T: clinical cases that are treated, at the start", ASSUMED)
     population: Scalar = positive(10_000, "People in a run", ASSUMED, unit="people")
-    survey_from: Scalar = number(2, "The youngest age of a prevalence", ASSUMED, path="survey.age_from", unit="years")
-    survey_to: Scalar = positive(10, "The age that it stops at", ASSUMED, path="survey.age_to", unit="years")
+    survey_from: Scalar = number(
+        2, "The youngest age of a prevalence", ASSUMED, path="survey.age_from", unit="years")
+    survey_to: Scalar = positive(
+        10, "The age that it stops at", ASSUMED, path="survey.age_to", unit="years")
     change_start: Scalar = date(2020.0, "When the changes below begin", ASSUMED, path="change.start")
-    density: Table = number(1, "Mosquitoes emerging, against the start", ASSUMED, path="change.density", timed=True)
+    density: Table = number(
+        1, "Mosquitoes emerging, against the start", ASSUMED, path="change.density", timed=True)
     treated_later: Table = share(None, "f_T from then", ASSUMED, path="change.treated", timed=True)
 
     death_rate: Scalar = daily(0.0001304631, "Deaths, and births", PACKAGE, path="eta")
-    biting_deficit: Scalar = share(0.85, "How much less a newborn is bitten", PACKAGE, path="rho", range="[0, 1)")
+    biting_deficit: Scalar = share(
+        0.85, "How much less a newborn is bitten", PACKAGE, path="rho", range="[0, 1)")
     biting_days: Scalar = days(2920, "The age scale of biting", PACKAGE, path="a0")
     exposure_variance: Scalar = positive(1.67, "The variance of log zeta", PACKAGE, path="s2")
     patent_rate: Scalar = daily(0.005, "A to U", PACKAGE, path="rA")
@@ -115,7 +119,8 @@ class Griffin(Model):
     infectivity_disease: Scalar = share(0.068, "Infectivity of D", PACKAGE, path="cD", range="(0, 1]")
     infectivity_treated: Scalar = share(0.02176, "Infectivity of T", PACKAGE, path="cT")
     infectivity_subpatent: Scalar = share(0.0062, "Infectivity of U", PACKAGE, path="cU")
-    infectivity_power: Scalar = number(1.82, "How A's infectivity follows q; 0 for not at all", PACKAGE, path="g_inf")
+    infectivity_power: Scalar = number(
+        1.82, "How A's infectivity follows q; 0 for not at all", PACKAGE, path="g_inf")
 
     detection_floor: Scalar = share(0.161, "The least chance of detection q", PACKAGE, path="d1")
     detection_days: Scalar = days(3650, "How long I_D lasts", PACKAGE, path="dd")
@@ -128,15 +133,18 @@ class Griffin(Model):
     pcr_patent: Scalar = number(0.757, "The power of q at which PCR finds A", PACKAGE, path="aA")
     pcr_subpatent: Scalar = number(0.186, "The power of q at which PCR finds U", PACKAGE, path="aU")
 
-    infection_most: Scalar = share(0.59, "Bites that infect, with no immunity", PACKAGE, path="b0", range="(0, 1]")
+    infection_most: Scalar = share(
+        0.59, "Bites that infect, with no immunity", PACKAGE, path="b0", range="(0, 1]")
     infection_floor: Scalar = share(0.5, "The least that b falls to, against b0", PACKAGE, path="b1")
     infection_days: Scalar = days(3650, "How long I_B lasts", PACKAGE, path="db")
     infection_half: Scalar = positive(43.9, "The scale of I_B", PACKAGE, path="IB0")
     infection_steepness: Scalar = positive(2.16, "The steepness of b", PACKAGE, path="kb")
     infection_gap: Scalar = days(7.2, "The least time between boosts of I_B", PACKAGE, path="ub")
 
-    clinical_most: Scalar = share(0.792, "Infections that are clinical, with no immunity", PACKAGE, path="phi0")
-    clinical_floor: Scalar = share(0.00074, "The least that phi falls to, against phi0", PACKAGE, path="phi1")
+    clinical_most: Scalar = share(
+        0.792, "Infections that are clinical, with no immunity", PACKAGE, path="phi0")
+    clinical_floor: Scalar = share(
+        0.00074, "The least that phi falls to, against phi0", PACKAGE, path="phi1")
     clinical_days: Scalar = days(10950, "How long I_CA lasts", PACKAGE, path="dc")
     clinical_half: Scalar = positive(18, "The scale of I_CA", PACKAGE, path="IC0")
     clinical_steepness: Scalar = positive(2.37, "The steepness of phi", PACKAGE, path="kc")

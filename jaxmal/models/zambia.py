@@ -47,13 +47,16 @@ class Zambia(Model):
     mosquitoes: str = setting(
         "equilibrium", "Equation 18, or equations 5 to 7", choices=("equilibrium", "explicit"))
 
-    population: Scalar = number(8000, "P: people in the catchment", ASSUMED, unit="people", range="(0, inf)")
-    initial_asymptomatic: Scalar = share(0.06, "The share in A at the start", ASSUMED, path="initial.asymptomatic")
+    population: Scalar = number(
+        8000, "P: people in the catchment", ASSUMED, unit="people", range="(0, inf)")
+    initial_asymptomatic: Scalar = share(
+        0.06, "The share in A at the start", ASSUMED, path="initial.asymptomatic")
     initial_immune: Scalar = share(0.18, "The share in R at the start", ASSUMED, path="initial.immune")
 
     feeding: Scalar = daily(0.33, "a: bites by a mosquito", ASSUMED, path="mosquito.feeding_rate")
     to_human: Scalar = share(0.3, "b: bites that infect a person", ASSUMED, path="mosquito.to_human")
-    to_mosquito: Scalar = share(0.3, "c: bites that infect a mosquito", ASSUMED, path="mosquito.to_mosquito")
+    to_mosquito: Scalar = share(
+        0.3, "c: bites that infect a mosquito", ASSUMED, path="mosquito.to_mosquito")
     density: Scalar = number(2.25 / 4.9, "m: mosquitoes a person", PAPER, path="mosquito.density")
     mosquito_death: Scalar = daily(0.1, "mu_m: mosquito deaths", ASSUMED, path="mosquito.death_rate")
     mosquito_incubation: Scalar = daily(
@@ -76,13 +79,16 @@ class Zambia(Model):
         0.5, "theta: infectivity of A against C", ASSUMED, path="infectivity.asymptomatic")
     infectivity_treated: Scalar = share(
         0.2, "zeta: infectivity of X and V against C", ASSUMED, path="infectivity.treated")
-    attending: Scalar = share(0.7, "ga: clinical cases that go to a facility", ASSUMED, path="treatment.coverage")
+    attending: Scalar = share(
+        0.7, "ga: clinical cases that go to a facility", ASSUMED, path="treatment.coverage")
     seeking: Scalar = daily(1 / 3, "tau: how soon they go", ASSUMED, path="treatment.seeking_rate")
     cure: Scalar = daily(1 / 7, "r: recovery under treatment", ASSUMED, path="treatment.recovery_rate")
 
     workers: Scalar = number(20, "Community health workers", PAPER, path="rcd.workers", unit="workers")
-    radius: Scalar = number(140, "How far from a case people are tested", PAPER, path="rcd.radius", unit="metres")
-    reaction_days: Scalar = days(3, "From a case to its follow-up", PAPER, path="rcd.reaction_days", range="[0, inf)")
+    radius: Scalar = number(
+        140, "How far from a case people are tested", PAPER, path="rcd.radius", unit="metres")
+    reaction_days: Scalar = days(
+        3, "From a case to its follow-up", PAPER, path="rcd.reaction_days", range="[0, inf)")
     sensitivity: Scalar = share(0.84, "The rapid test's sensitivity", PAPER, path="rcd.sensitivity")
     tests: Scalar = share(1, "The share of the tests needed that are in stock", ASSUMED, path="rcd.tests")
     reachable: Scalar = share(
@@ -90,10 +96,14 @@ class Zambia(Model):
     follow_ups: Scalar = number(
         6, "Cases that a worker can follow up", f"assumed, to follow about 32% of cases, as in {FIELD}",
         path="rcd.follow_ups", unit="per year")
-    household: Scalar = number(4.9, "A household's size", PAPER, path="rcd.household", unit="people", range="[1, inf)")
-    neighbours: Scalar = number(300, "People around a case", ASSUMED, path="rcd.neighbours", unit="per square km")
-    positive_household: Scalar = share(0.22, "Positive tests in a case's home", FIELD, path="rcd.positive.household")
-    positive_neighbours: Scalar = share(0.05, "Positive tests within 140 m", FIELD, path="rcd.positive.neighbours")
+    household: Scalar = number(
+        4.9, "A household's size", PAPER, path="rcd.household", unit="people", range="[1, inf)")
+    neighbours: Scalar = number(
+        300, "People around a case", ASSUMED, path="rcd.neighbours", unit="per square km")
+    positive_household: Scalar = share(
+        0.22, "Positive tests in a case's home", FIELD, path="rcd.positive.household")
+    positive_neighbours: Scalar = share(
+        0.05, "Positive tests within 140 m", FIELD, path="rcd.positive.neighbours")
     positive_elsewhere: Scalar = share(
         0.03, "Positive tests far from a case", ASSUMED, path="rcd.positive.elsewhere", range="(0, 1]")
     cluster_days: Scalar = days(14, "How long infections stay clustered", ASSUMED, path="rcd.cluster_days")
