@@ -26,7 +26,7 @@ villages = pd.DataFrame(
     },
     index=["TOT_west", "TOT_east", "KNH", "TPN", "HKT"],
 )
-# Assumed: rounds overlap elsewhere as in TOT, where 57.4% a round reached 72% in all.
+# Assumed: rounds overlap elsewhere as in TOT, where 57.4% a round went with the 80% and 64% of Tun et al.
 overlap = np.log(1 - 0.72) / np.log(1 - 0.574)
 coverage = (1 - (1 - villages["a_round"]) ** overlap).fillna({"TOT_west": 0.64, "TOT_east": 0.8})
 nights = np.eye(5)
@@ -78,6 +78,8 @@ def cases(place: str, first: int, last: int, count: int) -> dict:
     return {"place": place, "start": zero + first / 12, "end": zero + last / 12, "count": count}
 
 
+# An arm's survey gets one date, in months from May, on the right side of its villages' MDA:
+# the early arm's before both and then after both, and the deferred arm's last before TPN's.
 data = pd.DataFrame(
     [
         *(
@@ -87,11 +89,11 @@ data = pd.DataFrame(
         cases("TOT_west", 12, 19, 35),
         *(
             survey(EARLY, MAY + at / 12, *seen)
-            for at, seen in {0: (18.7, 21.6), 3.5: (0.4, 1.3), 9.5: (2, 3.5)}.items()
+            for at, seen in {0: (18.7, 21.6), 4: (0.4, 1.3), 9.5: (2, 3.5)}.items()
         ),
         *(
             survey(DEFERRED, MAY + at / 12, *seen)
-            for at, seen in {1: (6.8, 8.7), 4: (2.7, 4.1), 9: (0.9, 1.8)}.items()
+            for at, seen in {1.5: (6.8, 8.7), 4.5: (2.7, 4.1), 9: (0.9, 1.8)}.items()
         ),
     ]
 )

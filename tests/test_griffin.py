@@ -192,3 +192,9 @@ def test_every_tool_works_on_it(griffin):
         "eir",
     )
     assert fit.model.get("eir") == pytest.approx(10, rel=2e-3)
+
+
+@pytest.mark.parametrize("classes", [1, 2, 10])
+def test_mean_exposure_is_the_stated_eir_with_any_number_of_classes(griffin, classes):
+    biting, weights = griffin.set({"exposure_classes": classes}).exposure()
+    assert biting @ weights == pytest.approx(1, rel=1e-12)

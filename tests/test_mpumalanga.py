@@ -131,3 +131,18 @@ spraying.coverage = { file = "spray.csv", between = "step" }
     assert "'south', which does not exist" in refusal('foreign = ["east"', 'foreign = ["south"')
     (tmp_path / "trips.csv").write_text(",north,east\nnorth,0,1\neast,3,0\nwest,1,1\n")
     assert "square" in refusal("", "")
+
+
+def test_crossings_follow_a_travel_table_both_ways_even_when_there_are_none(border):
+    region = {"patches": ["a", "b", "x", "y"], "foreign": ["x", "y"], "movement.border_factor": 2}
+    region |= dict.fromkeys(("population", "latitude", "longitude", "beta", "spraying.coverage"), 1)
+    model = border.set(
+        {**region, "movement.travel": [[0, 1, 3, 1], [1, 0, 0, 4], [1, 1, 0, 1], [3, 1, 1, 0]]}
+    )
+    trips = (
+        model.schedules()["crossing"](2000)[0][:, None] * model.schedules()["crossing_to"](2000)[0]
+    )
+    np.testing.assert_allclose(trips[:2, 2:] * 765.19 / 104, np.array([[3, 1], [0, 4]]) / 8)
+    np.testing.assert_allclose(trips[2:, :2] * 1258.828 / 104, [[0.5, 0.5], [0.75, 0.25]])
+    closed = model.set({"movement.border_factor": 0}).schedules()["crossing_to"](2000)
+    np.testing.assert_allclose(closed.sum(-1), 1)

@@ -115,7 +115,7 @@ class Assembly(Model):
         30, "1 / nu_T + 1 / omega_D: how long a course protects", RUN, path="treatment.protection_days")
     failure: Table = share(
         Table([2018, 2019, 2020], [0.05, 0.15, 0.30], hold=True), "f: treatments that fail",
-        TABLE, path="treatment.failure", timed=True)
+        f"{RUN}, made continuous", path="treatment.failure", timed=True)
     primaquine_start: Scalar = date(2018.0, "When treatment gains primaquine", RUN, path="primaquine.start")
     primaquine_days: Scalar = days(
         7, "1 / nu_T with primaquine", RUN, path="primaquine.clearance_days")

@@ -30,9 +30,10 @@ def local_weights(closeness: Matrix, is_foreign: Bool[np.ndarray, " patches"]) -
 
 
 def border_weights(closeness: Matrix, is_foreign: Bool[np.ndarray, " patches"]) -> Matrix:
-    """Across the border, both ways. Each foreign patch's weights sum to 1 over the home ones."""
-    from_abroad = shares(closeness * (is_foreign[:, None] & ~is_foreign))
-    return from_abroad + from_abroad.T
+    """Across the border. They sum to 1 for each foreign patch, and over all the home ones together."""
+    leaving = closeness * (~is_foreign[:, None] & is_foreign)
+    outbound = shares(leaving.reshape(1, -1)).reshape(leaving.shape)
+    return outbound + shares(closeness * (is_foreign[:, None] & ~is_foreign))
 
 
 def balanced(rates: Matrix, people: Float[Array, " patches"]) -> Matrix:

@@ -79,4 +79,6 @@ def exposure_classes(
 ) -> tuple[Float[Array, " classes"], Float[np.ndarray, " classes"]]:
     """Zeta, a log-normal relative biting rate with mean 1, and its Gauss-Hermite weights."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return jnp.exp(jnp.sqrt(variance) * nodes - variance / 2), weights / weights.sum()
+    biting, weights = jnp.exp(jnp.sqrt(variance) * nodes), weights / weights.sum()
+    # The quadrature's own mean, which with few classes is well below exp(variance / 2).
+    return biting / (weights * biting).sum(), weights

@@ -143,7 +143,7 @@ class Mpumalanga(Model):
     screening: Scalar = share(
         0, "mscov: infected people caught entering the home side; the paper tries 0.7", TEXT,
         path="screening.coverage")
-    screening_outbound: Scalar = share(0, "The same on leaving it", TEXT, path="screening.outbound")
+    screening_outbound: Scalar = share(0, "The same on leaving it", ASSUMED, path="screening.outbound")
     screening_start: Scalar = date(2013.0, "When screening starts", ASSUMED, path="screening.start")
     screening_weeks: Scalar = weeks(
         52, "Weeks of screening in each year", TEXT, path="screening.weeks", range="[0, 52]")
@@ -192,21 +192,17 @@ class Mpumalanga(Model):
             / self.local_weeks
         )
         local = movement.balanced(local, self.population) if is_balanced else local
-        weights = (
-            self.border_factor
-            * WEEKS
-            * movement.border_weights(self._closeness(self.border_power), is_foreign)
-        )
+        weights = WEEKS * movement.border_weights(self._closeness(self.border_power), is_foreign)
 
         def crossings(inbound_weeks: Scalar) -> tuple[Array, Array]:
             out = weights / jnp.where(is_foreign, inbound_weeks, self.outbound_weeks)[:, None]
             # Visitors go home as often as they came, or else after a trip, to where they came from.
-            back = out.T
+            back, returning = out.T, self.border_factor * out.sum(0)
             if is_balanced:
-                back = movement.shares(back * self.population[None]) * WEEKS / self.trip_weeks
-            return jnp.stack([out.sum(1), back.sum(1)]), jnp.stack(
-                [movement.shares(out), movement.shares(back)]
-            )
+                back = movement.shares(back * self.population[None])
+                returning = back.sum(1) * WEEKS / self.trip_weeks
+            rates = jnp.stack([self.border_factor * out.sum(1), returning])
+            return rates, jnp.stack([movement.shares(out), movement.shares(back)])
 
         before, after = crossings(self.inbound_before), crossings(self.inbound_after)
         movers = np.array([[1.0, 1.0, 0.0 if is_balanced else 1.0]])

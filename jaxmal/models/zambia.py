@@ -68,7 +68,7 @@ class Zambia(Model):
         "assumed, from the Zambian seasonality of mrc-ide/deterministic-malaria-model", timed=True)
     season_amplitude: Scalar = share(0.8, "a in equation 19", ASSUMED, path="season.amplitude")
     season_peak: Scalar = number(
-        0.25, "phi in equation 19", f"assumed, from the peak near April in {PAPER}", path="season.peak",
+        0.25, "phi in equation 19: the cosine's peak", ASSUMED, path="season.peak",
         unit="years after 1 January", range="[-1, 1]")
 
     incubation: Scalar = daily(1 / 12, "gamma: E to A or C", ASSUMED, path="incubation_rate")
@@ -94,7 +94,7 @@ class Zambia(Model):
     reachable: Scalar = share(
         0.3, "da: asymptomatic infections that RCD can treat", ASSUMED, path="rcd.reachable", range="[0, 1)")
     follow_ups: Scalar = number(
-        6, "Cases that a worker can follow up", f"assumed, to follow about 32% of cases, as in {FIELD}",
+        7.5, "Cases that a worker can follow up", f"assumed, to follow about 32% of cases, as in {FIELD}",
         path="rcd.follow_ups", unit="per year")
     household: Scalar = number(
         4.9, "A household's size", PAPER, path="rcd.household", unit="people", range="[1, inf)")
