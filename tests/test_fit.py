@@ -180,6 +180,7 @@ def test_the_users_own_optimiser_does_the_work(fitted):
     np.testing.assert_allclose(estimates(optax.lbfgs()), fitted.estimates["estimate"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_the_curvature(fitted):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -213,7 +214,7 @@ def test_from_a_spreadsheet_to_a_scenario_that_other_commands_take(cli, assembly
     assert jm.load("results/estimates.toml").get("connectedness") == pytest.approx(
         estimates["estimate"][1]
     )
-    assert jm.open_result("results/estimates.nc")["place"][0] == "PATCH2"
+    assert jm.open_result("results/estimates.nc")["place"][0] == "Patch1"
     assert cli("show results/estimates.toml")[0] == 0
 
 

@@ -164,6 +164,7 @@ def test_started_at_equilibrium_it_stays_there(griffin, maternal):
     assert float(abs(states / states.isel(time=0) - 1).to_array().max()) < 1e-6
 
 
+@pytest.mark.slow
 def test_after_a_change_it_settles_at_the_equilibrium_of_its_new_eir(griffin):
     model = griffin.set({**COARSE, "end": 2320, "change.density": 0.5, "change.treated": 0.5})
     found = jm.evaluate(model)

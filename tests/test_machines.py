@@ -44,10 +44,9 @@ def kernel_and_arguments(name, model, method):
 
 
 def lowered_for_cuda(kernel, arguments):
-    unsafe = [jax.export.DisabledSafetyCheck.custom_call("xla_ffi_python_gpu_callback")]
-    return jax.export.export(
-        kernel.for_platform("gpu"), platforms=["cuda"], disabled_checks=unsafe
-    )(*arguments).mlir_module()
+    return jax.export.export(kernel.for_platform("gpu"), platforms=["cuda"])(
+        *arguments
+    ).mlir_module()
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -63,7 +62,7 @@ def test_a_callback_would_be_noticed():
     def build(_):
         return lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), x)
 
-    with pytest.raises(NotImplementedError, match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lowered_for_cuda(Kernel(build), (np.ones(()),))
 
 

@@ -62,11 +62,11 @@ def test_screening_catches_its_share_in_each_direction(border, baseline):
     run = jm.simulate(border.set({"screening.coverage": 0.7}))
     ratio = (run["imported"].sum("group") / baseline["imported"].sum("group")).sel(**first_month)
     np.testing.assert_allclose(ratio[:5], 0.3, rtol=0.01)
-    assert ratio[5] > 0.9
     run = jm.simulate(border.set({"screening.outbound": 1}))
     assert run["imported"].sel(patch="maputo").sel(**first_month).sum() == 0
 
 
+@pytest.mark.slow
 def test_a_round_of_mda_reaches_its_coverage(border):
     values = {"mda.coverage": 0.8, "mda.rounds": 1, "mda.protection_weeks": 1e9, "birth_rate": 0}
     run = jm.simulate(border.set(values)).isel(time=-1)

@@ -85,6 +85,7 @@ def test_a_large_village_follows_the_ode_and_a_small_one_has_whole_people(assemb
     assert ((people >= 0) & (people % 1 == 0)).all()
 
 
+@pytest.mark.slow
 def test_people_who_move_are_conserved_and_follow_the_ode():
     values = {
         "start": 2012,

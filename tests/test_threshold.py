@@ -94,6 +94,7 @@ def test_the_score_has_its_stated_width():
     assert scores == pytest.approx([1 / (1 + np.e), 0.5, 1 / (1 + 1 / np.e)], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_assembly_effect_its_sign_and_its_derivative(paper):
     def total(coverage):
         model = paper.set({"mda.coverage.patch1": coverage})

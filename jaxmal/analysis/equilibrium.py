@@ -86,7 +86,7 @@ def equilibrium(
         size = int(np.prod(shape))
         variables[name] = (
             (*where.dimensions, *["age"] * len(shape)),
-            read[:, used : used + size].reshape(*where.shape, *shape),
+            read[:, used : used + size].reshape(where.shape + shape),
         )
         used += size
     # The two values that every table of equilibria is looked up by.

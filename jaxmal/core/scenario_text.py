@@ -65,10 +65,11 @@ def to_toml(model: Model) -> str:
         lines.append(f"{setting.path} = {_inline(getattr(model, setting.name))}")
     lines += ["", "[parameters]"]
     for each in parameters_of(model):
-        facts = [each.unit, f"in {each.range}", *(f"by {axis}" for axis in each.by)]
-        facts += ["may be a table over time"] * each.timed
-        said = "; ".join(fact for fact in facts if fact)
-        lines += _comment(f"{each.doc or each.path}. Unit: {said}. Default from: {each.source}.")
+        facts = [each.unit and f"Unit: {each.unit}", f"Range: {each.range}"]
+        facts += [f"By {' and '.join(each.by)}"] * bool(axis_labels(model, each))
+        facts += ["May be a table over time"] * each.timed
+        said = [each.doc or each.path, *facts, f"Default from: {each.source}"]
+        lines += _comment(". ".join(filter(None, said)) + ".")
         lines += [*_parameter_lines(model, each), ""]
     if model.study.sweep:
         lines += ["[sweep]", '# Each axis is a list of values, or "START:STOP:COUNT".']

@@ -16,7 +16,7 @@ _SMALL_MEAN, _TERMS = 12.0, 36
 def binomial(
     uniform: Float[Array, "..."], trials: Float[Array, "..."], chance: Float[Array, "..."]
 ) -> Float[Array, "..."]:
-    """The quantile at `uniform`. From a mean of 12, it is the normal one corrected for skew."""
+    """The quantile at `uniform`. From a mean of 12, it is the Cornish-Fisher expansion."""
     chance = jnp.clip(chance, 0, 1)
     rarer = jnp.minimum(chance, 1 - chance)
     mean, odds = trials * rarer, rarer / (1 - rarer)
@@ -38,7 +38,11 @@ def binomial(
     z = ndtri(jnp.clip(uniform, 1e-15, 1 - 1e-15))
     # Rounding adds a variance of 1/12, which is taken out first.
     spread = jnp.sqrt(jnp.maximum(mean * (1 - rarer) - 1 / 12, 0))
-    near_normal = jnp.round(mean + spread * z + (1 - 2 * rarer) * (z**2 - 1) / 6)
+    skew, kurtosis = 1 - 2 * rarer, 1 - 6 * rarer * (1 - rarer)
+    tails = (kurtosis * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36) / jnp.maximum(
+        spread, 1
+    )
+    near_normal = jnp.round(mean + spread * z + skew * (z**2 - 1) / 6 + tails)
     count = jnp.clip(jnp.where(is_small, exact, near_normal), 0, trials)
     return jnp.where(chance > 0.5, trials - count, count)
 

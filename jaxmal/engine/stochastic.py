@@ -66,7 +66,7 @@ def _departures(
         for way, (number, _) in enumerate(own):
             by_flow[number].append(taken[way, column])
     moved = [(flows[number], add_up(counts)) for number, counts in by_flow.items()]
-    sound = jnp.all(chances >= 0) & jnp.all(chances.sum(0) <= 1)
+    sound = jnp.all(chances >= -1e-9) & jnp.all(chances.sum(0) <= 1)
     return dict(zip(exits, taken.sum(0), strict=True)), moved, sound
 
 

@@ -1,0 +1,40 @@
+"""Files in each released format still open. Add a folder for a new version; never rewrite one."""
+
+from pathlib import Path
+
+import pytest
+
+import jaxmal as jm
+
+FIRST = Path(__file__).parent / "formats" / "1"
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "value"),
+    [
+        ("assembly-2021", "treatment.failure.knot2", -0.05),
+        ("mpumalanga-2015", "spraying.coverage.maputo.knot3", 0.943),
+        ("zambia", "rain.knot2", 0.823),
+        ("griffin", "IB0", 43.9),
+    ],
+)
+def test_scenarios(name, path, value):
+    assert jm.load(FIRST / f"{name}.toml").get(path) == value
+
+
+@pytest.mark.parametrize("name", ["sweep.nc", "sweep.zarr"])
+def test_results_and_stores(name):
+    result = jm.open_result(FIRST / name)
+    assert result["incidence.patch2"].sel({"mda.coverage.patch2": 0.64}) == pytest.approx(
+        1.169572, rel=1e-4
+    )
+    assert result["status"].values.tolist() == ["ok", "ok"]
+    assert jm.from_toml(result.attrs["scenario"]).get("connectedness_scale") == 0.5
+
+
+def test_a_later_format_is_refused(tmp_path):
+    jm.save(
+        jm.open_result(FIRST / "sweep.nc").assign_attrs(result_format=2), tmp_path, formats="nc"
+    )
+    with pytest.raises(jm.InputError, match="Upgrade jaxmal"):
+        jm.open_result(tmp_path / "sweep.nc")
