@@ -10,8 +10,8 @@ from toys import Decay, Explosive, Sis, logistic
 
 import jaxmal as jm
 from jaxmal.engine import compiling
-from jaxmal.engine.batch import pack, sweep_kernel
-from jaxmal.engine.readouts import Outcomes
+from jaxmal.engine.batch import pack, solve_batch, sweep_kernel
+from jaxmal.engine.readouts import Outcomes, Trajectory
 from jaxmal.engine.sharing import find_sharing
 from jaxmal.engine.steppers import LowStorageRK4, Method
 
@@ -222,3 +222,14 @@ def test_the_sweep_kernel_is_fused_on_a_cpu_and_gives_the_plain_result(paper, mo
     # An option that XLA does not know sends it down the plain path.
     monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
     np.testing.assert_allclose(compiling.Kernel(kernel.build)(*args)[1], fused, rtol=1e-11)
+
+
+def test_lanes_whose_switches_differ_save_the_same_rows_as_single_solves():
+    model, times = Decay(patches=("a", "b")), tuple(np.linspace(0, 2, 201))
+    opens = np.random.default_rng(0).uniform(-0.5, 2.2, (9, 2))
+    batch, _ = solve_batch(model, ("opens.a", "opens.b"), opens, Trajectory(times, ("moved",)))
+    for row, own in zip(batch, opens, strict=True):
+        single = jm.solve(model.set({"opens": own}), times)
+        np.testing.assert_allclose(
+            row, np.concatenate([single[k].ravel() for k in sorted(single)]), 1e-9
+        )

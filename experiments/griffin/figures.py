@@ -14,7 +14,7 @@ out = Path(sys.argv[1] if len(sys.argv) > 1 else "results/griffin")
 griffin = jm.load("griffin")
 jm.save(jm.equilibrium(griffin, {"eir": [0.1, 1, 10, 100]}), out, "by_age")
 
-eirs = np.geomspace(1e-4, 100, 121)
+eirs = np.geomspace(1e-14, 100, 401)
 figure = Figure(figsize=(10, 4.2), layout="constrained")
 figure.suptitle("The equilibrium EIR against R0, with 40% of cases treated")
 whole, near = figure.subplots(1, 2)
@@ -29,10 +29,12 @@ for label, power, style in (
     for axes in (whole, near):
         axes.plot(r0, eirs, style[0], color=style[1], label=f"immunity {label}")
     print(
-        f"Where immunity {label}, the least R0 that sustains an EIR of 1e-4 or more is {r0.min():.3f}."
+        f"Where immunity {label}, R0 starts from {r0[0]:.4f}, and its least value is {r0.min():.4f}."
     )
-whole.set(xscale="log", yscale="log", xlabel="R0", ylabel="EIR (bites an adult a year)")
-near.set(xlim=(0.7, 2), ylim=(0, 1.5), xlabel="R0, near 1")
+whole.set(
+    xscale="log", yscale="log", ylim=(1e-4, 100), xlabel="R0", ylabel="EIR (bites an adult a year)"
+)
+near.set(xlim=(0.95, 1.15), ylim=(0, 0.02), xlabel="R0, near 1")
 near.axvline(1, color="0.6", linewidth=0.8)
 whole.legend()
 figure.savefig(out / "eir_against_r0.png")

@@ -34,9 +34,8 @@ TERMS = {
 zambia, paths = jm.load("zambia"), [path for path, _ in TERMS.values()]
 local = jm.sensitivity(zambia, "cases", paths)
 factors = np.random.default_rng(0).uniform(0.8, 1.2, (20_000, len(paths)))
-draws = pd.DataFrame(factors * local["value"].values, columns=paths).clip(
-    upper={"rcd.sensitivity": 1}
-)
+draws = pd.DataFrame(factors * local["value"].values, columns=paths)
+draws["rcd.sensitivity"] = draws["rcd.sensitivity"].clip(upper=1)
 cases = jm.sweep(zambia, points=draws, outcomes="cases")["cases"].values
 
 design = np.column_stack([np.ones(len(draws)), draws])

@@ -15,13 +15,10 @@ from jaxmal.core.outcomes import Run
 from jaxmal.core.schedules import Piece, Schedule
 from jaxmal.core.table import Table
 from jaxmal.engine.history import Ring, Window, recall
-from jaxmal.engine.lanes import as_lane, bare, each, first_lane, one_point
+from jaxmal.engine.lanes import as_lane, bare, each, one_point
 from jaxmal.engine.mesh import Mesh, Stride
 from jaxmal.engine.steppers import Method, adaptive_step, fixed_step
 from jaxmal.errors import InputError, suggest
-
-#: With more saved times than this, writing to one beats masking them all.
-_MOST_MASKED_SAVES = 64
 
 
 class Progress(eqx.Module):
@@ -238,14 +235,23 @@ class March:
             for name, ring in rings.items()
         }
 
-    def _saved(self, stride: Stride, saved: Any, latest: Any, masked: bool) -> Any:
-        slot = self.mesh.slot(stride.cell)
+    def _saved(self, stride: Stride, saved: Any, latest: Any) -> Any:
+        slot = bare(each(self.mesh.slot, stride.cell))
+        if not slot.ndim:
+            return jax.tree.map(
+                lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, slot, 0),
+                saved,
+                latest,
+            )
+        # Lanes whose switches differ are a few cells apart, so a mask over a few rows serves them all.
+        near = self.mesh.slots_spanned(self.steps - self.mesh.cells)
+        first = jnp.minimum(slot.min(), len(self.mesh.saved_times) - near)
+        here = (first + jnp.arange(near))[:, None] == slot[None]
 
-        def write(rows: Array, value: Array) -> Array:
-            if not masked:
-                return jax.lax.dynamic_update_index_in_dim(rows, value, slot, 0)
-            here = (jnp.arange(len(rows)) == slot).reshape(-1, *(1,) * value.ndim)
-            return jnp.where(here, value[None], rows)
+        def write(rows: Array, new: Array) -> Array:
+            mask = here.reshape(near, *(1,) * (new.ndim - 1), -1)
+            window = jnp.where(mask, new[None], jax.lax.dynamic_slice_in_dim(rows, first, near))
+            return jax.lax.dynamic_update_slice_in_dim(rows, window, first, 0)
 
         return jax.tree.map(write, saved, latest)
 
@@ -268,12 +274,6 @@ class March:
         )
         wrapped = jax.checkpoint(advance, prevent_cse=False) if reversible else advance
         stride, y, rings, succeeded = wrapped(step, light)
-        if first_lane(stride.cell) is None:
-            # All points write the same row, so the lanes need no mapping.
-            saved = self._saved(stride, progress.saved, y[:2], masked=False)
-        else:
-            masked = len(self.mesh.saved_times) <= _MOST_MASKED_SAVES
-            write = functools.partial(self._saved, masked=masked)
-            saved = each(write, stride, progress.saved, y[:2], spread=True)
+        saved = self._saved(stride, progress.saved, y[:2])
         succeeded = each(jnp.logical_and, progress.succeeded, succeeded)
         return Progress(y[0], y[1], y[2], rings, saved, succeeded)

@@ -79,6 +79,18 @@ class Mesh:
         """The next saved time after `cell` opens. Every step writes there; the last one stays."""
         return jnp.asarray(self._slots())[cell]
 
+    def slots_spanned(self, cells_apart: int) -> int:
+        """The most slots that cells so far apart, and those between, can write to."""
+        slots = self._slots()
+        return (
+            int(
+                (
+                    slots[np.minimum(np.arange(self.cells) + cells_apart, self.cells - 1)] - slots
+                ).max()
+            )
+            + 1
+        )
+
     def opens_period(self, stride: Stride) -> Bool[Array, ""]:
         """Whether the step begins at a saved time, so that the counters start again."""
         fresh = np.diff(self._slots(), prepend=0) > 0

@@ -26,7 +26,7 @@ def _by_place(result: xr.Dataset, title: str) -> tuple[Picture, list[Any], list[
     )
     for own, panel in zip(groups, axes, strict=True):
         panel.set_title(literal(own["place"].iloc[0] or "all places"), fontsize=10)
-        panel.set_xlabel("year")
+        panel.set(xlabel="year", xlim=(rows["start"].min() - 0.1, rows["end"].max() + 0.1))
         panel.locator_params("x", nbins=6 if len(groups) <= 2 else 4)
     return figure, axes, groups
 
