@@ -4,11 +4,11 @@ from .analysis.equilibrium import eir_from_prevalence as eir_from_prevalence
 from .analysis.equilibrium import equilibrium as equilibrium
 from .analysis.global_sensitivity import global_sensitivity as global_sensitivity
 from .analysis.optimise import optimise as optimise
-from .analysis.replicates import bands as bands
 from .analysis.replicates import simulate_stochastic as simulate_stochastic
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sensitivity import sensitivity_over_time as sensitivity_over_time
 from .analysis.simulate import simulate as simulate
+from .analysis.summaries import bands as bands
 from .analysis.sweep import sweep as sweep
 from .analysis.threshold import elimination_score as elimination_score
 from .analysis.threshold import threshold as threshold

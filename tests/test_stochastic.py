@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from toys import Decay
+from toys import Decay, Sis
 
 import jaxmal as jm
 from jaxmal.engine.binomial import binomial, poisson
@@ -110,3 +110,15 @@ def test_command(cli):
     last = pd.read_csv("results/replicates_bands.csv").tail(3)
     assert list(last["quantile"]) == [0.025, 0.5, 0.975]
     assert last["A"].iloc[0] < 1000 * np.exp(-1.5) < last["A"].iloc[2]
+
+
+def test_a_delay_in_a_few_people_never_makes_a_rate_negative():
+    class Lagged(Sis):
+        def lags(self, y):
+            return {"past": jm.Lag(y.I / y.population, 0.1037, 0.2)}
+
+        def flows(self, y, now):
+            return [jm.Flow("S", "I", self.beta * now.past), jm.Flow("I", "S", self.recovery)]
+
+    runs = jm.simulate_stochastic(Lagged(people=50), 64, seed=1)
+    assert 0.3 < runs["elimination_probability"].item() < 1

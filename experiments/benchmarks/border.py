@@ -10,7 +10,7 @@ from timing import header, row, timed
 
 import jaxmal as jm
 
-full = jm.load("mpumalanga-2015")
+full = jm.load("mpumalanga-2015").set({"spraying.coverage": 0.6})
 base = full.set({"interventions": False})
 BETA, DELAY = base.get("beta"), 5 / 52
 SEASON = base.get("season.maputo")
@@ -85,7 +85,7 @@ def scipy_run(spraying: float, method: str, tolerance: float) -> np.ndarray:
 
 
 def batch(model: jm.Model) -> np.ndarray:
-    result = jm.sweep(model, {"spraying.coverage.maputo": "0.6:0.94:256"}, outcomes="treated")
+    result = jm.sweep(model, {"spraying.coverage.maputo": "0.6:0.9:256"}, outcomes="treated")
     return result.drop_vars("status").to_array().values[:, -1]
 
 
@@ -101,7 +101,7 @@ for name, model in (("5 compartments", base), ("15 compartments", full)):
     )
 for method in ("RK45", "LSODA"):
     for tolerance in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
-        treated, seconds, _ = timed(functools.partial(scipy_run, 0.94, method, tolerance), 0)
+        treated, seconds, _ = timed(functools.partial(scipy_run, 0.9, method, tolerance), 0)
         if (error := np.abs(treated / exact - 1).max()) <= 1e-4:
             break
     row(f"SciPy {method}, rtol {tolerance}, 5 compartments", 1000 * seconds, 0, error)

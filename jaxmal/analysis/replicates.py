@@ -11,7 +11,7 @@ from scipy import stats
 
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.progress import progress_bar
-from jaxmal.analysis.simulate import by_patch, labelled_run
+from jaxmal.analysis.simulate import labelled_run
 from jaxmal.analysis.threshold import continuous, search_interval
 from jaxmal.core.declarations import parameters_of
 from jaxmal.core.editing import single_value
@@ -183,19 +183,3 @@ def _labelled(model: Model, trajectory: Trajectory, values: dict[str, np.ndarray
     for suffix, row in zip(("", "_lower", "_upper"), chances, strict=True):
         result[f"elimination_probability{suffix}"] = "outcome", row, {"table": "elimination"}
     return result
-
-
-def bands(replicates: xr.Dataset, level: float = 0.95) -> xr.Dataset:
-    """The median and a prediction band of each series by patch, from `simulate_stochastic`."""
-    if "replicate" not in replicates.dims or not 0 < level < 1:
-        raise InputError(
-            "bands takes the result of simulate_stochastic, and a level between 0 and 1."
-        )
-    quantiles = np.round([(1 - level) / 2, 0.5, (1 + level) / 2], 12)
-    series = {
-        k: by_patch(replicates, str(k))
-        for k, v in replicates.data_vars.items()
-        if "role" in v.attrs
-    }
-    spread = xr.Dataset(series).quantile(quantiles, "replicate", keep_attrs=True)
-    return spread.transpose("time", ..., "quantile").assign_attrs(replicates.attrs, kind="bands")

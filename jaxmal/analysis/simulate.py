@@ -39,19 +39,6 @@ def labelled_run(
     return xr.Dataset(variables, coordinates, provenance(model, "trajectory"))
 
 
-def by_patch(result: xr.Dataset, name: str) -> xr.DataArray:
-    """People and counts are summed over a patch's strata; other outputs are averaged over people."""
-    variable = result[name]
-    strata = [dim for dim in variable.dims if dim not in ("replicate", "quantile", "time", "patch")]
-    if not strata:
-        return variable
-    if variable.attrs["role"] == "output":
-        people = result["population"]
-        people = people.sum([dim for dim in people.dims if dim not in variable.dims])
-        return variable.weighted(people).mean(strata, keep_attrs=True)
-    return variable.sum(strata, keep_attrs=True)
-
-
 def simulate(model: Model, times: ArrayLike | None = None) -> xr.Dataset:
     """Every compartment, output and counter of `model`, at `times` or else each month.
 

@@ -1,7 +1,9 @@
 """The sweep command: where it runs, and what it keeps."""
 
 import contextlib
+import importlib
 import shutil
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -84,6 +86,8 @@ def sweep(
     )
     working = store or (folder / "sweep.zarr" if is_long else None)
     kept = working if store or is_large else None
+    # Matplotlib loads while XLA compiles, which leaves Python idle.
+    threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     with _connect(scheduler) as client:
         options: dict[str, Any] = {
             "chunk_size": chunk_size,

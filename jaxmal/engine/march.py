@@ -92,6 +92,8 @@ class March:
     `splits` cuts each cell of the mesh; the error check compares two values of it.
     """
 
+    recall = staticmethod(recall)
+
     def __init__(
         self,
         model: Model,
@@ -189,7 +191,7 @@ class March:
         y = model.named(states)
         lags = model.lags(y)
         inputs = {name: jnp.asarray(piece(t), self.dtype) for name, piece in setup.pieces.items()}
-        inputs |= {k: recall(rings[k], setup.windows[k], lag, t) for k, lag in lags.items()}
+        inputs |= {k: self.recall(rings[k], setup.windows[k], lag, t) for k, lag in lags.items()}
         present = {name: jnp.asarray(lag.value, self.dtype) for name, lag in lags.items()}
         return model.flows(y, model.now(t, inputs)), present
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset, from_stored_names, to_stored_names
 from jaxmal.analysis.store import LARGE, open_store
+from jaxmal.analysis.summaries import bands
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import staged
 from jaxmal.io.csv_writing import write_csv
@@ -84,8 +85,6 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
 def write_files(result: xr.Dataset, folder: Path, name: str, formats: Sequence[str]) -> None:
     tables = _parts(result) if "csv" in formats else {}
     if tables and "replicate" in result.dims:
-        from jaxmal.analysis.replicates import bands
-
         tables["bands"] = bands(result)
     for part, table in tables.items():
         file = folder / (f"{name}.csv" if part is None else f"{name}_{part}.csv")

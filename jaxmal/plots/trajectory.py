@@ -2,8 +2,7 @@
 
 import xarray as xr
 
-from jaxmal.analysis.replicates import bands
-from jaxmal.analysis.simulate import by_patch
+from jaxmal.analysis.summaries import bands, by_patch
 from jaxmal.plots.style import Picture, axis_label, line_style, literal, panels, shared_legend
 
 
