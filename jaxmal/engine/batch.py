@@ -123,7 +123,8 @@ class _Attempt:
 
     def history(self, values: np.ndarray, until: float, device: Any) -> np.ndarray:
         parents = np.zeros(len(values), dtype=int)
-        return np.asarray(self._call(device, values, self.nothing, parents, (-np.inf, until))[0])
+        nothing = jax.device_put(self.nothing, device)
+        return np.asarray(self._call(device, values, nothing, parents, (-np.inf, until))[0])
 
     def finish(
         self,
@@ -135,15 +136,25 @@ class _Attempt:
         earlier, parents, since = self.nothing, np.zeros(len(rows), dtype=int), -np.inf
         if history is not None:
             earlier, parents, since = history[0].result(), history[1], history[2]
-        _, read, status = self._call(device, values[rows], earlier, parents, (since, np.inf))
-        return rows, np.asarray(read).T[: len(rows)], np.asarray(status)[: len(rows)]
+        # Every chunk is queued before any is waited for, so the device never waits for Python.
+        earlier = jax.device_put(earlier, device)
+        queued = [
+            self._call(device, values[rows[at]], earlier, parents[at], (since, np.inf))[1:]
+            for at in _chunks(len(rows), self.width)
+        ]
+        read, status = (
+            np.concatenate(part, axis=-1) for part in zip(*jax.device_get(queued), strict=True)
+        )
+        return rows, read.T[: len(rows)], status[: len(rows)]
 
     def tasks(
         self, values: np.ndarray, sharing: Sharing | None, workers: Workers
     ) -> Iterator[Callable[[Any], Solved]]:
         width = self.width
+        # Several chunks to a task, since waking a thread can take as long as solving one.
+        stretch = width * int(np.clip(len(values) // (width * 8 * workers.count), 1, 16))
         if sharing is None:
-            for rows in _chunks(len(values), width):
+            for rows in _chunks(len(values), stretch):
                 yield functools.partial(self.finish, values, rows, None)
             return
         order = np.argsort(sharing.history, kind="stable")
@@ -160,8 +171,8 @@ class _Attempt:
             # The next histories start now, so that no worker waits for them.
             earlier, ahead = ahead, submit(first + width) if first + width in groups else ahead
             members = order[begins[first] : begins[min(first + width, len(begins) - 1)]]
-            for at in range(0, len(members), width):
-                rows = members[at : at + width]
+            for at in range(0, len(members), stretch):
+                rows = members[at : at + stretch]
                 history = earlier, sharing.history[rows] - first, sharing.until
                 yield functools.partial(self.finish, values, rows, history)
 

@@ -75,7 +75,7 @@ class Workers:
         for device in devices:
             self._free.put(device)
         self._pool = ThreadPoolExecutor(len(devices))
-        self._window = 8 * len(devices)
+        self.count = len(devices)
 
     def __enter__(self) -> "Workers":
         return self
@@ -98,7 +98,7 @@ class Workers:
         pending: collections.deque[Future[T]] = collections.deque()
         for task in tasks:
             pending.append(self.submit(task))
-            if len(pending) >= self._window:
+            if len(pending) >= 8 * self.count:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
