@@ -29,7 +29,7 @@ RANGES = {
 
 
 def numbers(result):
-    return result.drop_vars("status").to_array().values
+    return result.drop_vars("status").to_dataarray().values
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,7 @@ def test_people_are_conserved_and_never_negative(assembly, points):
         model = assembly.set({**point, "screening.coverage": 0})
         run = jm.simulate(model)
         np.testing.assert_allclose(run.population / model.get("population"), 1, rtol=1e-11)
-        assert run.to_array().min() >= 0
+        assert run.to_dataarray().min() >= 0
 
 
 def test_swapping_patches_swaps_results(assembly, points, batch):

@@ -161,7 +161,7 @@ def test_gradients_are_finite_across_the_range(griffin):
 def test_started_at_equilibrium_it_stays_there(griffin, maternal):
     run = jm.simulate(griffin.set({"maternal": maternal, "treated": 0.4}), [2020, 2025, 2030])
     states = run.drop_vars(["clinical", "treated"])
-    assert float(abs(states / states.isel(time=0) - 1).to_array().max()) < 1e-6
+    assert float(abs(states / states.isel(time=0) - 1).to_dataarray().max()) < 1e-6
 
 
 @pytest.mark.slow

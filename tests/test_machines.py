@@ -141,7 +141,7 @@ def test_float32_is_within_a_thousandth_on_the_whole_study(paper):
     double, single = (
         jm.sweep(paper.set({"solver.precision": each}), outcomes="incidence")
         .drop_vars("status")
-        .to_array()
+        .to_dataarray()
         for each in ("float64", "float32")
     )
     error = np.abs(single.values / double.values - 1)

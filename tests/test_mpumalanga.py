@@ -70,7 +70,7 @@ def test_screening_catches_its_share_in_each_direction(border, baseline):
 def test_a_round_of_mda_reaches_its_coverage(border):
     values = {"mda.coverage": 0.8, "mda.rounds": 1, "mda.protection_weeks": 1e9, "birth_rate": 0}
     run = jm.simulate(border.set(values)).isel(time=-1)
-    assert run[BASE].to_array().sum() / run["population"].sum() == pytest.approx(0.2, rel=1e-5)
+    assert run[BASE].to_dataarray().sum() / run["population"].sum() == pytest.approx(0.2, rel=1e-5)
 
 
 @pytest.mark.slow

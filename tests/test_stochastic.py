@@ -81,7 +81,7 @@ def test_a_large_village_follows_the_ode_and_a_small_one_has_whole_people(assemb
     exact = jm.evaluate(large)
     np.testing.assert_allclose(runs["outcomes"].mean("replicate"), list(exact.values()), rtol=0.02)
     small = jm.simulate_stochastic(large.set({"population": 250}), 8, seed=1, since=2017.5)
-    people = small[list(assembly.compartments)].sel(time=slice(2017.55, None)).to_array()
+    people = small[list(assembly.compartments)].sel(time=slice(2017.55, None)).to_dataarray()
     assert ((people >= 0) & (people % 1 == 0)).all()
 
 

@@ -86,7 +86,7 @@ def scipy_run(spraying: float, method: str, tolerance: float) -> np.ndarray:
 
 def batch(model: jm.Model) -> np.ndarray:
     result = jm.sweep(model, {"spraying.coverage.maputo": "0.6:0.9:256"}, outcomes="treated")
-    return result.drop_vars("status").to_array().values[:, -1]
+    return result.drop_vars("status").to_dataarray().values[:, -1]
 
 
 exact = batch(base.set({"solver.steps_per_year": 576}))

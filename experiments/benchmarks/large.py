@@ -13,7 +13,7 @@ double, single = (
     for each in ("float64", "float32")
 )
 header("float32 against float64", "median error", "largest error", "cells that change colour")
-double, single = (each.drop_vars("status").to_array().values for each in (double, single))
+double, single = (each.drop_vars("status").to_dataarray().values for each in (double, single))
 error = np.abs(single / double - 1)
 row(
     "303,000 points",
