@@ -14,7 +14,7 @@ EVERYTHING_ON = {
     "mda.coverage": [0, 0.8, 0, 0.8, 0.8, 0.5],
     "screening.coverage": 0.7,
     "screening.outbound": 0.4,
-    "screening.weeks": 39,
+    "screening.weeks": 38.5,
     "spraying.extra.nkomazi": 0.1,
     "spraying.withdrawn.mbombela": 0.2,
 }

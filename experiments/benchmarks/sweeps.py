@@ -88,7 +88,7 @@ with tempfile.TemporaryDirectory() as scratch:
         row(name, seconds, seconds / (30 * limit), memory)
 
     header("points, six outcomes, in memory", "whole process, s", "peak GB")
-    for count in (3, 30, 300):
+    for count in (15, 150):
         grid = {**PANEL, "mda.coverage.patch1": f"0:0.9:{count}"}
         code = f"import jaxmal as jm; jm.sweep(jm.load('assembly-2021'), {grid})"
         row(f"{count * 10100:,}", *whole_process(code, env=cached))
