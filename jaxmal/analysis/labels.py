@@ -59,9 +59,10 @@ def from_stored_names(result: xr.Dataset) -> xr.Dataset:
 
 
 def outcome_attributes(model: Model, name: str) -> dict[str, Any]:
-    outcome = model.outcome(name)
+    stem, outcome = next(
+        pair for pair in model.outcomes().items() if f"{name}.".startswith(f"{pair[0]}.")
+    )
     level = {} if outcome.elimination is None else {"elimination": outcome.elimination}
-    stem = next(stem for stem in model.outcomes() if name in model.outcome_names(stem))
     return {"units": outcome.unit, "outcome": stem, **level}
 
 

@@ -46,7 +46,7 @@ def numbers_of(leaf: Any) -> Any:
 
 
 def axis_labels(model: "Model", parameter: Parameter) -> Labels:
-    axes = model.axes()
+    axes = model.axes() if parameter.by else {}
     return [axes[axis] for axis in parameter.by if axis in axes]
 
 

@@ -43,7 +43,9 @@ def _parameter_lines(model: Model, parameter: Parameter) -> list[str]:
         values = _by_label(np.asarray(leaf.values), labels)
         value = {"times": leaf.times, "between": leaf.between, **flags, "values": values}
     else:
-        value = _by_label(np.asarray(model.get(path)), labels)
+        value = _by_label(
+            np.asarray(leaf.values[..., 0] if isinstance(leaf, Table) else leaf), labels
+        )
     if not isinstance(value, Mapping) or len(_inline(value)) < 70:
         return [f"{path} = {_inline(value)}"]
     return [f"{path}.{_key(name)} = {_inline(each)}" for name, each in value.items()]

@@ -103,7 +103,14 @@ def sweep_kernel(
 
     numbers = np.zeros(sum(int(np.prod(shape)) for shape in layout[1]))
     rows = jax.eval_shape(lambda *a: stack_rows(start(*a)[1]), numbers, np.ones((len(paths), 1)))
-    return kernel(advance), rows.shape[0]
+
+    def build(fuse: Any) -> Any:
+        def call(numbers: Array, values: Array, earlier: Array, parents: Array, span: Array) -> Any:
+            return fuse(advance)(numbers, values, earlier=earlier, parents=parents, span=span)
+
+        return call
+
+    return Kernel(build), rows.shape[0]
 
 
 class _Attempt:
