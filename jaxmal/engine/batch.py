@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxmal.core.editing import with_room_for
 from jaxmal.core.model import Model
 from jaxmal.engine.checked import FAILED, INVALID, Checked, ladder
-from jaxmal.engine.compiling import Kernel, essentials, kernel
+from jaxmal.engine.compiling import Kernel, essentials
 from jaxmal.engine.devices import Workers, chunk_width, is_out_of_memory, padded, worker_devices
 from jaxmal.engine.lanes import bare
 from jaxmal.engine.readouts import Readout
