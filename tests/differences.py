@@ -1,23 +1,24 @@
 """Finite differences over every parameter of a model, as one batch."""
 
 import numpy as np
-import pandas as pd
 
 import jaxmal as jm
+from jaxmal.engine.batch import Execution, solve_batch
+from jaxmal.engine.readouts import Outcomes
 
 
 def assert_derivatives_match_differences(model, outcome, parameters=None, finer=4):
     """Each derivative to 1e-4 of itself, or of a thousandth of the largest, on a common scale.
 
-    The differences are of solves with `finer` times the usual steps; the gradient takes twice.
+    The differences are of solves with `finer` times the usual steps; with 2, of the gradient's own.
     """
     result = jm.sensitivity(model, outcome, parameters)
     paths, values = list(result["parameter"].values), result["value"].values
     scale = np.where((result["unit"] == "year") | (values == 0), 1.0, np.abs(values))
     steps = np.diag(1e-6 * scale)
-    points = pd.DataFrame(np.concatenate([values + steps, values - steps]), columns=paths)
-    model = model.set({"solver.steps_per_year": finer * model.get("solver.steps_per_year")})
-    solved = jm.sweep(model, points=points, outcomes=outcome, chunk_size=8)[outcome].values
+    points = np.concatenate([values + steps, values - steps])
+    readout = type("Finer", (Outcomes,), {"refinement": finer})((outcome,))
+    solved = solve_batch(model, tuple(paths), points, readout, Execution(chunk_size=8))[0][:, 0]
     expected = (solved[: len(paths)] - solved[len(paths) :]) / 2e-6
     floor = 1e-3 * np.abs(expected).max()
     wrong = np.abs(result["derivative"].values * scale - expected) / np.maximum(
