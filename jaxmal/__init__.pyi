@@ -38,9 +38,7 @@ from .errors import SolveError as SolveError
 from .inference.density import LogDensity as LogDensity
 from .inference.fit import fit as fit
 from .inference.fitted import Fit as Fit
-from .io.cases import read_cases as read_cases
-from .io.numeric_tables import read_matrix as read_matrix
-from .io.numeric_tables import read_points as read_points
+from .io.cases.reader import read_cases as read_cases
 from .io.results import open_result as open_result
 from .io.results import save as save
 from .io.results import to_table as to_table
@@ -49,5 +47,7 @@ from .io.scenarios import load as load
 from .io.scenarios import presets as presets
 from .io.scenarios import save_scenario as save_scenario
 from .io.series import read_series as read_series
+from .io.tables.numeric import read_matrix as read_matrix
+from .io.tables.numeric import read_points as read_points
 from .plots.dispatch import plot as plot
 from .version import __version__ as __version__

@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxmal as jm
-from jaxmal.engine.batch import Execution, solve_batch
+from jaxmal.batches.retries import Execution, solve_batch
 from jaxmal.engine.readouts import Outcomes
 
 

@@ -9,7 +9,7 @@ import xlwt
 
 import jaxmal as jm
 from jaxmal.errors import InputError, ResultWarning
-from jaxmal.io.cases import read_cases
+from jaxmal.io.cases.reader import read_cases
 from jaxmal.io.series import read_series
 
 SAMPLES = Path(__file__).parents[2] / "shared" / "samples"

@@ -9,11 +9,11 @@ import pytest
 from toys import Decay, Explosive, Sis, logistic
 
 import jaxmal as jm
-from jaxmal.engine import compiling
-from jaxmal.engine.batch import pack, solve_batch, sweep_kernel
+from jaxmal.batches.retries import pack, solve_batch, sweep_kernel
+from jaxmal.batches.sharing import find_sharing
+from jaxmal.engine.backends import cpu as compiling
+from jaxmal.engine.methods import LowStorageRK4, Method
 from jaxmal.engine.readouts import Outcomes, Trajectory
-from jaxmal.engine.sharing import find_sharing
-from jaxmal.engine.steppers import LowStorageRK4, Method
 
 RANGES = {
     "connectedness": (0, 1),

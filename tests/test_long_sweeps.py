@@ -15,8 +15,8 @@ import xarray as xr
 from toys import Decay
 
 import jaxmal as jm
-from jaxmal.analysis import blocks
-from jaxmal.analysis.store import Memory
+from jaxmal.batches import blocks
+from jaxmal.batches.store import Memory
 
 GRID = {"rate": "0:1:30", "boost": "0:3:100"}
 
@@ -41,7 +41,7 @@ def assert_exact(result):
 def test_after_ctrl_c_and_a_kill_the_same_command_gives_the_same_result(cli, solved):
     Path("s.toml").write_text('model = "Decay"\n[sweep]\nrate = "0:1:300"\nboost = "0:3:100"')
     code = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import toys\n"
-    code += "from jaxmal.analysis import blocks; blocks._MOST = 256\n"
+    code += "from jaxmal.batches import blocks; blocks._MOST = 256\n"
     code += "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     code += "from jaxmal.cli.main import main; main(['sweep', 's.toml'])"
     finished = 0
@@ -113,7 +113,7 @@ def test_a_store_of_anything_else_is_refused(tmp_path):
 
 
 def test_a_large_sweep_stays_in_its_store_and_writes_csv_on_request(cli, solved, monkeypatch):
-    for module in ("jaxmal.analysis.store", "jaxmal.io.results"):
+    for module in ("jaxmal.batches.store", "jaxmal.io.results"):
         monkeypatch.setattr(f"{module}.LARGE", 2000)
     jm.save_scenario(Decay(), "s.toml")
     command = "sweep s.toml --vary rate=0:1:30 --vary boost=0:3:100"

@@ -15,12 +15,12 @@ from toys import Decay
 
 import jaxmal as jm
 from jaxmal.analysis.crossing import Question, threshold_kernel
-from jaxmal.engine.batch import pack, sweep_kernel
-from jaxmal.engine.compiling import Kernel
-from jaxmal.engine.devices import chunk_width
+from jaxmal.batches.retries import pack, sweep_kernel
+from jaxmal.batches.sharing import reach
+from jaxmal.batches.workers import chunk_width
+from jaxmal.engine.backends.cpu import Kernel
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.sharing import reach
-from jaxmal.engine.steppers import Method
 from jaxmal.inference.objective import gradient_kernel
 from jaxmal.inference.problem import Problem
 
@@ -76,7 +76,7 @@ def test_four_devices_equal_one():
 import jax, numpy as np, jaxmal as jm
 from test_fit import FREE, Sis, counts
 from toys import Decay
-from jaxmal.engine.compiling import Kernel
+from jaxmal.engine.backends.cpu import Kernel
 used, call = set(), Kernel.__call__
 def watched(*args, **options):
     result = call(*args, **options)

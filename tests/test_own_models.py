@@ -8,7 +8,7 @@ import pytest
 from toys import Decay, Explosive, Sis
 
 import jaxmal as jm
-from jaxmal.engine.admission import audited
+from jaxmal.engine.entry import audited
 
 TWO = {"patches": ("a", "b")}
 SWAPPED = pd.DataFrame([[0, 1], [0.5, 0.5]], ["b", "a"], ["b", "a"])

@@ -9,10 +9,10 @@ import pytest
 import xlwt
 
 from jaxmal.errors import InputError
-from jaxmal.io import cells
-from jaxmal.io.numbers import parse_numbers
-from jaxmal.io.numeric_tables import read_matrix, read_points
-from jaxmal.io.tables import as_text, read_table
+from jaxmal.io.tables import cells
+from jaxmal.io.tables.grid import as_text, read_table
+from jaxmal.io.tables.numbers import parse_numbers
+from jaxmal.io.tables.numeric import read_matrix, read_points
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import jax
 from timing import header, row, timed
 
 import jaxmal as jm
-from jaxmal.engine.checked import ladder
-from jaxmal.engine.gradients import REFINEMENT, model_gradient_kernel
+from jaxmal.batches.gradients import REFINEMENT, model_gradient_kernel
+from jaxmal.engine.check import ladder
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import single_kernel
 

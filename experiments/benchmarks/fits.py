@@ -18,9 +18,9 @@ from scipy.optimize import differential_evolution
 from timing import command, header, row, timed
 
 import jaxmal as jm
-from jaxmal.engine.batch import map_batch
-from jaxmal.engine.compiling import kernel
-from jaxmal.engine.lanes import Lane
+from jaxmal.batches.retries import map_batch
+from jaxmal.engine.backends.batch_last import Lane
+from jaxmal.engine.backends.cpu import kernel
 from jaxmal.inference.objective import lane_losses
 from jaxmal.inference.problem import Problem
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxmal.engine.devices import cores
+from jaxmal.batches.workers import cores
 
 
 def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[Any, float, float]:

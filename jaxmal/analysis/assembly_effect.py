@@ -10,7 +10,7 @@ import xarray as xr
 from jaxmal.analysis.threshold import continuous, search_interval, threshold
 from jaxmal.core.model import Model
 from jaxmal.core.values import is_traced
-from jaxmal.engine.admission import admit
+from jaxmal.engine.entry import admit
 from jaxmal.errors import InputError
 
 

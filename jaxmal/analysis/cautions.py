@@ -5,13 +5,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxmal.batches.sharing import onset, reach
 from jaxmal.core.checksums import checksum
 from jaxmal.core.declarations import Parameter, parameters_of
 from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of, resolve
-from jaxmal.engine.compiling import essentials
-from jaxmal.engine.sharing import onset, reach
+from jaxmal.engine.backends.cpu import essentials
 from jaxmal.errors import ResultWarning
 
 

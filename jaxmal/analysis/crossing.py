@@ -12,14 +12,14 @@ import optimistix as optx
 from jaxtyping import Array, Float
 
 from jaxmal.analysis.root_finder import LEAST_PROBES, FirstCrossing
+from jaxmal.batches.retries import Layout, unpack
+from jaxmal.batches.sharing import Reach, onset, with_lanes
 from jaxmal.core.model import Model
-from jaxmal.engine.batch import Layout, unpack
-from jaxmal.engine.checked import FAILED, INVALID, OK, Checked, ladder
-from jaxmal.engine.compiling import Kernel, unfused
-from jaxmal.engine.lanes import as_lane, bare, each
+from jaxmal.engine.backends.batch_last import as_lane, bare, each
+from jaxmal.engine.backends.cpu import Kernel, unfused
+from jaxmal.engine.check import FAILED, INVALID, OK, Checked, ladder
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.sharing import Reach, onset, with_lanes
-from jaxmal.engine.steppers import Method
 
 FOUND, ALREADY_MET, UNREACHABLE = OK, 3, 4
 STATUS_NAMES = ("found", "failed", "invalid", "already_met", "unreachable")

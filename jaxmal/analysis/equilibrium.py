@@ -14,18 +14,18 @@ import xarray as xr
 from jaxtyping import Array, Float
 
 from jaxmal.analysis.labels import provenance, status_names, warn_of_failures
-from jaxmal.analysis.points import LABEL, Points
 from jaxmal.analysis.root_finder import FirstCrossing
+from jaxmal.batches.points import LABEL, Points
+from jaxmal.batches.retries import Execution, Layout, map_batch, unpack
+from jaxmal.batches.sharing import with_lanes
 from jaxmal.core.editing import is_valid
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.values import as_numbers, is_traced
-from jaxmal.engine.admission import admit
-from jaxmal.engine.batch import Execution, Layout, map_batch, unpack
-from jaxmal.engine.checked import FAILED, INVALID, OK
-from jaxmal.engine.compiling import Kernel, essentials, kernel
-from jaxmal.engine.lanes import Lane, bare, each
-from jaxmal.engine.sharing import with_lanes
+from jaxmal.engine.backends.batch_last import Lane, bare, each
+from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
+from jaxmal.engine.check import FAILED, INVALID, OK
+from jaxmal.engine.entry import admit
 from jaxmal.errors import InputError, ResultWarning
 
 EIR_RANGE = 1e-6, 2000.0

@@ -10,15 +10,15 @@ from scipy import stats
 
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.progress import progress_bar
 from jaxmal.analysis.threshold import continuous, search_interval
+from jaxmal.batches.gradients import batch_gradients
+from jaxmal.batches.progress import progress_bar
+from jaxmal.batches.retries import Execution, Readings, solve_batch
 from jaxmal.core.derived import last_read, one_outcome, outcome_meaning
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve_distinct
-from jaxmal.engine.admission import admit
-from jaxmal.engine.batch import Execution, Readings, solve_batch
-from jaxmal.engine.checked import INVALID, OK
-from jaxmal.engine.gradients import batch_gradients
+from jaxmal.engine.check import INVALID, OK
+from jaxmal.engine.entry import admit
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError, SolveError
 

@@ -15,16 +15,16 @@ from jaxtyping import Float
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.plan_search import ROUNDS, Lever, lever_values, resumed_outcomes, searcher
-from jaxmal.analysis.progress import progress_bar
 from jaxmal.analysis.sweep import chosen_outcomes
 from jaxmal.analysis.threshold import continuous, earliest_date, search_interval, target_level
+from jaxmal.batches.progress import progress_bar
+from jaxmal.batches.workers import Workers, worker_devices
 from jaxmal.core.derived import last_read, outcome_period, people_by_patch
 from jaxmal.core.model import Model
 from jaxmal.core.table import Table
-from jaxmal.engine.admission import admit
-from jaxmal.engine.checked import climb
-from jaxmal.engine.compiling import in_float64
-from jaxmal.engine.devices import Workers, worker_devices
+from jaxmal.engine.backends.cpu import in_float64
+from jaxmal.engine.check import climb
+from jaxmal.engine.entry import admit
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import single_kernel, solve_surely
 from jaxmal.errors import InputError, ResultWarning, SolveError

@@ -11,12 +11,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxmal.batches.sharing import onset, reach
 from jaxmal.core.model import Model
-from jaxmal.engine.checked import Checked
-from jaxmal.engine.compiling import kernel
+from jaxmal.engine.backends.cpu import kernel
+from jaxmal.engine.check import Checked
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.sharing import onset, reach
-from jaxmal.engine.steppers import Method
 
 Choice = Float[Array, " levers"]
 ROUNDS, STEPS_A_ROUND = 40, 25

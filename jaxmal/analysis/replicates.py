@@ -11,23 +11,23 @@ from scipy import stats
 
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.points import listed_times
-from jaxmal.analysis.progress import progress_bar
 from jaxmal.analysis.simulate import labelled_run
 from jaxmal.analysis.threshold import continuous, search_interval
+from jaxmal.batches.points import listed_times
+from jaxmal.batches.progress import progress_bar
+from jaxmal.batches.retries import Execution, map_batch
 from jaxmal.core.declarations import parameters_of
 from jaxmal.core.derived import declared_outcome, last_read, people_by_patch, state_size
 from jaxmal.core.editing import single_value
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve, resolve_distinct
-from jaxmal.engine.admission import admit
-from jaxmal.engine.batch import Execution, map_batch
-from jaxmal.engine.checked import INVALID, OK
-from jaxmal.engine.compiling import in_float64
+from jaxmal.engine.backends.cpu import in_float64
+from jaxmal.engine.check import INVALID, OK
+from jaxmal.engine.entry import admit
 from jaxmal.engine.mesh import SAME_TIME, distinct_times
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes, Trajectory
 from jaxmal.engine.solve import saved_times, solve_surely, trajectory_readout
-from jaxmal.engine.steppers import Method
 from jaxmal.engine.stochastic import Replicates, mean_kernel, replicate_kernel
 from jaxmal.errors import InputError, SolveError
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.engine.checked import FAILED, INVALID, OK
+from jaxmal.engine.check import FAILED, INVALID, OK
 
 Points = Float[Array, "*points"]
 LEAST_PROBES = 9

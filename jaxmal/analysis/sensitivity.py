@@ -12,21 +12,21 @@ from jaxtyping import Array, Float
 
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.points import listed_times
 from jaxmal.analysis.threshold import continuous, threshold
+from jaxmal.batches.gradients import model_gradient
+from jaxmal.batches.points import listed_times
 from jaxmal.core.declarations import parameters_of
 from jaxmal.core.derived import last_read, one_outcome, outcome_meaning
 from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, scalar_paths
-from jaxmal.engine.admission import admit
-from jaxmal.engine.checked import climb, solve_checked
-from jaxmal.engine.compiling import Kernel, essentials, kernel
-from jaxmal.engine.gradients import model_gradient
+from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
+from jaxmal.engine.check import climb, solve_checked
+from jaxmal.engine.entry import admit
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Series
 from jaxmal.engine.settling import Slopes, settled
 from jaxmal.engine.solve import trajectory_readout
-from jaxmal.engine.steppers import Method
 from jaxmal.errors import InputError
 
 

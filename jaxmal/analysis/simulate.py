@@ -7,10 +7,10 @@ import xarray as xr
 
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.points import listed_times
+from jaxmal.batches.points import listed_times
 from jaxmal.core.derived import axes_of
 from jaxmal.core.model import Model
-from jaxmal.engine.admission import admit
+from jaxmal.engine.entry import admit
 from jaxmal.engine.readouts import Trajectory
 from jaxmal.engine.solve import solve_surely, trajectory_readout
 

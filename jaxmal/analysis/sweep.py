@@ -8,17 +8,17 @@ from typing import Any
 
 import xarray as xr
 
-from jaxmal.analysis.blocks import Box, Job, block_shape, box_shape, boxes
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import outcome_attributes, provenance, warn_of_failures
-from jaxmal.analysis.points import Points
-from jaxmal.analysis.progress import progress_bar
-from jaxmal.analysis.store import Memory, Store
+from jaxmal.batches.blocks import Box, Job, block_shape, box_shape, boxes
+from jaxmal.batches.points import Points
+from jaxmal.batches.progress import progress_bar
+from jaxmal.batches.retries import Execution
+from jaxmal.batches.store import Memory, Store
 from jaxmal.core.derived import last_read
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
-from jaxmal.engine.admission import admit
-from jaxmal.engine.batch import Execution
+from jaxmal.engine.entry import admit
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError
 

@@ -23,21 +23,21 @@ from jaxmal.analysis.crossing import (
     threshold_kernel,
 )
 from jaxmal.analysis.labels import outcome_attributes, provenance, status_names, warn_of_failures
-from jaxmal.analysis.points import Points
-from jaxmal.analysis.progress import progress_bar
 from jaxmal.analysis.root_finder import LEAST_PROBES
+from jaxmal.batches.gradients import batch_gradients
+from jaxmal.batches.points import Points
+from jaxmal.batches.progress import progress_bar
+from jaxmal.batches.retries import Execution, map_batch
+from jaxmal.batches.sharing import reach
 from jaxmal.core.derived import declared_outcome, horizon, last_read, one_outcome, outcome_meaning
 from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, resolve_distinct
 from jaxmal.core.values import as_numbers, is_traced, listed
 from jaxmal.dates import dated, read_interval
-from jaxmal.engine.admission import admit
-from jaxmal.engine.batch import Execution, map_batch
-from jaxmal.engine.checked import FAILED, INVALID
-from jaxmal.engine.compiling import essentials
-from jaxmal.engine.gradients import batch_gradients
+from jaxmal.engine.backends.cpu import essentials
+from jaxmal.engine.check import FAILED, INVALID
+from jaxmal.engine.entry import admit
 from jaxmal.engine.settling import Slopes, settled
-from jaxmal.engine.sharing import reach
 from jaxmal.engine.solve import evaluate
 from jaxmal.errors import InputError, ResultWarning
 

@@ -55,7 +55,7 @@ def data(
     encoding: Encoding = None,
 ) -> None:
     """Print a file of cases as it is understood, as CSV."""
-    from jaxmal.io.csv_writing import write_csv
+    from jaxmal.io.tables.writing import write_csv
 
     frame = read(file, context).drop(columns=["start_year", "end_year"])
     for name in ("start", "end"):

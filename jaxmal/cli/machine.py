@@ -33,7 +33,7 @@ def devices() -> None:
     """Say which devices will be used, and at what precision."""
     import jax
 
-    from jaxmal.engine.devices import chunk_width, worker_devices
+    from jaxmal.batches.workers import chunk_width, worker_devices
 
     workers = worker_devices()
     typer.echo(

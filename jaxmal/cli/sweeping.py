@@ -84,9 +84,9 @@ def sweep(
 
     If a long sweep is cut off, the same command goes on from where it was.
     """
-    from jaxmal.analysis.blocks import block_shape
-    from jaxmal.analysis.points import Points
-    from jaxmal.analysis.store import LARGE
+    from jaxmal.batches.blocks import block_shape
+    from jaxmal.batches.points import Points
+    from jaxmal.batches.store import LARGE
 
     model, folder = o.load_model(scenario, sets), o.checked_out(out)
     where = o.where(vary, points, decimal, sheet)

@@ -1,1 +1,1 @@
-"""Solve one model, solve a batch, and spread a batch over cores and devices."""
+"""One run of one point: the vector field, the mesh, a step, delays, events and the error check."""

@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of, resolve
-from jaxmal.engine.compiling import essentials
-from jaxmal.engine.march import shapes
+from jaxmal.engine.backends.cpu import essentials
+from jaxmal.engine.integrate import shapes
 from jaxmal.errors import ResultWarning
 
 #: Results, and their derivatives with the paths as the last axis.

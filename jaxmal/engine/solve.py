@@ -10,13 +10,13 @@ from jaxtyping import ArrayLike
 
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
-from jaxmal.engine.admission import admit
-from jaxmal.engine.checked import climb, ladder, solve_checked, solve_or_nan
-from jaxmal.engine.compiling import Kernel, essentials, kernel
-from jaxmal.engine.march import shapes
+from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
+from jaxmal.engine.check import climb, ladder, solve_checked, solve_or_nan
+from jaxmal.engine.entry import admit
+from jaxmal.engine.integrate import shapes
 from jaxmal.engine.mesh import SAME_TIME
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
-from jaxmal.engine.steppers import Method
 from jaxmal.errors import InputError
 
 MOST_SAVED_TIMES = 100_000

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.batches.retries import Layout, stack_rows, unpack
+from jaxmal.batches.sharing import with_lanes
 from jaxmal.core.editing import is_valid
 from jaxmal.core.flows import (
     Arrays,
@@ -26,16 +28,14 @@ from jaxmal.core.flows import (
     route_axis,
 )
 from jaxmal.core.model import Model
-from jaxmal.engine.batch import Layout, stack_rows, unpack
+from jaxmal.engine.backends.batch_last import Lane, bare, each
+from jaxmal.engine.backends.cpu import Kernel
 from jaxmal.engine.binomial import multinomial, poisson
-from jaxmal.engine.checked import FAILED, INVALID, OK
-from jaxmal.engine.compiling import Kernel
+from jaxmal.engine.check import FAILED, INVALID, OK
 from jaxmal.engine.history import Echo, Ring
-from jaxmal.engine.lanes import Lane, bare, each
-from jaxmal.engine.march import March, Progress, Setup
+from jaxmal.engine.integrate import March, Progress, Setup
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes, Trajectory
-from jaxmal.engine.sharing import with_lanes
-from jaxmal.engine.steppers import Method
 
 Moved = list[tuple[Flow, Float[Array, "..."]]]
 

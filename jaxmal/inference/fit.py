@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.progress import progress_bar
+from jaxmal.batches.progress import progress_bar
+from jaxmal.batches.retries import Execution
+from jaxmal.batches.workers import chunk_width, worker_devices
 from jaxmal.core.model import Model
 from jaxmal.dates import to_days
-from jaxmal.engine.batch import Execution
-from jaxmal.engine.checked import ladder
-from jaxmal.engine.compiling import in_float64
-from jaxmal.engine.devices import chunk_width, worker_devices
+from jaxmal.engine.backends.cpu import in_float64
+from jaxmal.engine.check import ladder
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.inference.assumptions import assumptions, marked_as_fitted
 from jaxmal.inference.checks import compare, holdout_scores, misfit_concerns

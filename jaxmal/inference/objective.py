@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmal.batches.retries import Execution, Layout, map_batch, unpack
+from jaxmal.batches.sharing import with_lanes
 from jaxmal.core.editing import is_valid
 from jaxmal.core.model import Model
-from jaxmal.engine.batch import Execution, Layout, map_batch, unpack
-from jaxmal.engine.checked import OK, Checked, solve_checked
-from jaxmal.engine.compiling import Kernel, kernel
-from jaxmal.engine.lanes import Lane, bare, each
-from jaxmal.engine.sharing import with_lanes
-from jaxmal.engine.steppers import Method
+from jaxmal.engine.backends.batch_last import Lane, bare, each
+from jaxmal.engine.backends.cpu import Kernel, kernel
+from jaxmal.engine.check import OK, Checked, solve_checked
+from jaxmal.engine.methods import Method
 from jaxmal.inference.problem import Problem, Terms
 from jaxmal.inference.unknowns import DISPERSION
 

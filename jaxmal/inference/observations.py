@@ -20,8 +20,8 @@ from jaxmal.core.flows import Arrays, align
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
 from jaxmal.dates import ROUNDING, Days, add_days, are_last_days, to_years
-from jaxmal.engine.compiling import essentials
-from jaxmal.engine.march import shapes
+from jaxmal.engine.backends.cpu import essentials
+from jaxmal.engine.integrate import shapes
 from jaxmal.engine.mesh import SAME_TIME, distinct_times
 from jaxmal.engine.readouts import Outcomes, Readout, level_names
 from jaxmal.errors import InputError, suggest

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from jaxmal.analysis.threshold import target_level
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
-from jaxmal.engine.admission import admit
-from jaxmal.engine.compiling import essentials, in_float64
-from jaxmal.engine.march import shapes
+from jaxmal.engine.backends.cpu import essentials, in_float64
+from jaxmal.engine.entry import admit
+from jaxmal.engine.integrate import shapes
 from jaxmal.engine.solve import read_or_nan
 from jaxmal.errors import InputError, suggest
 from jaxmal.inference.likelihoods import Likelihood

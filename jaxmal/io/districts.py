@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmal.errors import InputError, ResultWarning, suggest
-from jaxmal.io.cells import looks_numeric
-from jaxmal.io.numbers import parse_numbers
-from jaxmal.io.numeric_tables import check_names, check_rows, complete_numbers
-from jaxmal.io.tables import read_table
+from jaxmal.io.tables.cells import looks_numeric
+from jaxmal.io.tables.grid import read_table
+from jaxmal.io.tables.numbers import parse_numbers
+from jaxmal.io.tables.numeric import check_names, check_rows, complete_numbers
 
 
 def read_districts(

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset, from_stored_names, to_stored_names
-from jaxmal.analysis.store import LARGE, open_store
 from jaxmal.analysis.summaries import bands
+from jaxmal.batches.store import LARGE, open_store
 from jaxmal.core.values import listed
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import staged
-from jaxmal.io.csv_writing import write_csv
+from jaxmal.io.tables.writing import write_csv
 
 FORMATS = ("csv", "nc", "png", "toml")
 #: Results whose scenario is itself the answer.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxmal.models
-from jaxmal.analysis.points import axis_values
+from jaxmal.batches.points import axis_values
 from jaxmal.core.declarations import Parameter, declarations
 from jaxmal.core.editing import replaced
 from jaxmal.core.model import MODEL_CLASSES, Model
@@ -18,9 +18,9 @@ from jaxmal.core.study import Fitted, Study
 from jaxmal.core.table import Table
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import write_text
-from jaxmal.io.decoding import decode
-from jaxmal.io.numeric_tables import read_matrix
 from jaxmal.io.series import read_series
+from jaxmal.io.tables.decoding import decode
+from jaxmal.io.tables.numeric import read_matrix
 
 _KEYS = (
     "format",

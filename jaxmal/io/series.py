@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxmal.dates import Years
 from jaxmal.errors import InputError
-from jaxmal.io.cells import looks_numeric, show
-from jaxmal.io.headers import check_choice, find_column, listed, name_key, role, with_role
-from jaxmal.io.numbers import parse_numbers
-from jaxmal.io.numeric_tables import check_names, check_rows, complete_numbers
-from jaxmal.io.tables import Table, read_table
-from jaxmal.io.time_columns import Columns, find_time, read_time, time_like, whole_year
+from jaxmal.io.cases.time_columns import Columns, find_time, read_time, time_like, whole_year
+from jaxmal.io.tables.cells import looks_numeric, show
+from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.headers import check_choice, find_column, listed, name_key, role, with_role
+from jaxmal.io.tables.numbers import parse_numbers
+from jaxmal.io.tables.numeric import check_names, check_rows, complete_numbers
 
 
 def read_series(

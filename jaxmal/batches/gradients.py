@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmal.batches.retries import USUAL, Execution, Layout, Readings, Report, map_batch, unpack
+from jaxmal.batches.sharing import with_lanes
 from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
-from jaxmal.engine.batch import USUAL, Execution, Layout, Readings, Report, map_batch, unpack
-from jaxmal.engine.checked import Checked, climb
-from jaxmal.engine.compiling import Kernel, essentials, kernel
-from jaxmal.engine.lanes import Lane, bare, each
+from jaxmal.engine.backends.batch_last import Lane, bare, each
+from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
+from jaxmal.engine.check import Checked, climb
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.sharing import with_lanes
-from jaxmal.engine.steppers import Method
 
 #: The derivative of a start time carries the error of one step undiluted, so steps are halved.
 REFINEMENT = 2

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from jaxmal.dates import Days, is_date
 from jaxmal.errors import InputError
-from jaxmal.io.cells import looks_numeric, show
-from jaxmal.io.headers import name_key
-from jaxmal.io.numbers import parse_numbers
-from jaxmal.io.tables import Table, read_table
+from jaxmal.io.tables.cells import looks_numeric, show
+from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.headers import name_key
+from jaxmal.io.tables.numbers import parse_numbers
 
 _TOTALS = {"total", "totals", "grand total", "sum"}
 _looks_like_a_date = re.compile(r"\d{1,4}([-/. ])(\d\d?|[^\W\d]+)\1\d{1,4}").fullmatch

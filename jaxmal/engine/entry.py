@@ -13,8 +13,8 @@ from jaxmal.core.derived import as_y, horizon, initial_states, present_flows, pr
 from jaxmal.core.editing import replaced
 from jaxmal.core.model import Model
 from jaxmal.core.values import is_traced
-from jaxmal.engine.compiling import essentials
-from jaxmal.engine.lanes import Lane, each, first_lane
+from jaxmal.engine.backends.batch_last import Lane, each, first_lane
+from jaxmal.engine.backends.cpu import essentials
 from jaxmal.errors import InputError
 
 M = TypeVar("M", bound=Model)

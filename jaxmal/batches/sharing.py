@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmal.core.derived import as_y, initial_states, present_inputs
 from jaxmal.core.model import Model
-from jaxmal.engine.lanes import Lane, bare, each, first_lane
+from jaxmal.engine.backends.batch_last import Lane, bare, each, first_lane
 
 
 def with_lanes(model: Model, paths: Sequence[str], values: Float[Array, "paths points"]) -> Model:

@@ -6,7 +6,7 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
-from jaxmal.io.tables import as_text
+from jaxmal.io.tables.grid import as_text
 
 
 def _text_cell(value: Any) -> str:

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxmal.dates import add_days
 from jaxmal.errors import InputError
-from jaxmal.io.cells import looks_numeric, show
-from jaxmal.io.dates import MONTHS, parse_label
-from jaxmal.io.headers import find_column, fold, listed, option, role, with_role, words
-from jaxmal.io.periods import Times, join_ends, read_times
-from jaxmal.io.tables import Table
+from jaxmal.io.cases.dates import MONTHS, parse_label
+from jaxmal.io.cases.periods import Times, join_ends, read_times
+from jaxmal.io.tables.cells import looks_numeric, show
+from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.headers import find_column, fold, listed, option, role, with_role, words
 
 Columns = tuple[int, ...]
 _PARTS = {"month": "M", "week": "W", "quarter": "Q"}

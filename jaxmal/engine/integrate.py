@@ -15,10 +15,10 @@ from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
 from jaxmal.core.schedules import Piece, Schedule
 from jaxmal.core.table import Table
+from jaxmal.engine.backends.batch_last import as_lane, bare, each, one_point
 from jaxmal.engine.history import Echo, Ring, Window
-from jaxmal.engine.lanes import as_lane, bare, each, one_point
 from jaxmal.engine.mesh import Mesh, Stride, Switches
-from jaxmal.engine.steppers import Method, adaptive_step, fixed_step
+from jaxmal.engine.methods import Method, adaptive_step, fixed_step
 from jaxmal.errors import InputError, suggest
 
 

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from typing import NamedTuple
 
-from jaxmal.io.headers import fold
+from jaxmal.io.tables.headers import fold
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december",

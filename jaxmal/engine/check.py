@@ -12,11 +12,11 @@ from jaxmal.core.derived import state_size
 from jaxmal.core.editing import is_valid
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
-from jaxmal.engine.failure import spoiled
-from jaxmal.engine.lanes import each, one_point
-from jaxmal.engine.march import March, Progress, shapes
+from jaxmal.engine.backends.batch_last import each, one_point
+from jaxmal.engine.derivatives import spoiled
+from jaxmal.engine.integrate import March, Progress, shapes
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
-from jaxmal.engine.steppers import Method
 from jaxmal.errors import SolveError
 
 OK, FAILED, INVALID = 0, 1, 2

@@ -11,14 +11,23 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmal.errors import InputError, ResultWarning
-from jaxmal.io.cells import looks_numeric, show
-from jaxmal.io.counts import is_missing
-from jaxmal.io.dates import parse_label
-from jaxmal.io.headers import TOTALS, find_column, listed, name_key, option, role, with_role, words
-from jaxmal.io.numeric_tables import check_rows
-from jaxmal.io.periods import Times, read_times
-from jaxmal.io.tables import Table
-from jaxmal.io.time_columns import find_time, is_time, read_time, time_like, whole_year
+from jaxmal.io.cases.counts import is_missing
+from jaxmal.io.cases.dates import parse_label
+from jaxmal.io.cases.periods import Times, read_times
+from jaxmal.io.cases.time_columns import find_time, is_time, read_time, time_like, whole_year
+from jaxmal.io.tables.cells import looks_numeric, show
+from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.headers import (
+    TOTALS,
+    find_column,
+    listed,
+    name_key,
+    option,
+    role,
+    with_role,
+    words,
+)
+from jaxmal.io.tables.numeric import check_rows
 
 _CASES = (
     "case cases caso casos cas count counts malaria paludisme confirmed confirmados confirmes "

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxmal.io.headers import TOTALS, words
+from jaxmal.io.tables.headers import TOTALS, words
 
 _WHOLES = {"all", "overall", "national", "nacional", "todos", "todas", "tous", "ensemble"}
 _AREAS = {"zone", "zona", "region", "regiao", "province", "provincia", "district", "distrito"}

@@ -21,9 +21,9 @@ from jaxmal.dates import (
     to_years,
 )
 from jaxmal.errors import InputError
-from jaxmal.io.cells import show
-from jaxmal.io.dates import Label, parse_label
-from jaxmal.io.headers import option
+from jaxmal.io.cases.dates import Label, parse_label
+from jaxmal.io.tables.cells import show
+from jaxmal.io.tables.headers import option
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmal.batches.sharing import Sharing, find_sharing, with_lanes
+from jaxmal.batches.workers import Workers, chunk_width, is_out_of_memory, padded, worker_devices
 from jaxmal.core.editing import with_room_for
 from jaxmal.core.model import Model
-from jaxmal.engine.checked import FAILED, INVALID, Checked, ladder
-from jaxmal.engine.compiling import Kernel, essentials
-from jaxmal.engine.devices import Workers, chunk_width, is_out_of_memory, padded, worker_devices
-from jaxmal.engine.lanes import bare
+from jaxmal.engine.backends.batch_last import bare
+from jaxmal.engine.backends.cpu import Kernel, essentials
+from jaxmal.engine.check import FAILED, INVALID, Checked, ladder
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
-from jaxmal.engine.sharing import Sharing, find_sharing, with_lanes
-from jaxmal.engine.steppers import Method
 
 Layout = tuple[Any, tuple[tuple[int, ...], ...]]
 Solved = tuple[Int[np.ndarray, " rows"], np.ndarray, Int[np.ndarray, " rows"]]

@@ -9,15 +9,15 @@ import pandas as pd
 
 from jaxmal.dates import ROUNDING
 from jaxmal.errors import InputError, ResultWarning
-from jaxmal.io.case_layout import Layout, find_layout
-from jaxmal.io.cells import show
-from jaxmal.io.counts import read_counts
-from jaxmal.io.headers import check_choice, listed, name_key, option
-from jaxmal.io.numbers import parse_numbers
-from jaxmal.io.spacing import to_periods
-from jaxmal.io.tables import read_table
-from jaxmal.io.totals import find_totals
-from jaxmal.io.trajectories import with_periods
+from jaxmal.io.cases.counts import read_counts
+from jaxmal.io.cases.layout import Layout, find_layout
+from jaxmal.io.cases.spacing import to_periods
+from jaxmal.io.cases.totals import find_totals
+from jaxmal.io.cases.trajectories import with_periods
+from jaxmal.io.tables.cells import show
+from jaxmal.io.tables.grid import read_table
+from jaxmal.io.tables.headers import check_choice, listed, name_key, option
+from jaxmal.io.tables.numbers import parse_numbers
 
 _COLUMNS = ["start", "end", "place", "count", "tested", "start_year", "end_year"]
 

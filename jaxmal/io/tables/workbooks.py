@@ -10,7 +10,7 @@ from contextlib import closing
 from typing import Any
 
 from jaxmal.errors import InputError, suggest
-from jaxmal.io.cells import (
+from jaxmal.io.tables.cells import (
     Cells,
     StoredNumber,
     check_size,

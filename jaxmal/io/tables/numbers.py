@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmal.errors import InputError
-from jaxmal.io.cells import StoredNumber, show
-from jaxmal.io.tables import Table
+from jaxmal.io.tables.cells import StoredNumber, show
+from jaxmal.io.tables.grid import Table
 
 _OTHER = {".": ",", ",": "."}
 _WORD = {".": "point", ",": "comma"}

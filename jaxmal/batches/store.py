@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxmal.analysis.blocks import Box, Job, box_shape
 from jaxmal.analysis.labels import from_stored_names, status_names, stored_name
-from jaxmal.analysis.points import LABEL, Points
-from jaxmal.engine.batch import Readings
-from jaxmal.engine.checked import OK, STATUS_NAMES
+from jaxmal.batches.blocks import Box, Job, box_shape
+from jaxmal.batches.points import LABEL, Points
+from jaxmal.batches.retries import Readings
+from jaxmal.engine.check import OK, STATUS_NAMES
 from jaxmal.errors import InputError
 
 STORE_FORMAT = 1

@@ -5,8 +5,8 @@ import unicodedata
 from functools import lru_cache
 
 from jaxmal.errors import InputError, suggest
-from jaxmal.io.cells import show
-from jaxmal.io.tables import Table
+from jaxmal.io.tables.cells import show
+from jaxmal.io.tables.grid import Table
 
 _ROLES = {
     "year": "year years yr ano annee an epiyear isoyear decimalyear",

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from jaxmal.dates import ROUNDING, add_days, add_months, is_month_end, month_start
 from jaxmal.errors import InputError, ResultWarning
-from jaxmal.io.headers import option
-from jaxmal.io.periods import MONTHS_IN, Times
+from jaxmal.io.cases.periods import MONTHS_IN, Times
+from jaxmal.io.tables.headers import option
 
 DAYS_IN = {"day": 1, "week": 7}
 _LENGTHS = {

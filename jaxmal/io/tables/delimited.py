@@ -10,8 +10,15 @@ from itertools import islice
 import numpy as np
 
 from jaxmal.errors import InputError
-from jaxmal.io.cells import ERROR_VALUES, Cells, check_size, error_cell, looks_numeric, to_grid
-from jaxmal.io.decoding import decode
+from jaxmal.io.tables.cells import (
+    ERROR_VALUES,
+    Cells,
+    check_size,
+    error_cell,
+    looks_numeric,
+    to_grid,
+)
+from jaxmal.io.tables.decoding import decode
 
 _SAMPLE = 1_000_000
 

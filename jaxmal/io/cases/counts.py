@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmal.errors import InputError
-from jaxmal.io.cells import StoredNumber, show
-from jaxmal.io.headers import option
-from jaxmal.io.numbers import parse_numbers
-from jaxmal.io.tables import Table
+from jaxmal.io.tables.cells import StoredNumber, show
+from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.headers import option
+from jaxmal.io.tables.numbers import parse_numbers
 
 _MISSING = {
     "",

@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmal.analysis.points import Points
+from jaxmal.batches.points import Points
+from jaxmal.batches.retries import Execution, Readings, Report, solve_batch
 from jaxmal.core.derived import horizon, state_size
 from jaxmal.core.model import Model
-from jaxmal.engine.batch import Execution, Readings, Report, solve_batch
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError
 from jaxmal.version import __version__

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmal.errors import InputError, ResultWarning
-from jaxmal.io.cells import looks_numeric
-from jaxmal.io.headers import fold
-from jaxmal.io.numbers import parse_numbers
-from jaxmal.io.tables import Table
+from jaxmal.io.tables.cells import looks_numeric
+from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.headers import fold
+from jaxmal.io.tables.numbers import parse_numbers
 
 
 def _is_trajectory(table: Table, decimal: str | None) -> bool:

@@ -9,9 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmal.errors import InputError
-from jaxmal.io.cells import ERROR_VALUES, MAX_BYTES, Cells, check_size, letter, looks_numeric, show
-from jaxmal.io.delimited import read_delimited
-from jaxmal.io.workbooks import XLS_MARK, XLSX_MARK, read_workbook
+from jaxmal.io.tables.cells import (
+    ERROR_VALUES,
+    MAX_BYTES,
+    Cells,
+    check_size,
+    letter,
+    looks_numeric,
+    show,
+)
+from jaxmal.io.tables.delimited import read_delimited
+from jaxmal.io.tables.workbooks import XLS_MARK, XLSX_MARK, read_workbook
 
 # Apostrophes before the sign count too, or "'=x" and "=x" would be written alike.
 _FORMULA = re.compile(r"['\s]*[-=+@]")

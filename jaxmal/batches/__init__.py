@@ -1,0 +1,1 @@
+"""Many points: chunks, shared history, retries, workers, Dask, the store and progress."""

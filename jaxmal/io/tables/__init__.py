@@ -1,0 +1,1 @@
+"""Bytes to a grid of cells: encodings, separators, workbooks and numbers."""
