@@ -14,9 +14,11 @@ from .analysis.threshold import elimination_score as elimination_score
 from .analysis.threshold import threshold as threshold
 from .core.declarations import parameter as parameter
 from .core.declarations import setting as setting
+from .core.equations import Campaign as Campaign
+from .core.events import Transfer as Transfer
+from .core.events import Trigger as Trigger
 from .core.flows import Flow as Flow
 from .core.flows import Lag as Lag
-from .core.model import Campaign as Campaign
 from .core.model import Model as Model
 from .core.outcomes import Incidence as Incidence
 from .core.outcomes import Level as Level
@@ -32,6 +34,7 @@ from .core.schedules import Step as Step
 from .core.table import Table as Table
 from .engine.solve import evaluate as evaluate
 from .engine.solve import solve as solve
+from .engine.vector_field import vector_field as vector_field
 from .errors import InputError as InputError
 from .errors import ResultWarning as ResultWarning
 from .errors import SolveError as SolveError

@@ -3,7 +3,8 @@
 import numpy as np
 
 import jaxmal as jm
-from jaxmal.batches.retries import Execution, solve_batch
+from jaxmal.batches.retries import Execution
+from jaxmal.batches.sweeping import solve_batch
 from jaxmal.engine.readouts import Outcomes
 
 

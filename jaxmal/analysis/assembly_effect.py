@@ -10,7 +10,7 @@ import xarray as xr
 from jaxmal.analysis.threshold import continuous, search_interval, threshold
 from jaxmal.core.model import Model
 from jaxmal.core.values import is_traced
-from jaxmal.engine.entry import admit
+from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError
 
 
@@ -32,7 +32,7 @@ def assembly_effect(
         The dataset of `threshold`, with ``effect`` and ``total``. Under `jit`, `vmap` or `grad`,
         its dictionary of arrays with those two added.
     """
-    model = admit(model, may_be_traced=True)
+    model = prepare(model, may_be_traced=True)
     if nodes < 2:
         raise InputError(f"nodes is {nodes}. Give 2 or more.")
     links = np.linspace(0, 1, nodes).round(12)

@@ -11,7 +11,6 @@ from jaxmal.core.declarations import Parameter, parameters_of
 from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of, resolve
-from jaxmal.engine.backends.cpu import essentials
 from jaxmal.errors import ResultWarning
 
 
@@ -23,14 +22,14 @@ def caution(model: Model, varied: Mapping[str, float], last: float) -> None:
 
 
 def _acts_from(model: Model, path: str) -> float:
-    return float(onset(model, reach(essentials(model), path)))
+    return float(onset(model, reach(model, path)))
 
 
 def _too_late(model: Model, varied: Mapping[str, float], last: float) -> str:
     dates = (numbers_of(getattr(model, p.name)) for p in parameters_of(model) if p.is_date)
     if not any(np.max(each) >= last for each in dates):
         return ""
-    if any(reach(essentials(model), path).moves_switches for path in varied):
+    if any(reach(model, path).moves_switches for path in varied):
         return ""
     paths, campaign = list(varied), model.campaign()
     if (

@@ -2,29 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jaxtyping import Array, Float
 
-from jaxmal.analysis.root_finder import LEAST_PROBES, FirstCrossing
-from jaxmal.batches.retries import Layout, unpack
-from jaxmal.batches.sharing import Reach, onset, with_lanes
+from jaxmal.analysis.root_finder import LEAST_PROBES, first_crossing
+from jaxmal.batches.sharing import Reach, intervals_before
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.batch_last import as_lane, bare, each
-from jaxmal.engine.backends.cpu import Kernel, unfused
-from jaxmal.engine.check import FAILED, INVALID, OK, Checked, ladder
-from jaxmal.engine.methods import Method
+from jaxmal.engine.check import FAILED, INVALID, OK, WHOLE, Resume, solve_checked
+from jaxmal.engine.derivatives import nan_unless
+from jaxmal.engine.mesh import pick
+from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes
+from jaxmal.engine.solve import read_or_nan
 
 FOUND, ALREADY_MET, UNREACHABLE = OK, 3, 4
 STATUS_NAMES = ("found", "failed", "invalid", "already_met", "unreachable")
 #: Halved steps and extrapolation put a threshold within about 1e-6 of the exact one.
 REFINEMENT = 2
+#: As a share of the interval that is searched.
+_PRECISION = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,91 +39,63 @@ class Question:
 
 
 def find_crossing(
-    models: Model,
-    question: Question,
-    limits: Float[Array, "3 ..."],
-    method: Method,
-    fuse: Callable[..., Any] = unfused,
+    question: Question, method: Method, model: Model, limits: Float[Array, "3"]
 ) -> dict[str, Array]:
-    """The first crossing for one model or for lanes. `limits` holds level, lower and upper."""
-    level, lower, upper = limits
+    """The first crossing. `limits` holds the level, and the lower and upper end of the search."""
+    (level, lower, upper), readout, resume = limits, Outcomes((question.outcome,)), WHOLE
+    if not (question.reach.from_start or question.reach.moves_switches):
+        shared = intervals_before([question.reach], readout, method, model)[0]
+        lowest = model.set({question.path: lower})
+        resume = Resume(
+            shared, None, solve_checked(lowest, readout, method, Resume(0, shared)).progress
+        )
 
-    def at(models: Model, x: Array) -> Model:
-        return each(lambda model, x: model.set({question.path: x}), models, as_lane(x))
-
-    def checked(models: Model, x: Array) -> Checked:
-        return Checked(at(models, x), Outcomes((question.outcome,)), method)
-
-    def history(models: Model, lower: Array) -> Any:
-        until = onset(at(models, lower), question.reach)
-        marches = checked(models, lower).marches
-        return until, [march.part(march.begin(), -jnp.inf, until) for march in marches]
-
-    def outcome(models: Model, x: Array, shared: Any) -> tuple[Array, Array]:
-        solve = checked(models, x)
-        since, earlier = shared or (-jnp.inf, [march.begin() for march in solve.marches])
-        progresses = [
-            m.part(p, since, jnp.inf) for m, p in zip(solve.marches, earlier, strict=True)
-        ]
-        reads = [solve.read(progress, which) for which, progress in enumerate(progresses)]
-        fine, coarse = (bare(read)["values"][0] for read in (reads[0], reads[-1]))
-        # Richardson's extrapolation is free here, since the check has solved twice.
-        return fine + (fine - coarse) / 15, bare(solve.status(reads[0], progresses))
-
-    shares = not (question.reach.from_start or question.reach.moves_switches)
-    shared = fuse(history)(models, lower) if shares else None
-
-    def excess(share: Any, _: Any) -> Any:
+    def excess(share: Array) -> tuple[Array, Array]:
         x = jnp.clip(lower + share * (upper - lower), lower, upper)
-        value, status = fuse(outcome)(models, x, shared)
-        return question.sign * (value - level), status
+        solution = solve_checked(model.set({question.path: x}), readout, method, resume)
+        value, coarse = solution.values["values"][0], solution.coarse["values"][0]
+        if method.solver == "fixed":
+            # Richardson's extrapolation is free here, since the check has solved twice.
+            value += (value - coarse) / 15
+        return question.sign * (value - level), solution.status
 
-    solver = FirstCrossing(rtol=0.0, atol=1e-9, norm=optx.max_norm, probes=question.probes)
-    search = optx.root_find(
-        excess,
-        solver,
-        jnp.zeros_like(level),
-        has_aux=True,
-        max_steps=question.probes + 70,
-        throw=False,
-    ).state
-    found, met_at_first = search.crosses.any(0), search.probed[0] <= 0
-    usable = jnp.isfinite(level) & (lower < upper)
-    status = jnp.select(
-        [~usable, search.failed | ~solver.is_settled(search), found, search.invalid, met_at_first],
-        [INVALID, FAILED, FOUND, INVALID, ALREADY_MET],
-        UNREACHABLE,
+    search = first_crossing(excess, _PRECISION, question.probes)
+    usable, found = jnp.isfinite(level) & (lower < upper), search.crosses.any()
+    status = jnp.where(
+        search.invalid, INVALID, jnp.where(search.probed[0] <= 0, ALREADY_MET, UNREACHABLE)
     )
-    root = lower + search.new[0] * (upper - lower)
-    below = jnp.take_along_axis(search.probed, jnp.argmax(search.crosses, 0)[None], 0)[0] <= 0
+    status = jnp.where(
+        search.failed | ~search.is_settled(_PRECISION), FAILED, jnp.where(found, FOUND, status)
+    )
+    status = jnp.where(usable, status, INVALID)
+    root = jnp.where(status == FOUND, lower + search.new[0] * (upper - lower), lower)
+    gap = search.first_gap
+    rise = abs(pick(search.probed, gap + 1) - pick(search.probed, gap))
+    # A bracket that has closed on a smooth outcome has all but the level at its ends.
+    jumps = abs(search.new[1]) > method.tolerance * (abs(level) + rise)
     return {
-        "threshold": jnp.select([status == FOUND, status == ALREADY_MET], [root, lower], jnp.nan),
+        "threshold": jnp.where((status == FOUND) | (status == ALREADY_MET), root, jnp.nan),
         "status": status,
-        "crossings": search.crosses.sum(0),
-        "met_below": below,
+        "crossings": search.crosses.sum(),
+        "met_below": pick(search.probed, gap) <= 0,
+        "jumps": jumps & (status == FOUND),
         "probes": level + question.sign * search.probed,
     }
 
 
-@functools.lru_cache(maxsize=32)
-def threshold_kernel(
-    paths: tuple[str, ...], question: Question, layout: Layout, method: Method
-) -> Kernel:
-    """Columns are `paths`, then level, lower and upper."""
-
-    def thresholds(fuse: Any, numbers: Array, values: Float[Array, "columns points"]) -> Any:
-        models = with_lanes(unpack(layout, numbers), paths, values)
-        found = find_crossing(models, question, values[-3:], method, fuse)
-        rows = [found[name].astype(float) for name in ("threshold", "crossings", "met_below")]
-        return jnp.concatenate([jnp.stack(rows), found["probes"]]), found["status"]
-
-    return Kernel(lambda fuse: functools.partial(thresholds, fuse))
+def flat_crossing(
+    question: Question, method: Method, model: Model, limits: Array
+) -> tuple[Array, Array]:
+    """The threshold, ``crossings``, ``met_below``, ``jumps`` and the probes; and the status."""
+    found = find_crossing(question, method, model, limits)
+    first = [found[name].astype(float) for name in ("threshold", "crossings", "met_below", "jumps")]
+    return jnp.concatenate([jnp.stack(first), found["probes"]]), found["status"]
 
 
 @eqx.filter_custom_jvp
 def _crossing(inputs: tuple[Model, Array], *, question: Question) -> dict[str, Array]:
     model, limits = inputs
-    found = find_crossing(model, question, limits, next(ladder(model, REFINEMENT)))
+    found = find_crossing(question, next(ladder(model, REFINEMENT)), model, limits)
     # As floats, whose tangents are plain zeros.
     return {name: value.astype(float) for name, value in found.items()}
 
@@ -140,23 +112,24 @@ def _crossing_jvp(primals: Any, tangents: Any, *, question: Question) -> Any:
 
     def outcome(varied: Model, x: Array) -> Array:
         at_root = eqx.combine(varied, held).set({question.path: x})
-        method = next(ladder(model, REFINEMENT))
-        return Checked(at_root, Outcomes((question.outcome,)), method).answer()[0]["values"][0]
+        return read_or_nan(at_root, Outcomes((question.outcome,)), REFINEMENT)[0]["values"][0]
 
     x = jnp.where(found, result["threshold"], limits[1])
     by_model, by_x = jax.grad(outcome, argnums=(0, 1))(varied, x)
-    by_x = jnp.where(found, by_x, 1.0)
+    by_x = jnp.where(found, jnp.where(result["jumps"], jnp.nan, by_x), 1.0)
     # Slopes are masked before they meet the tangents, so that no NaN reaches another point.
     pairs = zip(jax.tree.leaves(by_model), jax.tree.leaves(model_change), strict=True)
     change = sum((jnp.sum(jnp.where(found, -s / by_x, 0.0) * t) for s, t in pairs), jnp.zeros(()))
     if limits_change is not None:
         change += jnp.where(found, 1 / by_x, 0.0) * limits_change[0]
+        change += jnp.where(result["status"] == ALREADY_MET, limits_change[1], 0.0)
     return result, {**jax.tree.map(jnp.zeros_like, result), "threshold": change}
 
 
 @functools.partial(jax.jit, static_argnames="question")
 def crossing(model: Model, question: Question, limits: Float[Array, "3"]) -> dict[str, Array]:
-    """One model's threshold, and a flag for each status. Only a found one has a derivative."""
+    """One model's threshold, and a flag for each status. Where it is NaN, so are its derivatives."""
     result = _crossing((model, limits), question=question)
     flags = {name: result["status"] == code for code, name in enumerate(STATUS_NAMES)}
-    return {"threshold": result["threshold"], "crossings": result["crossings"].astype(int), **flags}
+    threshold = nan_unless(~jnp.isnan(result["threshold"]), result["threshold"], (model, limits))
+    return {"threshold": threshold, "crossings": result["crossings"].astype(int), **flags}

@@ -8,24 +8,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jaxmal.analysis.labels import provenance, status_names, warn_of_failures
-from jaxmal.analysis.root_finder import FirstCrossing
+from jaxmal.analysis.labels import provenance, warn_of_failures
+from jaxmal.analysis.root_finder import first_crossing
+from jaxmal.batches.names import status_names
 from jaxmal.batches.points import LABEL, Points
-from jaxmal.batches.retries import Execution, Layout, map_batch, unpack
-from jaxmal.batches.sharing import with_lanes
-from jaxmal.core.editing import is_valid
+from jaxmal.batches.retries import Execution, Readings, map_points
+from jaxmal.core.editing import essentials, is_valid
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.values import as_numbers, is_traced
-from jaxmal.engine.backends.batch_last import Lane, bare, each
-from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
+from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import FAILED, INVALID, OK
-from jaxmal.engine.entry import admit
+from jaxmal.engine.derivatives import nan_unless
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.methods import Method, ladder
 from jaxmal.errors import InputError, ResultWarning
 
 EIR_RANGE = 1e-6, 2000.0
@@ -41,35 +41,20 @@ def _require(model: Model) -> Any:
     return essentials(model)
 
 
-@functools.lru_cache(maxsize=16)
-def _pointwise_kernel(function: Any, paths: tuple[str, ...], layout: Layout) -> Kernel:
-    """`function` takes a model and the columns after `paths`, and gives a vector and a status."""
-
-    def at_point(model: Model, extra: Float[Array, " extra"]) -> tuple[Array, Array]:
-        values, status = function(model, extra)
-        return values, jnp.where(is_valid(model), status, INVALID)
-
-    @kernel
-    def at_points(numbers: Array, columns: Float[Array, "columns points"]) -> tuple[Array, Array]:
-        models = with_lanes(unpack(layout, numbers), paths, columns)
-        return bare(each(at_point, models, Lane(columns[len(paths) :]), spread=True))
-
-    return at_points
+def _if_valid(function: Any, _: Method, model: Model, extra: Array) -> tuple[Array, Array]:
+    values, status = function(model, extra)
+    return values, jnp.where(is_valid(model), status, INVALID)
 
 
-def _at_points(
-    model: Model, where: Points, function: Any, extra: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _at_points(model: Model, where: Points, function: Any, extra: np.ndarray) -> Readings:
+    """`function` takes a model and its number from `extra`, and gives a vector and a status."""
     columns = np.column_stack([where.block(0, where.count), extra])
-    execution = Execution(8 if where.count <= 64 else 64)
-    return map_batch(
-        model,
-        where.paths,
-        columns,
-        lambda layout, _: _pointwise_kernel(function, where.paths, layout),
-        1,
-        execution,
+    execution, methods = Execution(8 if where.count <= 64 else 64), [next(ladder(model))]
+    read, status = map_points(
+        Partial(_if_valid, (function,)), model, where.paths, columns, methods, execution
     )
+    read[np.isin(status, (FAILED, INVALID))] = np.nan
+    return read, status
 
 
 def _flat_equilibrium(model: Any, _: Array) -> tuple[Array, Array]:
@@ -84,7 +69,7 @@ def equilibrium(
 
     ``model.equilibrium()`` is the pure function behind it. Points that break a constraint hold NaN.
     """
-    model = admit(model)
+    model = prepare(model)
     plain, where = _require(model), Points.of(model, vary, points)
     read, status = _at_points(model, where, _flat_equilibrium, np.zeros(where.count))
     failed = int((status != OK).sum())
@@ -128,16 +113,13 @@ def _invert(model: Any, prevalence: Float[Array, ""], pcr: bool) -> Arrays:
 
     held, target = jax.lax.stop_gradient((model, prevalence))
 
-    def shortfall(share: Any, _: Any) -> Any:
+    def shortfall(share: Array) -> Any:
         value = seen(held, lowest + share * (highest - lowest))
         return jnp.log(jnp.maximum(target, 1e-30) / value), jnp.where(
             jnp.isfinite(value), OK, FAILED
         )
 
-    solver = FirstCrossing(rtol=0.0, atol=1e-12, norm=optx.max_norm)
-    search = optx.root_find(
-        shortfall, solver, jnp.zeros(()), has_aux=True, max_steps=80, throw=False
-    ).state
+    search = first_crossing(shortfall, 1e-12)
     status = jnp.select(
         [
             jnp.isnan(target),
@@ -159,7 +141,7 @@ def _invert(model: Any, prevalence: Float[Array, ""], pcr: bool) -> Arrays:
         lambda slope, y: y / slope(1.0),
     )
     return {
-        "eir": jnp.where(found, jnp.exp(log_eir), jnp.nan),
+        "eir": nan_unless(found, jnp.exp(log_eir), (model, prevalence)),
         "status": status,
         "crossings": search.crosses.sum(),
     }
@@ -168,9 +150,6 @@ def _invert(model: Any, prevalence: Float[Array, ""], pcr: bool) -> Arrays:
 def _flat_inverse(pcr: bool, model: Any, prevalence: Float[Array, "1"]) -> tuple[Array, Array]:
     found = _invert(model, prevalence[0], pcr)
     return jnp.stack([found["eir"], found["crossings"]]), found["status"]
-
-
-_INVERSES = {pcr: functools.partial(_flat_inverse, pcr) for pcr in (False, True)}
 
 
 def eir_from_prevalence(
@@ -189,7 +168,7 @@ def eir_from_prevalence(
         2,000 gives it; or ``missing``. Under `jit`, `vmap` or `grad`, a dictionary of arrays with
         ``eir`` and ``found``.
     """
-    model = admit(model, may_be_traced=True)
+    model = prepare(model, may_be_traced=True)
     plain = _require(model)
     if is_traced((model, prevalence)):
         if points is not None:
@@ -209,7 +188,7 @@ def eir_from_prevalence(
         )
     # A column is needed to carry the number of points, and the search overwrites this one.
     where = Points.of(model, None, {**table, "eir": np.ones(values.size)})
-    read, status = _at_points(model, where, _INVERSES[pcr], values)
+    read, status = _at_points(model, where, Partial(_flat_inverse, (pcr,)), values)
     failed = int(np.isin(status, (FAILED, INVALID)).sum())
     warn_of_failures(failed, values.size)
     if several := int((read[:, 1] > 1).sum()):

@@ -11,14 +11,15 @@ from scipy import stats
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.threshold import continuous, search_interval
-from jaxmal.batches.gradients import batch_gradients
+from jaxmal.batches.gradients import batch_gradients, warn_of_derivatives
 from jaxmal.batches.progress import progress_bar
-from jaxmal.batches.retries import Execution, Readings, solve_batch
+from jaxmal.batches.retries import Execution, Readings
+from jaxmal.batches.sweeping import solve_batch
 from jaxmal.core.derived import last_read, one_outcome, outcome_meaning
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve_distinct
 from jaxmal.engine.check import INVALID, OK
-from jaxmal.engine.entry import admit
+from jaxmal.engine.entry import prepare
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError, SolveError
 
@@ -44,9 +45,10 @@ def _all_solved(readings: Readings) -> Float[np.ndarray, "points readings"]:
 def _indices(outcomes: Float[np.ndarray, "designs samples"]) -> Float[np.ndarray, "2 paths"]:
     # SciPy centres its inputs in place, so it gets a copy.
     rows = outcomes.copy()
-    given = {"f_A": rows[:1], "f_B": rows[1:2], "f_AB": rows[2:, None]}
+    # It also fails on a single parameter, so the last is given twice.
+    given = {"f_A": rows[:1], "f_B": rows[1:2], "f_AB": np.append(rows[2:], rows[-1:], 0)[:, None]}
     result = stats.sobol_indices(func=given, n=rows.shape[1])
-    return np.reshape([result.first_order, result.total_order], (2, -1))
+    return np.array([result.first_order, result.total_order])[:, :-1]
 
 
 def global_sensitivity(
@@ -68,7 +70,7 @@ def global_sensitivity(
         the ``mean_absolute_derivative``; and ``derivative_bound``, the upper bound on the total
         index that the mean squared derivative gives.
     """
-    model = admit(model)
+    model = prepare(model)
     name = one_outcome(model, outcome)
     if not ranges:
         raise InputError("ranges is empty. Give a lower and an upper end for each path.")
@@ -92,9 +94,8 @@ def global_sensitivity(
         solved = _all_solved(
             solve_batch(model, paths, design, Outcomes((name,)), execution, report)
         )
-        slopes = _all_solved(batch_gradients(model, paths, some, name, paths, execution, report))[
-            :, 1:
-        ]
+        slopes = batch_gradients(model, paths, some, name, paths, execution, report)[0][:, 1:]
+    warn_of_derivatives(model, paths, np.isnan(slopes).any(0))
     outcomes = solved.reshape(count + 2, samples)
     variance = outcomes[:2].var()
     if variance <= (1e-12 * np.abs(outcomes).max()) ** 2:

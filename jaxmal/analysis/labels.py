@@ -1,13 +1,9 @@
 """What every labelled result carries."""
 
 import warnings
-from collections.abc import Callable, Sequence
 from typing import Any
-from urllib.parse import unquote
 
-import numpy as np
 import xarray as xr
-from jaxtyping import Int
 
 from jaxmal.core.derived import outcome_period
 from jaxmal.core.model import Model
@@ -40,36 +36,12 @@ def as_dataset(result: Any) -> xr.Dataset:
     return dataset
 
 
-def stored_name(name: Any) -> str:
-    """NetCDF and Zarr read a slash in a name as a group."""
-    return str(name).replace("%", "%25").replace("/", "%2F")
-
-
-def _renamed(result: xr.Dataset, rename: Callable[[str], str]) -> xr.Dataset:
-    return result.rename(
-        {name: new for name in result.variables if (new := rename(str(name))) != name}
-    )
-
-
-def to_stored_names(result: xr.Dataset) -> xr.Dataset:
-    return _renamed(result, stored_name)
-
-
-def from_stored_names(result: xr.Dataset) -> xr.Dataset:
-    return _renamed(result, unquote)
-
-
 def outcome_attributes(model: Model, name: str) -> dict[str, Any]:
     stem, outcome = next(
         pair for pair in model.outcomes().items() if f"{name}.".startswith(f"{pair[0]}.")
     )
     level = {} if outcome.elimination is None else {"elimination": outcome.elimination}
     return {"units": outcome.unit, "outcome": stem, "period": outcome_period(model, name), **level}
-
-
-def status_names(codes: Int[np.ndarray, " points"], names: Sequence[str]) -> np.ndarray:
-    # References to a few strings take 8 bytes a point, where fixed-width text takes 40.
-    return np.array(names, dtype=object)[codes]
 
 
 def warn_of_failures(failed: int, total: int) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,16 +18,18 @@ from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.plan_search import ROUNDS, Lever, lever_values, resumed_outcomes, searcher
 from jaxmal.analysis.sweep import chosen_outcomes
 from jaxmal.analysis.threshold import continuous, earliest_date, search_interval, target_level
+from jaxmal.batches.gradients import batch_slopes
 from jaxmal.batches.progress import progress_bar
 from jaxmal.batches.workers import Workers, worker_devices
 from jaxmal.core.derived import last_read, outcome_period, people_by_patch
+from jaxmal.core.editing import in_float64
+from jaxmal.core.equations import dotted
 from jaxmal.core.model import Model
 from jaxmal.core.table import Table
-from jaxmal.engine.backends.cpu import in_float64
-from jaxmal.engine.check import climb
-from jaxmal.engine.entry import admit
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.solve import single_kernel, solve_surely
+from jaxmal.engine.solve import solve_surely
 from jaxmal.errors import InputError, ResultWarning, SolveError
 
 _LAST_MILE_POWER = 20
@@ -92,11 +95,19 @@ class _Problem:
                 return choice + enough * (goal - choice)
         return None
 
-    def smooth(self, first: Point) -> Callable[[Any], Any]:
+    def is_resolved(self, choice: Point, method: Method) -> bool:
+        """Whether the outcomes and their derivatives by the levers pass their checks by `method`."""
+        paths = [dotted(each.path, [self.model.patches] * each.lower.ndim) for each in self.levers]
+        by, forward = (
+            tuple(itertools.chain(*paths)),
+            dataclasses.replace(method, derivatives="forward"),
+        )
+        slopes = batch_slopes(self.planned(choice), Outcomes(self.names), by, [forward])[1]
+        return not np.isnan(slopes).any()
+
+    def smooth(self, first: Point, method: Method) -> Callable[[Any], Any]:
         """The objective and constraints that gradients work on."""
-        most, readout = self.at_coverage(first, 1.0), Outcomes(self.names)
-        hardest = self.planned(most)
-        method = climb(hardest, lambda method: (method, single_kernel(readout, method)(hardest)[1]))
+        most = self.at_coverage(first, 1.0)
         outcomes = resumed_outcomes(self.model, self.levers, self.names, method)
         full_cost = max(self.costs(most).sum(), 1e-12)
         if self.level is not None:
@@ -161,6 +172,36 @@ def _first_choices(problem: _Problem) -> list[Point]:
     return [np.where(problem.is_coverage, 0.9, time) for time in np.linspace(0, 1, 4)]
 
 
+def _search(problem: _Problem, progress: bool | None) -> list[Point]:
+    """Searches go unchecked, so their method has to pass at full coverage and where they end."""
+    firsts, found = _first_choices(problem), None
+    hardest = problem.at_coverage(firsts[0], 1.0)
+    for method in ladder(problem.model, derivatives="reverse"):
+        if not problem.is_resolved(hardest, method):
+            continue
+        with (
+            progress_bar(ROUNDS * len(firsts), "rounds", progress) as report,
+            Workers(worker_devices()) as workers,
+        ):
+            search = searcher(problem.model, problem.smooth(firsts[0], method), report)
+            ends = list(workers.results(functools.partial(search, first) for first in firsts))
+        if np.isfinite(ends).all():
+            found = ends
+            if all(problem.is_resolved(choice, method) for choice in found):
+                return found
+    if found is None:
+        raise SolveError(
+            "The search met values or derivatives that cannot be solved. Raise solver.steps_per_year."
+        )
+    warnings.warn(
+        "The derivatives that led to this plan fail their error check, so a better one may exist. "
+        "Its outcomes are checked. Raise solver.steps_per_year.",
+        ResultWarning,
+        stacklevel=3,
+    )
+    return found
+
+
 def optimise(
     model: Model,
     outcomes: str | Sequence[str] | None = None,
@@ -194,7 +235,7 @@ def optimise(
         The chosen values, ``cost`` and outcomes by patch, and ``status``: ``met``,
         ``within_budget`` or ``unreachable``. The ``scenario`` attribute holds the plan.
     """
-    model = admit(model)
+    model = prepare(model)
     campaign = model.campaign()
     if campaign is None and (choose is None or timing is True):
         raise InputError(
@@ -220,17 +261,7 @@ def optimise(
         in_float64(model), levers, names, _full_doses(model, levers[0]), last_mile, level, budget
     )
 
-    firsts = _first_choices(problem)
-    with (
-        progress_bar(ROUNDS * len(firsts), "rounds", progress) as report,
-        Workers(worker_devices()) as workers,
-    ):
-        search = searcher(problem.smooth(firsts[0]), report)
-        found = list(workers.results(functools.partial(search, first) for first in firsts))
-    if not np.isfinite(found).all():
-        raise SolveError(
-            "The search met values that cannot be solved. Raise solver.steps_per_year."
-        )
+    found = _search(problem, progress)
     allowed = [choice for choice in map(problem.repaired, found) if choice is not None]
     # First, so that it wins a tie: doses that change nothing are not spent.
     if problem.is_allowed(least := problem.at_coverage(found[0], 0.0)):

@@ -11,10 +11,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxmal.batches.sharing import onset, reach
+from jaxmal.batches.sharing import Reach, intervals_before, reach
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.cpu import kernel
-from jaxmal.engine.check import Checked
+from jaxmal.core.paths import resolve
+from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.check import WHOLE, Resume, solve_once
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes
 
@@ -45,31 +46,38 @@ def lever_values(levers: list[Lever], choice: Any) -> dict[str, Any]:
     return values
 
 
+def _history(reaches: tuple[Reach, ...], readout: Outcomes, method: Method, model: Model) -> Any:
+    shared = intervals_before(reaches, readout, method, model).min()
+    return shared, solve_once(model, readout, method, Resume(0, shared))[1]
+
+
 def resumed_outcomes(
     model: Model, levers: list[Lever], names: tuple[str, ...], method: Method
 ) -> Callable[[Choice], Float[Array, " names"]]:
-    """The outcomes of a choice, with the years before any lever acts solved once, here."""
-    earliest = model.set({lever.path: lever.lower for lever in levers})
-    reaches = [reach(model, lever.path) for lever in levers]
-
-    def history(model: Model) -> Any:
-        march = Checked(model, Outcomes(names), method).marches[0]
-        until = jnp.min(jnp.stack([onset(model, how) for how in reaches]))
-        return march.part(march.begin(), -jnp.inf, until), march.mesh.steps_before(
-            until, march.switches
+    """The outcomes of a choice, unchecked, with the years before any lever acts solved once, here."""
+    earliest, readout = model.set({lever.path: lever.lower for lever in levers}), Outcomes(names)
+    reaches, resume = tuple(reach(model, lever.path) for lever in levers), WHOLE
+    # Only for a date is the earliest switch sure to be at the lever's lower end.
+    if not any(
+        how.from_start or (how.moves_switches and not resolve(model, lever.path).parameter.is_date)
+        for how, lever in zip(reaches, levers, strict=True)
+    ):
+        history = Partial(
+            _history, (reaches, readout, dataclasses.replace(method, derivatives="forward"))
         )
-
-    progress, steps = jax.device_get(kernel(history)(earliest))
+        shared, progress = jax.device_get(compiled(history, earliest)())
+        resume = Resume(int(shared), None, progress)
 
     def outcomes(choice: Choice) -> Float[Array, " names"]:
-        checked = Checked(model.set(lever_values(levers, choice)), Outcomes(names), method)
-        resumed = jax.tree.map(jnp.asarray, progress) if steps else None
-        return checked.read(checked.marches[0].whole(resumed, int(steps)))["values"]
+        return solve_once(model.set(lever_values(levers, choice)), readout, method, resume)[0][
+            "values"
+        ]
 
     return outcomes
 
 
 def searcher(
+    model: Model,
     problem: Callable[[Choice], tuple[Float[Array, ""], Float[Array, " constraints"]]],
     report: Callable[[int], Any],
 ) -> Callable[[np.ndarray, Any], np.ndarray]:
@@ -90,17 +98,18 @@ def searcher(
         change, state = optimiser.update(gradient, state)
         return (optax.projections.projection_hypercube(choice + change), state), pushed
 
-    @functools.partial(kernel, reverses=True)
-    def one_round(choice: Choice, state: Any, prices: Array) -> Any:
+    def one_round(_: Model, choice: Choice, state: Any, prices: Array) -> Any:
         moved, pushed = jax.lax.scan(
             functools.partial(step, prices), (choice, state), length=STEPS_A_ROUND
         )
         return *moved, pushed[STEPS_A_ROUND // 2 :].mean(0)
 
+    kernel = compiled(one_round, model, reverses=True)
+
     def search(first: np.ndarray, device: Any) -> np.ndarray:
         carry = first, optimiser.init(first), np.zeros(jax.eval_shape(problem, first)[1].shape)
         for _ in range(ROUNDS):
-            carry = jax.device_get(one_round(*carry, device=device))
+            carry = jax.device_get(kernel(*carry, device=device))
             report(1)
         return np.asarray(carry[0])
 

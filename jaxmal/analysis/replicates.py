@@ -1,12 +1,14 @@
 """Stochastic replicates, their prediction bands, and the probability of elimination."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 from scipy import stats
 
 from jaxmal.analysis.cautions import caution
@@ -15,20 +17,21 @@ from jaxmal.analysis.simulate import labelled_run
 from jaxmal.analysis.threshold import continuous, search_interval
 from jaxmal.batches.points import listed_times
 from jaxmal.batches.progress import progress_bar
-from jaxmal.batches.retries import Execution, map_batch
+from jaxmal.batches.retries import Execution, map_points
 from jaxmal.core.declarations import parameters_of
 from jaxmal.core.derived import declared_outcome, last_read, people_by_patch, state_size
-from jaxmal.core.editing import single_value
+from jaxmal.core.editing import in_float64, single_value
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve, resolve_distinct
-from jaxmal.engine.backends.cpu import in_float64
+from jaxmal.core.schedules import SAME_TIME
+from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import INVALID, OK
-from jaxmal.engine.entry import admit
-from jaxmal.engine.mesh import SAME_TIME, distinct_times
-from jaxmal.engine.methods import Method
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.mesh import distinct_times
+from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes, Trajectory
 from jaxmal.engine.solve import saved_times, solve_surely, trajectory_readout
-from jaxmal.engine.stochastic import Replicates, mean_kernel, replicate_kernel
+from jaxmal.engine.stochastic import replicate
 from jaxmal.errors import InputError, SolveError
 
 _MOST_NUMBERS = 200_000_000
@@ -71,14 +74,27 @@ def _draws(
     return values
 
 
+def _euler(model: Model, refinement: int) -> Method:
+    return dataclasses.replace(next(ladder(model)), refinement=refinement)
+
+
+def _random_run(
+    run: Partial, method: Method, model: Model, numbers: Float[Array, "2"]
+) -> tuple[Array, Array]:
+    """`numbers` are the seed and the replicate's number. The outcomes are read first."""
+    seed, number = numbers.astype("uint32")
+    values, status = run(method, model, jax.random.fold_in(jax.random.key(seed), number))
+    return ravel_pytree(values)[0], status
+
+
 def _fine_enough(
-    model: Model, plan: Replicates, bias: float
+    model: Model, trajectory: Trajectory, run: Partial, bias: float
 ) -> tuple[int, float, dict[str, np.ndarray]]:
     """The fewest steps at which a large population would follow the ODE within `bias`."""
-    exact = solve_surely(model, plan.trajectory)
+    exact = solve_surely(model, trajectory)
     exact[""] = solve_surely(model, Outcomes(tuple(model.outcome_names())))["values"]
     for refinement in _REFINEMENTS:
-        mean, status = jax.device_get(mean_kernel(plan, Method("fixed", refinement))(model))
+        mean, status = jax.device_get(compiled(Partial(run, (_euler(model, refinement),)), model)())
         # Series are judged by their peak, and outcomes each by itself.
         peaks = {k: np.abs(v).max(0) if k else np.abs(v) for k, v in exact.items()}
         with np.errstate(invalid="ignore"):
@@ -121,7 +137,7 @@ def simulate_stochastic(
         The trajectory by ``replicate``; ``outcomes`` by replicate and outcome; their
         ``elimination_probability`` with a 95% interval for its sampling error; and what was drawn.
     """
-    model = admit(model)
+    model = prepare(model)
     if not isinstance(replicates, int | np.integer) or replicates < 1:
         raise InputError(f"replicates is {replicates}. Give a whole number, 1 or more.")
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
@@ -145,19 +161,23 @@ def simulate_stochastic(
             "Give compartments as numbers of people, and not as proportions."
         )
     plain = in_float64(model).set({"solver.method": "fixed"})
-    plan = Replicates(trajectory_readout(plain, kept), since)
-    refinement, reached, like = _fine_enough(plain, plan, bias)
+    trajectory = trajectory_readout(plain, distinct_times(np.append(kept, since)))
+    run = Partial(replicate, (trajectory, since))
+    refinement, reached, like = _fine_enough(plain, trajectory, run, bias)
 
     intervals = _intervals(model, draw)
     paths, drawn = tuple(intervals), _draws(model, intervals, seed, replicates)
     columns = np.column_stack([drawn, np.full(replicates, seed), np.arange(replicates)])
-
-    def kernel_for(layout: Any, method: Method) -> Any:
-        return replicate_kernel(paths, plan, layout, Method("fixed", method.refinement))
-
+    methods = (_euler(plain, refinement * factor) for factor in (1, 4, 16))
     with progress_bar(replicates, "runs", progress) as report:
-        read, status = map_batch(
-            plain, paths, columns, kernel_for, refinement, Execution(chunk_size, devices), report
+        read, status = map_points(
+            Partial(_random_run, (run,)),
+            plain,
+            paths,
+            columns,
+            methods,
+            Execution(chunk_size, devices),
+            report,
         )
     # Leaving out the runs that failed would bias the rest.
     if (status == INVALID).any():
@@ -169,7 +189,7 @@ def simulate_stochastic(
     pieces = np.split(read, np.cumsum([like[name].size for name in sorted(like)])[:-1], axis=1)
     values = {k: v.reshape(-1, *like[k].shape) for k, v in zip(sorted(like), pieces, strict=True)}
     result = _labelled(
-        model, Trajectory(asked, plan.trajectory.counted), _at_times(asked, plan.trajectory, values)
+        model, Trajectory(asked, trajectory.counted), _at_times(asked, trajectory, values)
     )
     if paths:
         result["drawn"] = xr.DataArray(

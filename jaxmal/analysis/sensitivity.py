@@ -1,31 +1,29 @@
 """What matters, at the scenario's own values: derivatives and elasticities."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.threshold import continuous, threshold
-from jaxmal.batches.gradients import model_gradient
+from jaxmal.batches.gradients import REFINEMENT, batch_slopes, warn_of_derivatives
 from jaxmal.batches.points import listed_times
 from jaxmal.core.declarations import parameters_of
 from jaxmal.core.derived import last_read, one_outcome, outcome_meaning
-from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, scalar_paths
-from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
-from jaxmal.engine.check import climb, solve_checked
-from jaxmal.engine.entry import admit
-from jaxmal.engine.methods import Method
-from jaxmal.engine.readouts import Series
-from jaxmal.engine.settling import Slopes, settled
+from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.check import unsolved
+from jaxmal.engine.derivatives import large_changes, solve_with_derivatives
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.readouts import Outcomes, Series
 from jaxmal.engine.solve import trajectory_readout
 from jaxmal.errors import InputError
 
@@ -71,12 +69,38 @@ def _labelled(
     return xr.Dataset(variables, {"parameter": np.array([e[0] for e in elements], dtype=object)})
 
 
-def _slopes(model: Model, name: str, elements: list[tuple[str, Address, int]]) -> Slopes:
-    def differentiate(factor: int) -> Slopes:
-        value, gradient = model_gradient(model, name, factor)
-        return np.asarray(value), _pick(gradient, elements)
+def gradient(name: str, method: Method, model: Model) -> tuple[tuple[Array, Array], Model]:
+    """An outcome and its fault, and its derivatives as a model of the same shape."""
 
-    return settled(model, [path for path, _, _ in elements], differentiate)
+    # As one vector, which takes far less compiling than a check for each leaf.
+    (numbers, unravel), sizes = ravel_pytree(model), ravel_pytree(large_changes(model))[0]
+
+    def outcome(numbers: Float[Array, " numbers"]) -> tuple[Array, Array]:
+        values, solution = solve_with_derivatives(
+            unravel, numbers, sizes, Outcomes((name,)), method
+        )
+        return values["values"][0], solution.fault
+
+    found, derivatives = jax.value_and_grad(outcome, has_aux=True)(numbers)
+    return found, unravel(derivatives)
+
+
+def _slopes(
+    model: Model, name: str, elements: list[tuple[str, Address, int]]
+) -> tuple[float, Float[np.ndarray, " numbers"]]:
+    """Each derivative is from the first method that vouches for it."""
+    value, slopes = np.nan, np.full(len(elements), np.nan)
+    for method in ladder(model, REFINEMENT, derivatives="reverse"):
+        kernel = compiled(Partial(gradient, (name, method)), model, reverses=True)
+        (found, fault), derivatives = jax.device_get(kernel())
+        value = value if fault else float(found)
+        slopes = np.where(np.isnan(slopes), _pick(derivatives, elements), slopes)
+        if not np.isnan(slopes).any():
+            break
+    if np.isnan(value):
+        raise unsolved(model.solver_tolerance, fault)
+    warn_of_derivatives(model, [path for path, _, _ in elements], np.isnan(slopes))
+    return value, slopes
 
 
 def sensitivity(
@@ -94,7 +118,7 @@ def sensitivity(
     has an arbitrary zero, so read its ``relative_derivative`` (the share by which the result
     changes in a year) and not its elasticity.
     """
-    model = admit(model)
+    model = prepare(model)
     name, elements = one_outcome(model, outcome), _elements(model, parameters)
     if solve_for is None:
         if level is not None or between is not None:
@@ -120,6 +144,10 @@ def sensitivity(
             f"The threshold of {solve_for} is '{status}' between {found.lower:g} and "
             f"{found.upper:g}, so it has no derivative. Change the level or the scenario."
         )
+    if "jumps" in found:
+        raise InputError(
+            f"{name} jumps over its level at this threshold, which so has no derivative."
+        )
     root, solved = found["threshold"].item(), _elements(model, solve_for)
     own = {path for path, _, _ in solved}
     elements = [element for element in elements if element[0] not in own]
@@ -132,18 +160,6 @@ def sensitivity(
     )
 
 
-@functools.lru_cache(maxsize=16)
-def _series_kernel(readout: Series, paths: tuple[str, ...], method: Method) -> Kernel:
-    def slopes(model: Model) -> Any:
-        def series(changes: Float[Array, " paths"]) -> Any:
-            values, status = solve_checked(shifted(model, paths, changes), readout, method)
-            return values["series"], (values["series"], status)
-
-        return jax.jacfwd(series, has_aux=True)(jnp.zeros(len(paths)))
-
-    return kernel(slopes)
-
-
 def sensitivity_over_time(
     model: Model,
     series: str,
@@ -151,20 +167,18 @@ def sensitivity_over_time(
     times: Any = None,
 ) -> xr.Dataset:
     """Like `sensitivity`, for a column of the trajectory such as ``prevalence.patch2``."""
-    model = admit(model)
+    model = prepare(model)
     readout, elements = (
         Series.named(model, series, trajectory_readout(model, listed_times(times))),
         _elements(model, parameters),
     )
     paths = tuple(path for path, _, _ in elements)
-
-    def attempt(method: Method) -> Any:
-        slopes, (values, status) = _series_kernel(readout, paths, method)(essentials(model))
-        return jax.device_get((values, slopes)), status
-
-    values, slopes = settled(
-        model, paths, lambda factor: climb(model, attempt, readout.refinement * factor)
+    values, slopes = batch_slopes(
+        model, readout, paths, ladder(model, readout.refinement, "forward")
     )
-    result = _labelled(model, elements, values[:, None], slopes).assign(result=("time", values))
+    if np.isnan(values).any():
+        raise unsolved(model.solver_tolerance)
+    warn_of_derivatives(model, paths, np.isnan(slopes).any(1))
+    result = _labelled(model, elements, values[:, None], slopes.T).assign(result=("time", values))
     result = result.assign_coords(time=("time", list(readout.times), {"units": "year"}))
     return result.assign_attrs(provenance(model, "sensitivity_over_time", of=series))

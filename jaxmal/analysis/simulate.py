@@ -10,7 +10,7 @@ from jaxmal.analysis.labels import provenance
 from jaxmal.batches.points import listed_times
 from jaxmal.core.derived import axes_of
 from jaxmal.core.model import Model
-from jaxmal.engine.entry import admit
+from jaxmal.engine.entry import prepare
 from jaxmal.engine.readouts import Trajectory
 from jaxmal.engine.solve import solve_surely, trajectory_readout
 
@@ -49,7 +49,7 @@ def simulate(model: Model, times: Any = None) -> xr.Dataset:
     since the time before, or since the start for the first, so its time is the end of its period.
     Steps are refined until the error check passes; `SolveError` says that none did.
     """
-    model = admit(model)
+    model = prepare(model)
     readout = trajectory_readout(model, listed_times(times))
     caution(model, {}, max(model.end, readout.times[-1]))
     return labelled_run(model, readout, solve_surely(model, readout))

@@ -18,7 +18,7 @@ from jaxmal.batches.store import Memory, Store
 from jaxmal.core.derived import last_read
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
-from jaxmal.engine.entry import admit
+from jaxmal.engine.entry import prepare
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError
 
@@ -60,7 +60,7 @@ def sweep(
         A variable for each outcome, such as ``incidence.patch1``, and ``status``: ``ok``,
         ``failed`` or ``invalid``. Points that are not ``ok`` hold NaN.
     """
-    model = admit(model)
+    model = prepare(model)
     if vary is None and points is None:
         vary = dict(model._study.sweep)
     where = Points.of(model, vary, points)

@@ -1,6 +1,5 @@
 """How much is enough: the value of a parameter at which an outcome crosses a level."""
 
-import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -20,24 +19,26 @@ from jaxmal.analysis.crossing import (
     UNREACHABLE,
     Question,
     crossing,
-    threshold_kernel,
+    flat_crossing,
 )
-from jaxmal.analysis.labels import outcome_attributes, provenance, status_names, warn_of_failures
+from jaxmal.analysis.labels import outcome_attributes, provenance, warn_of_failures
 from jaxmal.analysis.root_finder import LEAST_PROBES
-from jaxmal.batches.gradients import batch_gradients
+from jaxmal.batches.gradients import batch_gradients, warn_of_derivatives
+from jaxmal.batches.names import status_names
 from jaxmal.batches.points import Points
 from jaxmal.batches.progress import progress_bar
-from jaxmal.batches.retries import Execution, map_batch
+from jaxmal.batches.retries import Execution, map_points
 from jaxmal.batches.sharing import reach
 from jaxmal.core.derived import declared_outcome, horizon, last_read, one_outcome, outcome_meaning
+from jaxmal.core.editing import essentials
 from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, resolve_distinct
 from jaxmal.core.values import as_numbers, is_traced, listed
 from jaxmal.dates import dated, read_interval
-from jaxmal.engine.backends.cpu import essentials
+from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import FAILED, INVALID
-from jaxmal.engine.entry import admit
-from jaxmal.engine.settling import Slopes, settled
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.methods import ladder
 from jaxmal.engine.solve import evaluate
 from jaxmal.errors import InputError, ResultWarning
 
@@ -151,10 +152,11 @@ def threshold(
     Returns:
         A dataset with ``threshold``, ``status``, ``d/PATH`` for each gradient, ``needs``
         (``at_least`` or ``at_most`` the threshold), ``crossings``, and the ``best_outcome`` that
-        the search saw. Of several crossings, the lowest is given. Under `jit`, `vmap` or `grad`, a
+        the search saw. Of several crossings, the lowest is given. If the outcome leaps over its level
+        at any point, ``jumps`` says where; such a threshold has no derivatives. Under `jit`, `vmap` or `grad`, a
         dictionary of arrays with ``threshold``, ``crossings`` and a flag for each status.
     """
-    model = admit(model, may_be_traced=True)
+    model = prepare(model, may_be_traced=True)
     if goal not in ("below", "above"):
         raise InputError(f"goal is {goal!r}. Give 'below' or 'above'.")
     (address,), name = continuous(model, solve_for), one_outcome(model, outcome)
@@ -180,23 +182,17 @@ def threshold(
     caution(model, {**where.lowest, address.path: limits[1]}, last_read(model, [name]))
     values, execution = where.block(0, where.count), Execution(chunk_size, devices)
     columns = np.concatenate([values, np.tile(limits, (where.count, 1))], axis=1)
-    kernel_for = functools.partial(threshold_kernel, where.paths, question)
+    search, methods = Partial(flat_crossing, (question,)), ladder(model, REFINEMENT)
     with progress_bar(where.count, "thresholds", progress) as report:
-        read, status = map_batch(
-            model, where.paths, columns, kernel_for, REFINEMENT, execution, report
-        )
-    slopes = np.full((where.count, len(by)), np.nan)
-    if by and (found := np.flatnonzero(status == FOUND)).size:
+        read, status = map_points(search, model, where.paths, columns, methods, execution, report)
+    read[np.isin(status, (FAILED, INVALID))] = np.nan
+    slopes, jumps = np.full((where.count, len(by)), np.nan), read[:, 3] == 1
+    if by and (found := np.flatnonzero((status == FOUND) & ~jumps)).size:
         at_roots = np.concatenate([values, read[:, :1]], axis=1)[found]
         paths, wanted = (*where.paths, address.path), (address.path, *by)
-
-        def differentiate(factor: int) -> Slopes:
-            rows = batch_gradients(model, paths, at_roots, name, wanted, execution, None, factor)[0]
-            return rows[:, 0], rows[:, 1:]
-
-        reached, partial = settled(model, wanted, differentiate)
-        slopes[found] = -partial[:, 1:] / partial[:, :1] + 0.0
-        status[found[np.isnan(reached)]] = FAILED
+        partial = batch_gradients(model, paths, at_roots, name, wanted, execution)[0]
+        slopes[found] = -partial[:, 2:] / partial[:, 1:2] + 0.0
+    warn_of_derivatives(model, by, np.isnan(slopes[status == FOUND]).any(0))
     attributes: dict[str, Any] = {
         "solve_for": address.path,
         "outcome": name,
@@ -204,9 +200,11 @@ def threshold(
     }
     attributes |= {"goal": goal, "lower": float(limits[1]), "upper": float(limits[2])}
     result = _labelled(where, read, status, dict(zip(by, slopes.T, strict=True)), address)
-    probes = read[:, 3:]
+    probes = read[:, 4:]
     best = (np.fmin if goal == "below" else np.fmax).reduce(probes, axis=1)
     result["best_outcome"] = where.variable(best, **outcome_attributes(model, name))
+    if jumps.any():
+        result["jumps"] = where.variable(jumps)
     if not where.paths:
         attributes["probes"] = probes[0]
     is_open = (

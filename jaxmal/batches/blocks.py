@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from jaxmal.batches.points import Points
-from jaxmal.batches.retries import Execution, Readings, Report, solve_batch
+from jaxmal.batches.retries import Execution, Readings, Report
+from jaxmal.batches.sweeping import solve_batch
 from jaxmal.core.derived import horizon, state_size
 from jaxmal.core.model import Model
 from jaxmal.engine.readouts import Outcomes

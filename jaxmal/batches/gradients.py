@@ -1,82 +1,103 @@
-"""Checked derivatives of an outcome: for all of one model's parameters, or over a batch."""
+"""Checked derivatives over many points. One that no method can vouch for is NaN."""
 
 import functools
-from typing import Any
+import warnings
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.batches.retries import USUAL, Execution, Layout, Readings, Report, map_batch, unpack
-from jaxmal.batches.sharing import with_lanes
+from jaxmal.batches.retries import USUAL, Columns, Execution, Readings, Report, map_points
 from jaxmal.core.editing import shifted
+from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.batch_last import Lane, bare, each
-from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
-from jaxmal.engine.check import Checked, climb
-from jaxmal.engine.methods import Method
-from jaxmal.engine.readouts import Outcomes
+from jaxmal.engine.backends.kernel import Partial
+from jaxmal.engine.check import FAILED, OK, Solution
+from jaxmal.engine.derivatives import LOOSENESS, large_changes_at, solve_with_derivatives
+from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.readouts import Outcomes, Readout
+from jaxmal.errors import ResultWarning
 
 #: The derivative of a start time carries the error of one step undiluted, so steps are halved.
 REFINEMENT = 2
 
 
-def _with_status(build: Any, at: Any, name: str, method: Method) -> tuple[Any, Any, Any]:
-    """The outcome of the model or lanes ``build(at)``, its gradient in `at`, and its status."""
-
-    def total(at: Any) -> tuple[Array, Any]:
-        values, progress = Checked(build(at), Outcomes((name,)), method).answer()
-        return bare(values)["values"].sum(), (values, progress)
-
-    gradient, (values, progress) = jax.grad(total, has_aux=True)(at)
-    status = Checked(build(at), Outcomes((name,)), method).judge(values, progress)
-    return bare(values)["values"], gradient, bare(status)
+def status_with(status: Int[Array, ""], derivatives: Float[Array, "..."]) -> Int[Array, ""]:
+    return jnp.where((status == OK) & jnp.isnan(derivatives).any(), FAILED, status)
 
 
-@functools.lru_cache(maxsize=32)
-def model_gradient_kernel(name: str, method: Method) -> Kernel:
-    return kernel(lambda model: _with_status(lambda same: same, model, name, method), reverses=True)
+def _shifted_solve(
+    model: Model,
+    by: tuple[str, ...],
+    changes: Float[Array, " by"],
+    readout: Readout,
+    method: Method,
+) -> tuple[Arrays, Solution]:
+    moved, sizes = functools.partial(shifted, model, by), large_changes_at(model, by)
+    return solve_with_derivatives(moved, changes, sizes, readout, method)
 
 
-def model_gradient(model: Model, name: str, factor: int = 1) -> tuple[float, Model]:
-    """An outcome, and its derivatives as a model of the same shape, from one reverse pass."""
+def _gradient(
+    name: str, by: tuple[str, ...], method: Method, model: Model, _: Array
+) -> tuple[Array, Array]:
+    def outcome(changes: Float[Array, " by"]) -> tuple[Array, Array]:
+        values, solution = _shifted_solve(model, by, changes, Outcomes((name,)), method)
+        return values["values"][0], solution.status
 
-    def attempt(method: Method) -> Any:
-        value, gradient, status = model_gradient_kernel(name, method)(essentials(model))
-        return (float(np.asarray(value)[0]), jax.device_get(gradient)), status
-
-    return climb(model, attempt, REFINEMENT * factor)
-
-
-@functools.lru_cache(maxsize=32)
-def _batch_kernel(
-    paths: tuple[str, ...], name: str, by: tuple[str, ...], layout: Layout, method: Method
-) -> Kernel:
-    def gradients(numbers: Array, values: Float[Array, "paths points"]) -> tuple[Array, Array]:
-        models = with_lanes(unpack(layout, numbers), paths, values)
-
-        def moved(changes: Float[Array, "by points"]) -> Model:
-            return each(lambda model, change: shifted(model, by, change), models, Lane(changes))
-
-        # Points are independent, so the gradient of their sum holds the gradient of each.
-        unmoved = jnp.zeros((len(by), values.shape[1]))
-        value, gradient, status = _with_status(moved, unmoved, name, method)
-        return jnp.concatenate([value, gradient]), status
-
-    return kernel(gradients, reverses=True)
+    (value, status), gradient = jax.value_and_grad(outcome, has_aux=True)(jnp.zeros(len(by)))
+    return jnp.append(value, gradient), status_with(status, gradient)
 
 
 def batch_gradients(
     model: Model,
     paths: tuple[str, ...],
-    values: Float[np.ndarray, "points paths"],
+    values: Columns,
     name: str,
     by: tuple[str, ...],
     execution: Execution = USUAL,
     report: Report | None = None,
-    factor: int = 1,
 ) -> Readings:
-    """For each point, the outcome and then its derivative by each path in `by`."""
-    kernel_for = functools.partial(_batch_kernel, paths, name, by)
-    return map_batch(model, paths, values, kernel_for, REFINEMENT * factor, execution, report)
+    """For each point, the outcome and then its derivative by each path in `by`, in reverse mode."""
+    methods = ladder(model, REFINEMENT, derivatives="reverse")
+    return map_points(
+        Partial(_gradient, (name, by)), model, paths, values, methods, execution, report
+    )
+
+
+def _slopes(
+    readout: Readout, by: tuple[str, ...], method: Method, model: Model, direction: Array
+) -> tuple[Array, Array]:
+    def readings(changes: Float[Array, " by"]) -> tuple[Array, Array]:
+        values, solution = _shifted_solve(model, by, changes, readout, method)
+        return ravel_pytree(values)[0], solution.status
+
+    values, slopes, status = jax.jvp(readings, (jnp.zeros(len(by)),), (direction,), has_aux=True)
+    return jnp.concatenate([values, slopes]), status_with(status, slopes)
+
+
+def batch_slopes(
+    model: Model, readout: Readout, by: tuple[str, ...], methods: Iterable[Method]
+) -> tuple[Float[np.ndarray, " readings"], Float[np.ndarray, "by readings"]]:
+    """One model's readings, and their derivatives by each path in `by`, in forward mode."""
+    execution = Execution(min(len(by), 8))
+    read = map_points(
+        Partial(_slopes, (readout, by)), model, (), np.eye(len(by)), methods, execution
+    )[0]
+    values, slopes = np.split(read, 2, axis=1)
+    return values[0], slopes
+
+
+def warn_of_derivatives(
+    model: Model, paths: Sequence[str], untrusted: Bool[np.ndarray, " paths"]
+) -> None:
+    if names := np.array(paths)[untrusted].tolist():
+        warnings.warn(
+            f"Derivatives by {', '.join(names[:8])}{', ...' * (len(names) > 8)} hold NaN, since no "
+            f"method brought them within {LOOSENESS * model.solver_tolerance:g}. The result may "
+            "jump or bend there. Raise solver.steps_per_year, or sweep these parameters.",
+            ResultWarning,
+            stacklevel=3,
+        )

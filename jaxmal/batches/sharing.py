@@ -1,9 +1,9 @@
 """From when a parameter matters, so that the years before can be solved once for many points.
 
 The rule reads the model's own code. A parameter acts from the start if it reaches the initial
-state, a flow or a lag directly, or the opening value of a schedule. Otherwise it acts from the
-first switch of the schedules that it reaches. "Reaches" is JAX's own record of which arrays
-depend on which, so the rule can be too cautious but never too bold.
+state, a flow, a lag or a trigger directly, or the opening value of a schedule. Otherwise it acts
+from the first switch of the schedules and transfers that it reaches. "Reaches" is JAX's own record
+of which arrays depend on which, so the rule can be too cautious but never too bold.
 """
 
 import dataclasses
@@ -17,18 +17,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxmal.core.derived import as_y, initial_states, present_inputs
+from jaxmal.core.derived import as_now, as_y, events_of, initial_states, present_inputs
+from jaxmal.core.editing import essentials, with_point
+from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.batch_last import Lane, bare, each, first_lane
+from jaxmal.core.tracing import depends
+from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.check import integrator_of
+from jaxmal.engine.methods import Method
+from jaxmal.engine.readouts import Readout
+from jaxmal.engine.system import System
 
-
-def with_lanes(model: Model, paths: Sequence[str], values: Float[Array, "paths points"]) -> Model:
-    """A batch of models that differ at `paths`."""
-    return each(
-        lambda model, point: model.set({path: point[at] for at, path in enumerate(paths)}),
-        model,
-        Lane(values),
-    )
+Values = Float[np.ndarray, "points paths"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,91 +36,103 @@ class Reach:
     """What one parameter acts through."""
 
     from_start: bool
-    schedules: tuple[str, ...]
+    #: The names of schedules and transfers.
+    through: tuple[str, ...]
     moves_switches: bool
 
 
 def reach(model: Model, path: str) -> Reach:
-    return _reach(jax.tree.structure(model), tuple(map(np.shape, jax.tree.leaves(model))), path)
+    leaves, structure = jax.tree.flatten(essentials(model))
+    return _reach(structure, tuple(map(np.shape, leaves)), path)
 
 
 @functools.lru_cache(maxsize=1024)
-def _reach(structure: Any, leaf_shapes: tuple[tuple[int, ...], ...], path: str) -> Reach:
-    def uses(model: Model, held: Model) -> Any:
-        # States and schedules come from `held`, so that only direct uses show in the flows.
-        states = initial_states(held)
-        y, now = (
-            as_y(held, states),
-            present_inputs(held, states, jnp.asarray(held.start), with_lags=True),
+def _reach(structure: Any, shapes: tuple[tuple[int, ...], ...], path: str) -> Reach:
+    def uses(value: Array, held: Model) -> Any:
+        # States and inputs come from `held`, so that only direct uses show in the flows.
+        model, states, t = held.set({path: value}), initial_states(held), jnp.asarray(held.start)
+        y, now = as_y(held, states), as_now(t, present_inputs(held, states, t))
+        schedules, transfers = dict(model.schedules()), events_of(model, Transfer)
+        direct = (
+            initial_states(model),
+            [(flow.rate, flow.route) for flow in model.flows(y, now)],
+            [(lag.value, lag.delay) for lag in model.lags(y).values()],
+            [trigger.condition(y) for trigger in events_of(model, Trigger).values()],
+            [schedule.opening() for schedule in schedules.values()],
         )
-        flows = [(flow.rate, flow.route) for flow in model.flows(y, now)]
-        lags = [(lag.value, lag.delay) for lag in model.lags(y).values()]
-        schedules = dict(model.schedules())
-        openings = [schedule.opening() for schedule in schedules.values()]
+        later = schedules | {name: (each.time, each.share) for name, each in transfers.items()}
         switches = (
-            [schedule.switches() for schedule in schedules.values()],
-            [delay for _, delay in lags],
+            [each.switches() for each in schedules.values()],
+            [each.time for each in transfers.values()],
+            [lag.delay for lag in model.lags(y).values()],
         )
-        return (initial_states(model), flows, lags, openings), schedules, switches
+        return direct, later, switches
 
-    direct, schedules, switches = jax.eval_shape(
-        lambda model: each(uses, with_lanes(model, [path], jnp.ones((1, 2))), model),
-        structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in leaf_shapes]),
+    like = structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in shapes])
+    direct, later, switches = depends(uses, 1.0, like)
+    through = tuple(name for name, each in later.items() if any(jax.tree.leaves(each)))
+    return Reach(any(jax.tree.leaves(direct)), through, any(jax.tree.leaves(switches)))
+
+
+def onset(model: Model, how: Reach) -> Float[Array, ""]:
+    """The earliest time at which the parameter acts."""
+    if how.from_start:
+        return jnp.asarray(-jnp.inf)
+    switches = System(model).switches()
+    return jnp.array(
+        [jnp.inf, *(switches[name].min(initial=jnp.inf) for name in how.through)]
+    ).min()
+
+
+def intervals_before(
+    reaches: Sequence[Reach], readout: Readout, method: Method, model: Model
+) -> Int[Array, " reaches"]:
+    """How many intervals of the mesh are over before each parameter acts; and last, all of them."""
+    mesh = integrator_of(model, readout, method).mesh
+    return jnp.array([*(mesh.intervals_before(onset(model, how)) for how in reaches), mesh.size])
+
+
+def _at_point(paths: tuple[str, ...], count: Partial, model: Model, point: Array) -> Array:
+    return count(with_point(model, paths, point))
+
+
+def shared_intervals(
+    model: Model, paths: tuple[str, ...], values: Values, readout: Readout, method: Method
+) -> Int[np.ndarray, " paths"]:
+    """`intervals_before` for `paths`, at the point where each is least."""
+    reaches = tuple(reach(model, path) for path in paths)
+    count = Partial(_at_point, (paths, Partial(intervals_before, (reaches, readout, method))))
+    kernel = compiled(count, model, mapped=1)
+    # Batches of one size, so that this compiles once.
+    width, end = (1024, len(values)) if any(how.moves_switches for how in reaches) else (1, 1)
+    batches = (
+        np.resize(values[at : at + width], (width, len(paths))).T for at in range(0, end, width)
     )
-    reached = tuple(name for name, each in schedules.items() if first_lane(each) is not None)
-    return Reach(first_lane(direct) is not None, reached, first_lane(switches) is not None)
-
-
-def onset(models: Model, how: Reach) -> Float[Array, ""]:
-    """The earliest time at which the parameter acts, in one model or any of a batch."""
-
-    def at_point(model: Model) -> Float[Array, ""]:
-        schedules = model.schedules()
-        times = [jnp.min(schedules[name].switches(), initial=jnp.inf) for name in how.schedules]
-        return jnp.min(jnp.array([jnp.inf, *times]))
-
-    return jnp.asarray(-jnp.inf) if how.from_start else jnp.min(bare(each(at_point, models)))
-
-
-@functools.partial(jax.jit, static_argnames=("paths", "reaches"))
-def _onsets(
-    model: Model, values: Float[Array, "paths points"], paths: tuple, reaches: tuple
-) -> Float[Array, " paths"]:
-    models = with_lanes(model, paths, values)
-    return jnp.stack([onset(models, how) for how in reaches])
+    return np.min([np.min(kernel(batch), axis=1) for batch in batches], axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sharing:
-    """Points with the same `history` number have the same solution until `until`."""
+    """Points with the same `history` number have the same solution over the first `intervals`."""
 
-    until: float
+    intervals: int
     history: Int[np.ndarray, " points"]
 
 
 def find_sharing(
-    model: Model, paths: tuple[str, ...], values: Float[np.ndarray, "points paths"], end: float
+    model: Model, paths: tuple[str, ...], values: Values, readout: Readout, method: Method
 ) -> Sharing | None:
     """The split that saves the most work, or None if none saves a fifth of it."""
-    reaches = tuple(reach(model, path) for path in paths)
-    if all(how.from_start for how in reaches):
+    if len(values) == 1 or all(reach(model, path).from_start for path in paths):
         return None
-    moves = np.array([how.moves_switches for how in reaches])
-    # Batches of one size, so that this compiles once.
-    width = 4096 if moves.any() else 1
-    firsts = range(0, len(values) if moves.any() else 1, width)
-    batches = (np.resize(values[at : at + width], (width, len(paths))).T for at in firsts)
-    found = np.min([_onsets(model, batch, paths, reaches) for batch in batches], axis=0)
-    onsets = np.clip(found, model.start, end)
-    # The points of a batch take their steps together, so a moved switch ends the sharing.
-    latest = onsets[moves].min(initial=end)
-    best, least = None, 0.8 * len(values) * (end - model.start)
-    for until in np.unique(onsets[(onsets > model.start) & (onsets <= latest)]):
+    onsets, (total,) = np.split(shared_intervals(model, paths, values, readout, method), [-1])
+    best, least = None, 0.8 * len(values) * total
+    for shared in np.unique(onsets[onsets > 0]):
         history = np.zeros(len(values), dtype=np.int64)
-        for column in values.T[onsets < until]:
+        for column in values.T[onsets < shared]:
             codes, distinct = pd.factorize(column)
             history = pd.factorize(history * len(distinct) + codes)[0]
-        work = (history.max() + 1) * (until - model.start) + len(values) * (end - until)
+        work = (history.max() + 1) * shared + len(values) * (total - shared)
         if work < least:
-            best, least = Sharing(float(until), history), work
+            best, least = Sharing(int(shared), history), work
     return best

@@ -1,21 +1,24 @@
 """Where a sweep's results gather: in memory, or in a Zarr store that survives a kill.
 
 A block's outcomes are written first and its status last, each file by a rename. So a block whose
-status is there is whole, and any other is solved again.
+status is there was whole. Files can still be lost or damaged later, so each block is read and
+checked before it counts, and any other is solved again.
 """
 
 import os
 import shutil
 import tempfile
 import tomllib
+import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxmal.analysis.labels import from_stored_names, status_names, stored_name
-from jaxmal.batches.blocks import Box, Job, box_shape
+from jaxmal.batches.blocks import Box, Job, box_shape, boxes
+from jaxmal.batches.names import from_stored_names, status_names, stored_name
 from jaxmal.batches.points import LABEL, Points
 from jaxmal.batches.retries import Readings
 from jaxmal.engine.check import OK, STATUS_NAMES
@@ -32,6 +35,40 @@ Attributes = dict[str, Any]
 def _labelled(result: xr.Dataset, codes: np.ndarray) -> xr.Dataset:
     result["status"] = result["status"].dims, status_names(codes, (*STATUS_NAMES, "pending"))
     return result.assign_attrs(failed=int((codes != OK).sum()))
+
+
+def _read(arrays: list[Any], status: Any, box: Box) -> list[np.ndarray] | None:
+    """A block's outcomes and then its status, or None unless they are all there and undamaged."""
+    try:
+        if ((codes := status[box]) == PENDING).any():
+            return None
+        outcomes = [array[box] for array in arrays]
+    except (ValueError, RuntimeError):
+        return None
+    # A lost file reads as NaN, which no point that is OK has.
+    return (
+        None if any(np.isnan(each[codes == OK]).any() for each in outcomes) else [*outcomes, codes]
+    )
+
+
+def _checksum(coordinates: Iterable[np.ndarray]) -> int:
+    parts = (
+        "\0".join(each).encode() if each.dtype == object else each.astype("<f8").tobytes()
+        for each in coordinates
+    )
+    return zlib.crc32(b"".join(parts))
+
+
+def _folder(path: Path) -> Any:
+    from zarr.storage import LocalStore
+
+    class Folder(LocalStore):
+        async def set_if_not_exists(self, key: str, value: Any) -> None:
+            # Zarr's own makes a hard link, and Drive, a mounted bucket and exFAT have none.
+            if not await self.exists(key):
+                await self.set(key, value)
+
+    return Folder(path)
 
 
 class Memory:
@@ -53,7 +90,7 @@ class Memory:
         )
 
     def is_done(self, box: Box) -> bool:
-        return bool((self.status[box] != PENDING).all())
+        return _read(self.arrays, self.status, box) is not None
 
     def write(self, box: Box, readings: Readings) -> None:
         for array, column in zip(
@@ -98,9 +135,10 @@ class Store(Memory):
                 "store_format": STORE_FORMAT,
                 "paths": list(where.paths),
                 "outcomes": list(self.outcomes),
+                "points_checksum": _checksum(each[1] for each in where.coordinates().values()),
             }
             group = zarr.create_group(
-                scratch / "store", zarr_format=3, attributes=self.attributes | order
+                _folder(scratch / "store"), zarr_format=3, attributes=self.attributes | order
             )
             for path, (dimension, column, own) in where.coordinates().items():
                 group.create_array(
@@ -114,13 +152,13 @@ class Store(Memory):
                 "shape": where.shape,
                 "chunks": self.block,
                 "dimension_names": dimensions,
+                "compressors": zarr.codecs.Crc32cCodec(),
             }
             for name, own in self.outcomes.items():
                 group.create_array(
                     stored_name(name),
                     dtype=float,
                     fill_value=np.nan,
-                    compressors=None,
                     attributes=own,
                     **layout,
                 )
@@ -185,11 +223,29 @@ def _open(path: Path) -> xr.Dataset:
             path, engine="zarr", consolidated=False, cache=False, decode_timedelta=False
         )
         version = stored.attrs["store_format"]
-    except (OSError, KeyError, ValueError):
+    except (OSError, KeyError, ValueError, RuntimeError):
         raise InputError(f"{path} is not a jaxmal sweep store. Give another path.") from None
     if version > STORE_FORMAT:
         raise InputError(f"{path} has store format {version}. Upgrade jaxmal to read it.")
-    return from_stored_names(stored)
+    stored = from_stored_names(stored)
+    if not _is_intact(stored):
+        raise InputError(
+            f"The store {path} has lost files that say what it holds. Copy it again, or delete it "
+            "and run its sweep anew."
+        )
+    return stored
+
+
+def _is_intact(stored: xr.Dataset) -> bool:
+    try:
+        points = [each.values for each in _coordinates(stored).values()]
+        dimensions = [stored[name].dims for name in (*stored.attrs["outcomes"], "status")][-1]
+    except (KeyError, ValueError, RuntimeError):
+        return False
+    if "points_checksum" in stored.attrs:
+        return stored.attrs["points_checksum"] == _checksum(points)
+    # A lost axis reads as zeros, and no grid has a value twice.
+    return dimensions == ("point",) or all(len(np.unique(each)) == len(each) for each in points)
 
 
 def _coordinates(stored: xr.Dataset) -> dict[str, xr.Variable]:
@@ -200,18 +256,24 @@ def _coordinates(stored: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 def open_store(path: Path) -> xr.Dataset:
-    """A store as the result of its sweep. Points that are not yet solved are ``pending``."""
+    """A store as the result of its sweep. Points that are not yet solved, or were lost, are ``pending``."""
+    import zarr
+
     stored = _open(path)
     outcomes = stored.attrs["outcomes"]
-    attributes = {
-        k: v for k, v in stored.attrs.items() if k not in ("store_format", "paths", "outcomes")
-    }
+    own = ("store_format", "paths", "outcomes", "points_checksum")
+    attributes = {k: v for k, v in stored.attrs.items() if k not in own}
     variables = {name: stored[name].variable for name in (*outcomes, "status")}
     result = xr.Dataset(variables, _coordinates(stored), attributes).drop_encoding()
-    codes = result["status"].values
-    result = _labelled(result if codes.size > LARGE else result.load(), codes)
-    # A block that was cut off may have some of its outcomes, which do not count yet.
-    if codes.size <= LARGE:
-        for name in outcomes:
-            result[name].values[codes == PENDING] = np.nan
-    return result
+    group: Any = zarr.open_group(path, mode="r")
+    arrays, status = [group[stored_name(name)] for name in outcomes], group["status"]
+    codes = np.full(status.shape, PENDING, np.int8)
+    loaded = {} if codes.size > LARGE else {name: np.full(codes.shape, np.nan) for name in outcomes}
+    for box in boxes(status.shape, status.chunks):
+        if block := _read(arrays, status, box):
+            codes[box] = block[-1]
+            for values, read in zip(loaded.values(), block, strict=False):
+                values[box] = read
+    result = result.assign({name: result[name].variable.copy(data=v) for name, v in loaded.items()})
+    result = _labelled(result, codes)
+    return result if codes.size > LARGE else result.load()

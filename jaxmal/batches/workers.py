@@ -13,11 +13,10 @@ import numpy as np
 
 from jaxmal.core.derived import state_size
 from jaxmal.core.model import Model
+from jaxmal.engine.backends.kernel import backend
 from jaxmal.errors import InputError
 
 T = TypeVar("T")
-#: A guess that covers registers and saved rows. A chunk that proves too large is halved.
-_BYTES_A_STATE_NUMBER = 4096
 
 
 def cores() -> int:
@@ -47,16 +46,7 @@ def chunk_width(model: Model, points: int, device: Any, asked: int | None = None
         if asked < 1:
             raise InputError(f"The chunk size is {asked}. Give 1 or more.")
         return asked
-    if device.platform == "cpu":
-        if state_size(model) > 600:
-            # One such point fills the vector units alone, so a few are not padded to a chunk.
-            return 8 if points > 8 else 1
-        # Wide enough to fill the vector units, and narrow enough to stay in the fastest cache.
-        return 64 if state_size(model) <= 64 else 32
-    memory = (device.memory_stats() or {}).get("bytes_limit", 4e9)
-    fitting = max(memory / 2 / (state_size(model) * _BYTES_A_STATE_NUMBER), 1)
-    # Powers of two, so that few shapes are ever compiled.
-    return 2 ** int(min(np.floor(np.log2(fitting)), np.ceil(np.log2(max(points, 1))), 17))
+    return backend(device.platform).chunk_width(state_size(model), points, device)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

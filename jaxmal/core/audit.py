@@ -2,20 +2,30 @@
 
 import collections
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array, Bool
 
-from jaxmal.core.derived import as_y, initial_states, present_flows
+from jaxmal.core.derived import (
+    as_now,
+    as_y,
+    events_of,
+    happened_at_start,
+    initial_states,
+    present_flows,
+    transfer_flows,
+)
+from jaxmal.core.equations import Equations
+from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.flows import Arrays, Flow, route_axis
 from jaxmal.core.schedules import Schedule
+from jaxmal.core.tracing import depends
+from jaxmal.core.values import listed
+from jaxmal.dates import holds_date
 from jaxmal.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from jaxmal.core.model import Model
 
 _BY_LABEL = "Declare it with jm.parameter(..., by=...), which matches labels to patches."
 
@@ -43,11 +53,34 @@ def check_schedules(schedules: Mapping[str, Any]) -> None:
             raise InputError(f"The schedule '{name}' holds a pandas object. {_BY_LABEL}")
 
 
-def check_flows(model: "Model", flows: Sequence[Flow], states: Arrays) -> None:
+def check_events(events: Any) -> None:
+    if not isinstance(events, Mapping):
+        raise InputError("events() has to return a dictionary, with a name for each event.")
+    for name, event in events.items():
+        if isinstance(event, Trigger) and not callable(event.condition):
+            raise InputError(
+                f"The trigger '{name}' needs a function of the states, as lambda y: y.I - 100."
+            )
+        if isinstance(event, Transfer) and not event.source:
+            raise InputError(f"The transfer '{name}' has no source to move a share of.")
+        if not isinstance(event, Transfer | Trigger):
+            raise InputError(f"events() gives '{name}' what is no jm.Transfer or jm.Trigger.")
+        if _is_labelled(vars(event)):
+            raise InputError(f"The event '{name}' holds a pandas object. {_BY_LABEL}")
+        if isinstance(event, Transfer) and holds_date(event.time):
+            raise InputError(
+                f"The transfer '{name}' has a date as its time. Give a decimal year, or a "
+                "parameter with unit='year', which takes dates."
+            )
+
+
+def check_flows(
+    model: Equations, flows: Sequence[Flow], transfers: list[Flow], states: Arrays
+) -> None:
     if not isinstance(flows, Sequence) or not all(isinstance(flow, Flow) for flow in flows):
         raise InputError("flows() has to return one flat list of jm.Flow.")
     touched = set(model.compartments)
-    for flow in flows:
+    for flow in (*flows, *transfers):
         what = f"The flow from {flow.source} to {flow.destination}"
         if _is_labelled((flow.rate, flow.route)):
             raise InputError(f"{what} holds a pandas object. {_BY_LABEL}")
@@ -69,15 +102,64 @@ def check_flows(model: "Model", flows: Sequence[Flow], states: Arrays) -> None:
         )
 
 
-def conditions(model: "Model") -> dict[str, Bool[Array, ""]]:
-    """What schedules, lags and routes need of the model's values, by the message for a breach."""
+def check_statements(model: Equations) -> None:
+    """Check all that a model states. It may be traced."""
+    states, schedules, t = initial_states(model), model.schedules(), jnp.asarray(model.start)
+    check_schedules(schedules)
+    check_events(model.events() if callable(model.events) else {})
+    lags, events = model.lags(y := as_y(model, states)), events_of(model)
+    check_distinct({"the time": ["t"], "a schedule": schedules, "a lag": lags, "an event": events})
+    for name, trigger in events_of(model, Trigger).items():
+        if jnp.asarray(trigger.condition(y)).dtype == bool:
+            raise InputError(
+                f"The condition of '{name}' is true or false. Give a number that rises through 0, "
+                "as y.I - 100 for y.I > 100."
+            )
+    flows, happened = present_flows(model, states, t), happened_at_start(model, states)
+    check_flows(model, flows, transfer_flows(events_of(model, Transfer), states, happened), states)
+    inputs = {name: schedule(t) for name, schedule in schedules.items()} | happened
+    counters = {
+        name
+        for each in (*flows, *events_of(model, Transfer).values())
+        for name in listed(each.count or ())
+    }
+    check_distinct(
+        {
+            "a column of every trajectory": ["time", "population", *{"patch", *model.axes()}],
+            "a compartment": model.compartments,
+            "a state": set(states) - set(model.compartments),
+            "an output": model.outputs(y, as_now(t, inputs)),
+            "a counter": counters,
+        }
+    )
+
+    def delays(states: Arrays, _: None) -> Arrays:
+        return {name: lag.delay for name, lag in model.lags(as_y(model, states)).items()}
+
+    for name, varies in (depends(delays, states, None) if lags else {}).items():
+        if jnp.ndim(jnp.asarray(lags[name].delay)) or varies:
+            raise InputError(
+                f"The delay of '{name}' has to be one number that no state changes. "
+                "For several delays, give a lag for each."
+            )
+
+
+def conditions(model: Equations) -> dict[str, Bool[Array, ""]]:
+    """What schedules, lags, transfers and routes need of the model's values, by the message for a breach."""
     states, found = initial_states(model), {}
     for name, schedule in model.schedules().items():
         for rule, holds in schedule._rules().items():
             found[f"In the schedule '{name}', {rule}."] = holds
+        found[f"A time of the schedule '{name}' is NaN."] = ~jnp.isnan(schedule.switches())
     for name, lag in model.lags(as_y(model, states)).items():
         rule = f"The delay of '{name}' has to be from 0 to longest, which is {lag.longest:g} years."
         found[rule] = lag._is_kept
+    for name, transfer in events_of(model, Transfer).items():
+        share = jnp.asarray(transfer.share)
+        found[f"The share of the transfer '{name}' has to be from 0 to 1."] = (share >= 0) & (
+            share <= 1
+        )
+        found[f"The time of the transfer '{name}' is NaN."] = ~jnp.isnan(jnp.asarray(transfer.time))
     for flow in present_flows(model, states, jnp.asarray(model.start)):
         for shares in map(jnp.asarray, (flow.route or {}).values()):
             rule = (

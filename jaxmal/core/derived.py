@@ -6,33 +6,34 @@ These are functions, and not methods, so that a model's own names stay few and f
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmal.core.flows import Arrays, Flow, Named, add_up, align
-from jaxmal.core.values import labelled_array
+from jaxmal.core.equations import Equations
+from jaxmal.core.events import Transfer, Trigger
+from jaxmal.core.flows import Arrays, Flow, Named, add_up, align, rates_of_change
+from jaxmal.core.outcomes import Outcome, Run
+from jaxmal.core.schedules import SAME_TIME
+from jaxmal.core.values import labelled_array, listed
 from jaxmal.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxmal.core.model import Model
-    from jaxmal.core.outcomes import Outcome
 
-
-def horizon(model: "Model") -> float:
+def horizon(model: Equations) -> float:
     """The last time that a simulation or an outcome reaches."""
     times = itertools.chain(*(outcome.times() for outcome in model.outcomes().values()))
     return max([model.end, *times])
 
 
-def state_size(model: "Model") -> int:
+def state_size(model: Equations) -> int:
     """About how many numbers the state holds."""
     return len(model.compartments) * math.prod(model.shape)
 
 
-def initial_states(model: "Model") -> Arrays:
+def initial_states(model: Equations) -> Arrays:
     def as_array(name: str, value: Any) -> Float[Array, "..."]:
         if isinstance(value, Mapping) or hasattr(value, "iloc"):
             labels = list(model.axes().values())[: getattr(value, "ndim", 1)]
@@ -47,12 +48,14 @@ def initial_states(model: "Model") -> Arrays:
     return {name: value.astype(float) for name, value in people.items()} | given
 
 
-def as_y(model: "Model", states: Arrays) -> Named:
+def as_y(model: Equations, states: Arrays, population: Any = None) -> Named:
     """The `y` that a model's methods take."""
-    return Named({**states, "population": add_up(states[each] for each in model.compartments)})
+    if population is None:
+        population = add_up(states[each] for each in model.compartments)
+    return Named({**states, "population": population})
 
 
-def people_by_patch(model: "Model") -> Float[np.ndarray, " patches"]:
+def people_by_patch(model: Equations) -> Float[np.ndarray, " patches"]:
     """At the start. A model with no patches counts as one."""
     people = np.asarray(as_y(model, initial_states(model)).population)
     return people.reshape(max(len(model.patches), 1), -1).sum(1)
@@ -63,18 +66,82 @@ def as_now(t: Float[Array, ""], inputs: Arrays) -> Named:
     return Named({"t": t, **inputs})
 
 
-def present_inputs(model: "Model", states: Arrays, t: Float[Array, ""], with_lags: bool) -> Named:
-    """`now` outside the stepping loop, where a lag has its present value."""
-    inputs = {name: schedule(t) for name, schedule in model.schedules().items()}
-    lags = model.lags(as_y(model, states)) if with_lags else {}
-    return as_now(t, inputs | {name: jnp.asarray(lag.value) for name, lag in lags.items()})
+def events_of(model: Equations, kind: Any = object) -> dict[str, Any]:
+    # A model may have a parameter called `events`.
+    events = model.events() if callable(model.events) else {}
+    return {name: event for name, event in events.items() if isinstance(event, kind)}
 
 
-def present_flows(model: "Model", states: Arrays, t: Float[Array, ""]) -> Sequence[Flow]:
-    return model.flows(as_y(model, states), present_inputs(model, states, t, True))
+def happened_at_start(model: Equations, states: Arrays) -> Arrays:
+    """For each event, 1 where it lies before the run, and else 0."""
+    y = as_y(model, states)
+    return {
+        name: jnp.zeros(jnp.shape(event.condition(y)))
+        if isinstance(event, Trigger)
+        else 1.0 * (jnp.asarray(event.time) < model.start - SAME_TIME)
+        for name, event in events_of(model).items()
+    }
 
 
-def one_outcome(model: "Model", name: str) -> str:
+def present_inputs(model: Equations, states: Arrays, t: Float[Array, ""]) -> Arrays:
+    """What `now` holds outside the stepping loop: lags at their present value, and no events yet."""
+    lags = model.lags(as_y(model, states))
+    return {
+        **{name: schedule(t) for name, schedule in model.schedules().items()},
+        **{name: jnp.asarray(lag.value) for name, lag in lags.items()},
+        **happened_at_start(model, states),
+    }
+
+
+def present_flows(model: Equations, states: Arrays, t: Float[Array, ""]) -> Sequence[Flow]:
+    return model.flows(as_y(model, states), as_now(t, present_inputs(model, states, t)))
+
+
+def transfer_flows(transfers: Mapping[str, Transfer], states: Arrays, due: Arrays) -> list[Flow]:
+    """What moves the shares of `transfers` in one unit of time, wherever they are `due`."""
+    flows = []
+    for name, transfer in transfers.items():
+        # An unknown source is named when the flow is applied.
+        source = next(iter(listed(transfer.source or ())), "")
+        flows.append(transfer._flow(due[name], jnp.shape(states.get(source, transfer.share))))
+    return flows
+
+
+def run_of(
+    model: Equations,
+    times: Float[np.ndarray, " times"],
+    states: Arrays,
+    counts: Arrays,
+    happened: Arrays,
+) -> Run:
+    """What outcomes read, from values whose first axis is time."""
+
+    def levels(t: Float[Array, ""], states: Arrays, happened: Arrays) -> Arrays:
+        y, inputs = as_y(model, states), {k: each(t) for k, each in model.schedules().items()}
+        outputs = model.outputs(y, as_now(t, inputs | happened))
+        return {
+            **states,
+            "population": y.population,
+            **{k: jnp.asarray(v) for k, v in outputs.items()},
+        }
+
+    return Run(model, times, states, counts, jax.vmap(levels)(jnp.asarray(times), states, happened))
+
+
+def blank_run(model: Equations, times: Float[np.ndarray, " times"]) -> Run:
+    """A run that stays at its start, to read shapes and names from."""
+    states, transfers = initial_states(model), events_of(model, Transfer)
+    happened = happened_at_start(model, states)
+    flows = present_flows(model, states, jnp.asarray(model.start))
+    flows = [*flows, *transfer_flows(transfers, states, happened)]
+    counts = rates_of_change(flows, states, model.axes())[1]
+    rows = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (len(times), *x.shape)), (states, counts, happened)
+    )
+    return run_of(model, times, *rows)
+
+
+def one_outcome(model: Equations, name: str) -> str:
     """The full name of an outcome that has to be a single number."""
     names = model.outcome_names(name)
     if len(names) > 1:
@@ -82,30 +149,30 @@ def one_outcome(model: "Model", name: str) -> str:
     return names[0]
 
 
-def declared_outcome(model: "Model", name: str) -> "Outcome":
+def declared_outcome(model: Equations, name: str) -> Outcome:
     """The declaration behind an outcome's name."""
     row = model.outcome_names().index(model.outcome_names(name)[0])
     return list(model.outcomes().values())[row // max(len(model.patches), 1)]
 
 
-def outcome_period(model: "Model", name: str) -> str:
+def outcome_period(model: Equations, name: str) -> str:
     # With a decimal point, so that 2019.0 to 2020.0 is not read as two years.
     times = [round(float(time), 2) for time in declared_outcome(model, name).times()]
     return f"{times[0]} to {times[-1]}" if len(times) > 1 else f"at {times[0]}"
 
 
-def outcome_meaning(model: "Model", name: str) -> str:
+def outcome_meaning(model: Equations, name: str) -> str:
     """Its unit and the time that it covers."""
     return ", ".join(
         filter(None, (declared_outcome(model, name).unit, outcome_period(model, name)))
     )
 
 
-def last_read(model: "Model", names: Sequence[str]) -> float:
+def last_read(model: Equations, names: Sequence[str]) -> float:
     return max(declared_outcome(model, name).times()[-1] for name in names)
 
 
-def axes_of(model: "Model", name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+def axes_of(model: Equations, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
     """The axes of a state or output: the model's first ones."""
     if shape != model.shape[: len(shape)]:
         raise InputError(f"{name} has shape {shape}, which does not fit strata of {model.shape}.")

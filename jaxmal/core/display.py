@@ -1,16 +1,14 @@
 """A model as a table of its values, for a terminal or a notebook."""
 
 import html
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxmal.core.declarations import parameters_of, settings_of
+from jaxmal.core.equations import Equations
 from jaxmal.core.table import Table
 from jaxmal.core.values import is_traced
-
-if TYPE_CHECKING:
-    from jaxmal.core.model import Model
 
 _HEADINGS = ("path", "value", "unit", "range", "meaning", "source of the default")
 
@@ -29,7 +27,7 @@ def _brief(value: Any) -> str:
     return ", ".join(items[:6]) + ", ..." * (len(items) > 6)
 
 
-def _rows(model: "Model") -> list[tuple[str, ...]]:
+def _rows(model: Equations) -> list[tuple[str, ...]]:
     settings = [
         (s.path, _brief(getattr(model, s.name)), "", "setting", s.doc, "")
         for s in settings_of(model)
@@ -43,11 +41,11 @@ def _rows(model: "Model") -> list[tuple[str, ...]]:
     ]
 
 
-def _title(model: "Model") -> str:
+def _title(model: Equations) -> str:
     return ": ".join(filter(None, (model._study.name or model.name, model._study.description)))
 
 
-def as_text(model: "Model") -> str:
+def as_text(model: Equations) -> str:
     rows = [row[:4] for row in (_HEADINGS, *_rows(model))]
     widths = [min(max(map(len, column)), 36) for column in zip(*rows, strict=True)]
     lines = (
@@ -57,7 +55,7 @@ def as_text(model: "Model") -> str:
     return "\n".join([_title(model), *map(str.rstrip, lines)])
 
 
-def as_html(model: "Model") -> str:
+def as_html(model: Equations) -> str:
     def line(tag: str, row: tuple[str, ...]) -> str:
         return (
             "<tr>"

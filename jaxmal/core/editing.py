@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,16 +11,15 @@ from jaxtyping import Array, Bool, Float
 from jaxmal.core import audit
 from jaxmal.core.declarations import Parameter, Setting, parameters_of, settings_of
 from jaxmal.core.derived import horizon
+from jaxmal.core.equations import Equations
 from jaxmal.core.paths import axis_labels, find_declared, numbers_of, resolve, scalar_paths
+from jaxmal.core.study import Study
 from jaxmal.core.table import Table
 from jaxmal.core.values import array_module, as_numbers, as_parameter, as_setting, is_traced
 from jaxmal.dates import dated
 from jaxmal.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxmal.core.model import Model
-
-M = TypeVar("M", bound="Model")
+M = TypeVar("M", bound=Equations)
 
 
 def replaced(model: M, **fields: Any) -> M:
@@ -31,7 +30,22 @@ def replaced(model: M, **fields: Any) -> M:
     return copy
 
 
-def normalised_fields(model: "Model") -> dict[str, Any]:
+def essentials(model: M) -> M:
+    """The model without its name and sweep, which should not cause a recompilation."""
+    return replaced(model, _study=Study())
+
+
+def in_float64(model: M) -> M:
+    """`essentials`, for work that needs more digits than float32 has."""
+    return replaced(model, _study=Study(), solver_precision="float64")
+
+
+def with_point(model: M, paths: Sequence[str], values: Float[Array, " values"]) -> M:
+    """A copy with the first of `values` at `paths`."""
+    return with_values(model, {path: values[at] for at, path in enumerate(paths)})
+
+
+def normalised_fields(model: Equations) -> dict[str, Any]:
     """The fields of a model under construction, in the form that it keeps."""
     fields = {each.name: as_setting(getattr(model, each.name), each) for each in settings_of(model)}
     shaped = replaced(model, **fields)
@@ -40,7 +54,7 @@ def normalised_fields(model: "Model") -> dict[str, Any]:
     return {**fields, "_ceilings": _ceilings(replaced(model, **fields))}
 
 
-def _ceilings(model: "Model") -> tuple[tuple[str, int], ...]:
+def _ceilings(model: Equations) -> tuple[tuple[str, int], ...]:
     known = dict(model._ceilings)
     for each in parameters_of(model):
         if each.whole and not is_traced(values := getattr(model, each.name)):
@@ -58,7 +72,7 @@ def with_room_for(model: M, path: str, largest: float) -> M:
     return replaced(model, _ceilings=tuple((dict(model._ceilings) | room).items()))
 
 
-def _carried_over(old: "Model", new: "Model", parameter: Parameter) -> Any:
+def _carried_over(old: Equations, new: Equations, parameter: Parameter) -> Any:
     """A parameter's value after its axes have changed, or None where that cannot be known."""
     leaf = getattr(old, parameter.name)
     before, after = axis_labels(old, parameter), axis_labels(new, parameter)
@@ -155,7 +169,7 @@ def shifted(model: M, paths: Sequence[str], changes: Float[Array | np.ndarray, "
     return model
 
 
-def value_at(model: "Model", path: str) -> Any:
+def value_at(model: Equations, path: str) -> Any:
     declared = find_declared(model, path)
     leaf = getattr(model, declared.name)
     if isinstance(declared, Setting) or leaf is None:
@@ -169,18 +183,18 @@ def value_at(model: "Model", path: str) -> Any:
     return values if is_traced(values) or np.ndim(values) else float(values)
 
 
-def single_value(model: "Model", path: str) -> float:
+def single_value(model: Equations, path: str) -> float:
     """The one value at `path`, which may name several numbers if they are equal."""
-    if model.get(path) is None:
+    if value_at(model, path) is None:
         raise InputError(f"{path} has no value here. Set one first.")
-    values = np.unique(np.asarray(numbers_of(model.get(path))))
+    values = np.unique(np.asarray(numbers_of(value_at(model, path))))
     if values.size > 1:
         example = scalar_paths(model, resolve(model, path).parameter)[0]
         raise InputError(f"{path} holds several different values. Name one, such as {example}.")
     return float(values[0])
 
 
-def _check_axes(model: "Model") -> None:
+def _check_axes(model: Equations) -> None:
     for axis, labels in model.axes().items():
         folded = [label.casefold() for label in labels]
         for label in labels:
@@ -188,7 +202,7 @@ def _check_axes(model: "Model") -> None:
                 raise InputError(f"The {axis} name '{label}' is blank or repeated. Rename it.")
 
 
-def validate(model: "Model") -> None:
+def validate(model: Equations) -> None:
     """Refuse a model that cannot be right. Traced values are left to `is_valid`."""
     _check_axes(model)
     if model.end <= model.start:
@@ -221,7 +235,7 @@ def _allowed(parameter: Parameter, leaf: Any) -> Any:
     return parameter.range.holds(numbers_of(leaf))
 
 
-def is_valid(model: "Model") -> Bool[Array, ""]:
+def is_valid(model: Equations) -> Bool[Array, ""]:
     """Whether traced values keep their ranges and the model's constraints."""
     conditions = list(model.constraints().values())
     if model._equations:

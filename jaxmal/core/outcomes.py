@@ -2,44 +2,28 @@
 
 import abc
 import dataclasses
-import functools
-from typing import TYPE_CHECKING
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, Float
 
-from jaxmal.core.derived import as_y, present_inputs
 from jaxmal.core.flows import Arrays, align
+from jaxmal.core.schedules import SAME_TIME
 from jaxmal.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from jaxmal.core.model import Model
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
     """A model's states at `times`, and its counts since the time before. Time is the first axis."""
 
-    model: "Model"
+    model: Any
     times: Float[np.ndarray, " times"]
     states: Arrays
     counts: Arrays
-
-    @functools.cached_property
-    def levels(self) -> Arrays:
-        """The states, `population`, and the model's outputs."""
-        model = self.model
-
-        def at(t: Float[Array, ""], states: Arrays) -> Arrays:
-            y = as_y(model, states)
-            now = present_inputs(model, states, t, with_lags=False)
-            outputs = {name: jnp.asarray(value) for name, value in model.outputs(y, now).items()}
-            return {**states, "population": y.population, **outputs}
-
-        return jax.vmap(at)(jnp.asarray(self.times), self.states)
+    #: The states, `population`, and the model's outputs.
+    levels: Arrays
 
     def level(self, name: str) -> Float[Array, "times ..."]:
         if name not in self.levels:
@@ -48,7 +32,7 @@ class Run:
 
     def rows(self, times: npt.ArrayLike) -> np.ndarray:
         """The index of each of `times` among those saved."""
-        return np.searchsorted(self.times, np.asarray(times) - 1e-9)
+        return np.searchsorted(self.times, np.asarray(times) - SAME_TIME)
 
     def by_patch(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
         """Sum over every axis but time and patch."""

@@ -3,17 +3,15 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxmal.core.declarations import Parameter, Setting, declarations, parameters_of
+from jaxmal.core.equations import Equations, dotted
 from jaxmal.core.table import Table
 from jaxmal.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from jaxmal.core.model import Model
 
 Labels = list[tuple[str, ...]]
 
@@ -45,29 +43,24 @@ def numbers_of(leaf: Any) -> Any:
     return leaf.values if isinstance(leaf, Table) else leaf
 
 
-def axis_labels(model: "Model", parameter: Parameter) -> Labels:
+def axis_labels(model: Equations, parameter: Parameter) -> Labels:
     axes = model.axes() if parameter.by else {}
     return [axes[axis] for axis in parameter.by if axis in axes]
 
 
-def _all_labels(model: "Model", parameter: Parameter) -> Labels:
+def _all_labels(model: Equations, parameter: Parameter) -> Labels:
     labels, leaf = axis_labels(model, parameter), getattr(model, parameter.name)
     if isinstance(leaf, Table) and not leaf.is_constant:
         labels.append(tuple(f"knot{row + 1}" for row in range(len(leaf.times))))
     return labels
 
 
-def dotted(stem: str, labels: Labels) -> list[str]:
-    """`stem` followed by each combination of labels, in the order of a flattened array."""
-    return [".".join((stem, *each)) for each in itertools.product(*labels)]
-
-
-def scalar_paths(model: "Model", parameter: Parameter) -> list[str]:
+def scalar_paths(model: Equations, parameter: Parameter) -> list[str]:
     """A path for each number of `parameter`, in the order of its flattened array."""
     return dotted(parameter.path, _all_labels(model, parameter))
 
 
-def find_declared(model: "Model", path: str) -> Parameter | Setting:
+def find_declared(model: Equations, path: str) -> Parameter | Setting:
     """The parameter or setting that `path` starts with, in any letter case."""
     if not isinstance(path, str):
         raise InputError(f"{path!r} is not a path. Give a name such as 'mda.coverage.patch1'.")
@@ -92,7 +85,7 @@ def match_label(name: str, labels: Sequence[str], where: str) -> int:
     return folded.index(str(name).casefold())
 
 
-def resolve(model: "Model", path: str) -> Address:
+def resolve(model: Equations, path: str) -> Address:
     """Find the elements that `path` names. An axis whose label is left off is taken whole."""
     parameter = find_declared(model, path)
     if isinstance(parameter, Setting):
@@ -117,7 +110,7 @@ def resolve(model: "Model", path: str) -> Address:
     return Address(".".join(parts), parameter, tuple(index))
 
 
-def resolve_distinct(model: "Model", paths: Sequence[str]) -> list[Address]:
+def resolve_distinct(model: Equations, paths: Sequence[str]) -> list[Address]:
     """Resolve paths that are to vary together: each has a value, and no two share a number."""
     addresses = [resolve(model, path) for path in paths]
     for address in addresses:

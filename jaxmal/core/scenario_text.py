@@ -26,7 +26,9 @@ def _inline(value: Any) -> str:
         return "{ " + ", ".join(f"{_key(k)} = {_inline(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_inline, value)) + "]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    # A Diffrax solver is written by its name.
+    text = json.dumps(value, ensure_ascii=False, default=lambda solver: type(solver).__name__)
+    return text.replace("\x7f", "\\u007f")
 
 
 def _by_label(values: np.ndarray, labels: Labels) -> Any:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+#: Times closer than this many years are one time.
+SAME_TIME = 1e-9
 Piece = Callable[[Float[Array, ""]], Any]
 
 
@@ -62,6 +64,15 @@ class Line(eqx.Module):
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, "..."]:
         return self.value + self.slope * (t - self.origin)
+
+
+class Cosine(eqx.Module):
+    amplitude: Any
+    peak: Any
+    year: Any
+
+    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+        return 1 + self.amplitude * jnp.cos(2 * jnp.pi * (t - self.year - self.peak))
 
 
 class Steady(Schedule):
@@ -170,7 +181,7 @@ class Season(Schedule):
         }
 
     def piece(self, within: Float[Array, ""], passed: Bool[Array, "..."]) -> Piece:
-        return self
+        return Cosine(self.amplitude, self.peak, jnp.floor(within))
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
-        return 1 + self.amplitude * jnp.cos(2 * jnp.pi * (t - jnp.floor(t) - self.peak))
+        return Cosine(self.amplitude, self.peak, jnp.floor(t))(t)

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmal.core.declarations import Parameter, Setting
 from jaxmal.core.paths import Labels, match_label
+from jaxmal.core.solvers import checked_method
 from jaxmal.core.table import Table
 from jaxmal.dates import dated
 from jaxmal.errors import InputError, suggest
@@ -86,6 +87,8 @@ def as_parameter(value: Any, parameter: Parameter, labels: Labels) -> Any:
 def as_setting(value: Any, setting: Setting) -> Any:
     """`value` in the type of the setting's default, checked."""
     default, path = setting.default, setting.path
+    if path == "solver.method":
+        return checked_method(value)
     if isinstance(default, tuple):
         listed = [value] if isinstance(value, str) or np.ndim(value) == 0 else list(value)
         if default and isinstance(default[0], float):

@@ -1,156 +1,163 @@
-"""A solve together with the check of its own error."""
+"""A solve of one point together with the check of its own error.
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+The check solves again with half the steps in every interval, however short, and compares.
+"""
 
-import equinox as eqx
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxmal.core.derived import state_size
+from jaxmal.core.derived import run_of
 from jaxmal.core.editing import is_valid
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.batch_last import each, one_point
-from jaxmal.engine.derivatives import spoiled
-from jaxmal.engine.integrate import March, Progress, shapes
+from jaxmal.core.outcomes import Run
+from jaxmal.engine.integrate import Integrator, Progress
+from jaxmal.engine.mesh import Mesh
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
+from jaxmal.engine.system import System
 from jaxmal.errors import SolveError
 
 OK, FAILED, INVALID = 0, 1, 2
 STATUS_NAMES = ("ok", "failed", "invalid")
-
-#: Halving the step cuts a fourth-order error 16-fold, so the finer solve is off by a 15th of
-#: the difference. An 8th leaves room for steps that are not yet that small.
-_DIFFERENCE_PER_ERROR = 8.0
-_ABSOLUTE_TOLERANCE = 1e-12
+#: Why a solve gives no number, by its `fault`. A fault of 0 is none.
+FAULTS = (
+    "",
+    "the model's values break its ranges or constraints",
+    "a result is infinite or NaN, as after an extreme rate or a division by an empty stratum",
+    "a step is too long for a rate, a short pulse or a trigger",
+    "the result changes by more than solver.tolerance when the steps are halved",
+    "a compartment falls below zero",
+)
+ABSOLUTE_TOLERANCE = 1e-12
 #: A compartment may dip below zero by this share of the largest one.
 _NEGATIVE_SHARE = 1e-8
 
-#: The stiff method factors a dense Jacobian, so a larger model gets more steps instead.
-_LARGEST_STIFF_FALLBACK = 300
 
-T = TypeVar("T")
+class Resume(NamedTuple):
+    """Cross only the intervals from `first` to before `last`, or to the end if that is None."""
 
-
-def ladder(model: Model, refinement: int = 1) -> Iterator[Method]:
-    """The methods to try in turn, until one passes its check."""
-    if model.solver_method == "fixed":
-        # More steps would only add rounding error in float32, so retries are in float64.
-        yield Method("fixed", refinement, model.solver_precision)
-        yield from (Method("fixed", refinement * factor) for factor in (4, 16))
-    if model.solver_method == "adaptive":
-        yield Method("adaptive", refinement)
-    if model.solver_method == "stiff" or state_size(model) <= _LARGEST_STIFF_FALLBACK:
-        yield Method("stiff", refinement)
-    else:
-        yield Method("fixed", 64 * refinement)
+    first: Any = 0
+    last: Any = None
+    #: The progress until `first`; for a checked solve, that of the answer and that of its check.
+    earlier: Any = None
 
 
-def climb(model: Model, attempt: Callable[[Method], tuple[T, Any]], refinement: int = 1) -> T:
-    """The result of the first method whose status is OK."""
-    for method in ladder(model, refinement):
-        result, status = attempt(method)
-        if status == OK:
-            return result
-        if status == INVALID:
-            raise SolveError("The model's values break its ranges or constraints.")
-    raise SolveError(
-        f"No method reached solver.tolerance = {model.solver_tolerance:g} with finite, "
-        "non-negative compartments. Look for an extreme rate, a division by an empty stratum, "
-        "or a jump in time that is not declared as a schedule."
+WHOLE = Resume()
+
+
+class Solution(NamedTuple):
+    values: Arrays
+    #: The same from half the steps.
+    coarse: Arrays
+    fault: Int[Array, ""]
+    progress: tuple[Progress, Progress]
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return jnp.where(self.fault == 0, OK, jnp.where(self.fault == 1, INVALID, FAILED))
+
+    @property
+    def values_or_nan(self) -> Arrays:
+        return {k: jnp.where(self.fault == 0, v, jnp.nan) for k, v in self.values.items()}
+
+
+def integrator_of(model: Model, readout: Readout, method: Method, steps: Any = None) -> Integrator:
+    system = System(model, readout.counters(model), method.precision)
+    mesh = Mesh(system, readout.saved_times(model), method.cells_per_year, bool(method.derivatives))
+    return Integrator(system, mesh, method, 2 * method.refinement if steps is None else steps)
+
+
+def saved_run(model: Model, mesh: Mesh, progress: Progress) -> Run:
+    """What was saved, in float64 whatever it was solved in."""
+    saved = jax.tree.map(lambda rows: rows[:-1].astype(float), progress.saved)
+    return run_of(model, mesh.saved_times, *saved)
+
+
+def _advanced(
+    integrator: Integrator, resume: Resume, earlier: Progress, half: Any = None
+) -> Progress:
+    """Take the steps of the answer; or those of its first or second `half`, as many as the check's."""
+    first, last, refinement = resume.first, integrator.mesh.size, integrator.method.refinement
+    last = last if resume.last is None else jnp.minimum(resume.last, last)
+    count, skipped = (last - first + integrator.firings) * refinement, 0 if half is None else half
+    step = first * integrator.steps + skipped * count
+    progress = jax.tree.map(lambda a, b: jnp.where(step > 0, a, b), earlier, integrator.start())
+    return integrator.advance(progress, step, 2 * count if half is None else count, last)
+
+
+def blank_progress(model: Model, readout: Readout, method: Method) -> Progress:
+    like = jax.eval_shape(lambda model: integrator_of(model, readout, method).start(), model)
+    return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), like)
+
+
+def solve_once(
+    model: Model, readout: Readout, method: Method, resume: Resume = WHOLE
+) -> tuple[Arrays, Progress]:
+    """The values and the progress, unchecked."""
+    integrator = integrator_of(model, readout, method)
+    progress = _advanced(integrator, resume, resume.earlier or integrator.start())
+    return readout.read(saved_run(model, integrator.mesh, progress)), progress
+
+
+def solve_checked(
+    model: Model,
+    readout: Readout,
+    method: Method,
+    resume: Resume = WHOLE,
+    copy: Callable[[Bool[Array, ""]], Model] | None = None,
+) -> Solution:
+    """`copy` gives `model` for the check or else for the answer, so that their derivatives stay apart."""
+    of_answer, of_check = resume.earlier or [blank_progress(model, readout, method)] * 2
+
+    def leg(carried: Progress, number: Int[Array, ""]) -> tuple[Progress, Any]:
+        is_check = number == 2
+        own, steps = (
+            copy(is_check) if copy else model,
+            jnp.where(is_check, 1, 2) * method.refinement,
+        )
+        integrator = integrator_of(own, readout, method, steps)
+        earlier = jax.tree.map(lambda a, b: jnp.where(is_check, a, b), of_check, carried)
+        progress = _advanced(integrator, resume, earlier, number % 2)
+        run, step = saved_run(own, integrator.mesh, progress), 1 / (method.cells_per_year * steps)
+        people = jnp.stack([run.states[name] for name in model.compartments])
+        is_positive = jnp.all(people >= -_NEGATIVE_SHARE * people.max())
+        is_short = [(lag.delay > 0) & (lag.delay < step) for lag in integrator.system.lags.values()]
+        return progress, (
+            readout.read(run),
+            progress,
+            is_positive,
+            jnp.array([False, *is_short]).any(),
+        )
+
+    # Three legs of equal length: the two halves of the answer, and the check. As turns of one
+    # loop, they have the model compiled once.
+    legs = jax.lax.scan(leg, of_answer, jnp.arange(3))[1]
+    values, progress, is_positive, _ = jax.tree.map(lambda x: x[1], legs)
+    coarse, of_check, _, has_short_delay = jax.tree.map(lambda x: x[2], legs)
+    # A delay shorter than a step makes the error first-order.
+    gain = jnp.where(has_short_delay, min(method.gain, 1), method.gain)
+    is_finite, agrees = [], []
+    for name, value in values.items():
+        allowed = method.tolerance * readout.scale(value) + ABSOLUTE_TOLERANCE
+        is_finite.append(jnp.isfinite(value).all())
+        agrees.append(jnp.all(abs(value - coarse[name]) <= gain * allowed))
+    is_sound = progress.state.is_sound & of_check.state.is_sound
+    fault = jnp.zeros((), int)
+    for code, holds in reversed(
+        list(enumerate((is_valid(model), is_finite, is_sound, agrees, is_positive), 1))
+    ):
+        fault = jnp.where(jnp.asarray(holds).all(), fault, code)
+    return Solution(values, coarse, fault, (progress, of_check))
+
+
+def unsolved(tolerance: float, fault: Any = 0) -> SolveError:
+    return SolveError(
+        f"No method reached solver.tolerance = {tolerance:g}{': ' * bool(fault)}{FAULTS[fault]}. Look "
+        "for an extreme rate, or a jump that is not declared as a schedule or an event."
     )
-
-
-class Checked:
-    """The marches of one method: the one that answers, then any that checks it."""
-
-    def __init__(self, model: Model, readout: Readout, method: Method) -> None:
-        sample = one_point(model)
-        times, counters = readout.saved_times(sample), readout.counters(sample)
-        # Adaptive steps control their own error, but not that of a lag's history.
-        compares = method.kind == "fixed" or bool(shapes(sample)[2])
-        splits = (2 * method.refinement, method.refinement) if compares else (1,)
-        self.marches = [March(model, times, counters, method, each) for each in splits]
-        self.model, self.readout = model, readout
-
-    def read(self, progress: Progress, which: int = 0) -> Arrays:
-        def at_point(model: Model, progress: Progress) -> Arrays:
-            return self.readout.read(self.marches[which].run(model, progress))
-
-        return each(at_point, self.model, progress, spread=True)
-
-    def status(self, values: Arrays, progresses: list[Progress]) -> Int[Array, ""]:
-        """OK, FAILED or INVALID, for the `values` that were read from the first progress."""
-        checks = [self.read(progress, 1) for progress in progresses[1:]]
-        return each(self._status, self.model, values, checks, progresses, spread=True)
-
-    def _status(
-        self, model: Model, values: Arrays, checks: list[Arrays], progresses: list[Progress]
-    ) -> Int[Array, ""]:
-        good: list[Bool[Array, ""]] = [progress.succeeded for progress in progresses]
-        people = jnp.stack([progresses[0].saved[0][name] for name in model.compartments])
-        good.append(jnp.all(people >= -_NEGATIVE_SHARE * people.max()))
-        for name, value in values.items():
-            good.append(jnp.isfinite(value).all())
-            allowed = model.solver_tolerance * self.readout.scale(value) + _ABSOLUTE_TOLERANCE
-            good += [
-                jnp.all(abs(value - check[name]) <= _DIFFERENCE_PER_ERROR * allowed)
-                for check in checks
-            ]
-        status = jnp.where(jnp.stack(good).all(), OK, FAILED)
-        return jnp.where(is_valid(model), status, INVALID).astype(jnp.int8)
-
-    def answer(self) -> tuple[Arrays, Progress]:
-        """The differentiable solve, unchecked."""
-        progress = self.marches[0].whole()
-        return self.read(progress), progress
-
-    def judge(self, values: Arrays, progress: Progress) -> Int[Array, ""]:
-        """Run the check on what `answer` gave."""
-        others = [march.part(march.begin(), -jnp.inf, jnp.inf) for march in self.marches[1:]]
-        return self.status(values, [progress, *others])
-
-
-def solve_checked(model: Model, readout: Readout, method: Method) -> tuple[Arrays, Int[Array, ""]]:
-    """Values and status, for one model or for lanes. No reverse derivatives."""
-    checked = Checked(model, readout, method)
-    progresses = [march.part(march.begin(), -jnp.inf, jnp.inf) for march in checked.marches]
-    values = checked.read(progresses[0])
-    return values, checked.status(values, progresses)
-
-
-def masked(keep: Bool[Array, ""], tree: Any, fill: float) -> Any:
-    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, fill), tree)
-
-
-@eqx.filter_custom_jvp
-def solve_or_nan(model: Model, *, readout: Readout, method: Method) -> Arrays:
-    """One model's values, differentiable; NaN where the check fails."""
-    values, status = solve_checked(model, readout, method)
-    return masked(status == OK, values, jnp.nan)
-
-
-@solve_or_nan.def_jvp
-def _solve_or_nan_jvp(
-    primals: tuple[Model], tangents: tuple[Model], *, readout: Readout, method: Method
-) -> tuple[Arrays, Arrays]:
-    (model,), (tangent,) = primals, tangents
-    moving = jax.tree.map(lambda _, each: each is not None, model, tangent)
-    varied, held = eqx.partition(model, moving)
-    values, linear, progress = jax.linearize(
-        lambda varied: Checked(eqx.combine(varied, held), readout, method).answer(),
-        varied,
-        has_aux=True,
-    )
-    fixed = jax.lax.stop_gradient((model, values, progress))
-    good = Checked(fixed[0], readout, method).judge(*fixed[1:]) == OK
-    # Masking on the way in is what stops a failed point's NaN in reverse mode.
-    change = linear(masked(good, tangent, 0.0))
-    change = {
-        name: part + spoiled(jax.tree.leaves(tangent), ~good, part)
-        for name, part in masked(good, change, 0.0).items()
-    }
-    return masked(good, values, jnp.nan), change

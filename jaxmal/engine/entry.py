@@ -1,21 +1,19 @@
 """The door that every tool takes a model through."""
 
-import hashlib
-from typing import Any, TypeVar
+import warnings
+from typing import TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmal.core import audit
-from jaxmal.core.derived import as_y, horizon, initial_states, present_flows, present_inputs
-from jaxmal.core.editing import replaced
+from jaxmal.core.alignment import check_alignment
+from jaxmal.core.digest import digest
+from jaxmal.core.editing import essentials, replaced
 from jaxmal.core.model import Model
+from jaxmal.core.smoothness import JUMPS, SMOOTH, roughness
 from jaxmal.core.values import is_traced
-from jaxmal.engine.backends.batch_last import Lane, each, first_lane
-from jaxmal.engine.backends.cpu import essentials
-from jaxmal.errors import InputError
+from jaxmal.errors import InputError, ResultWarning
 
 M = TypeVar("M", bound=Model)
 _TRACING_ERRORS = (
@@ -26,7 +24,7 @@ _TRACING_ERRORS = (
 _conditions = jax.jit(audit.conditions)
 
 
-def admit(model: M, may_be_traced: bool = False) -> M:
+def prepare(model: M, may_be_traced: bool = False) -> M:
     """`model`, checked, and stamped with its equations as they are now.
 
     Kernels are kept by a model's structure. The stamp is part of that, so a notebook that changes
@@ -39,108 +37,42 @@ def admit(model: M, may_be_traced: bool = False) -> M:
         raise InputError(
             f"This {'class' if is_class else type(model).__name__} is no model. Make one with {made}."
         )
+    if jnp.result_type(float) != jnp.float64:
+        raise InputError(
+            "jaxmal needs 64-bit numbers, and jax_enable_x64 has been switched off. Call "
+            "jax.config.update('jax_enable_x64', True). To step in float32, set solver.precision."
+        )
     if is_traced(model) and not may_be_traced:
         raise InputError("Under jit, vmap or grad, use jm.evaluate, jm.solve or jm.threshold.")
     return model if type(model).__module__.startswith("jaxmal.") else audited(model)
 
 
 def audited(model: M) -> M:
-    stamp, plain = hashlib.sha256(), essentials(model)
-    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), float), plain)
+    like = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), float), essentials(model)
+    )
     try:
-        traced = jax.make_jaxpr(lambda model: _statements(model, stamp))(like)
+        jax.eval_shape(lambda model: audit.check_statements(model), like)
+        check_alignment(like)
+        rough, stamp = roughness(like), digest(like)
     except _TRACING_ERRORS as error:
         raise InputError(
             f"{model.name} uses a parameter, a state or the time as a plain number. Use jax.numpy "
-            "in place of numpy or math, jnp.where in place of an if, and a schedule for a change "
-            "in time. The error above shows the line."
+            "in place of numpy or math, jnp.where in place of an if on a parameter, a schedule for "
+            "a change in time, and a jm.Trigger for one at a level. The error above shows the line."
         ) from error
-    _digest(traced, stamp)
-    model = replaced(model, _equations=stamp.hexdigest())
+    if rough == JUMPS:
+        warnings.warn(
+            f"The rates of {model.name} compare or round a state or the time. Where that makes a "
+            "rate jump, results can be off by more than solver.tolerance, and derivatives miss the "
+            "jump. State it in events() as a jm.Trigger, or for a time as a schedule, and read it "
+            "from `now`. For a cap, use jnp.minimum.",
+            ResultWarning,
+            stacklevel=4,
+        )
+    model = replaced(model, _equations=stamp, _is_smooth=rough == SMOOTH)
     if not is_traced(model):
         for rule, holds in _conditions(essentials(model)).items():
             if not is_traced(holds) and not holds:
                 raise InputError(rule)
     return model
-
-
-def _statements(model: Model, stamp: Any) -> Any:
-    """Check all that a model states. Give its numbers, and add the rest to `stamp`."""
-    states, schedules, t = initial_states(model), model.schedules(), jnp.asarray(model.start)
-    audit.check_schedules(schedules)
-    lags = model.lags(y := as_y(model, states))
-    audit.check_distinct({"the time": ["t"], "a schedule": schedules, "a lag": lags})
-    flows, outputs = (
-        present_flows(model, states, t),
-        model.outputs(y, present_inputs(model, states, t, False)),
-    )
-    audit.check_flows(model, flows, states)
-    audit.check_distinct(
-        {
-            "a column of every trajectory": ["time", "population", *{"patch", *model.axes()}],
-            "a compartment": model.compartments,
-            "a state": set(states) - set(model.compartments),
-            "an output": outputs,
-            "a counter": {name for flow in flows for name in flow.counters},
-        }
-    )
-    if lags:
-        _check_delays(model, states)
-    said = (
-        [(f.source, f.destination, f.count, f.across, list(f.route or ())) for f in flows],
-        [
-            (name, each.knots(model.start, horizon(model)).tolist())
-            for name, each in schedules.items()
-        ],
-        [(name, lag.longest) for name, lag in lags.items()],
-        [(name, repr(each), hash(each.read.__code__)) for name, each in model.outcomes().items()],
-        [*states, *outputs, model.axes()],
-    )
-    stamp.update(repr(said).encode())
-    numbers = (
-        [(flow.rate, flow.route) for flow in flows],
-        [(each(t), each.switches()) for each in schedules.values()],
-        [(lag.value, lag.delay) for lag in lags.values()],
-    )
-    return numbers, states, dict(outputs), dict(model.constraints())
-
-
-def _check_delays(model: Model, states: Any) -> None:
-    lanes = {name: Lane(value[..., None]) for name, value in states.items()}
-    delays = each(lambda y: {k: lag.delay for k, lag in model.lags(as_y(model, y)).items()}, lanes)
-    for name, delay in delays.items():
-        if first_lane(delay) is not None or jnp.ndim(delay):
-            raise InputError(
-                f"The delay of '{name}' has to be one number that no state changes. "
-                "For several delays, give a lag for each."
-            )
-
-
-def _is_plain(value: Any) -> bool:
-    """Whether it is written the same way each time, which a function, say, is not."""
-    if isinstance(value, tuple):
-        return all(map(_is_plain, value))
-    return isinstance(value, int | float | str | np.dtype | np.generic | None)
-
-
-def _digest(closed: Any, stamp: Any) -> None:
-    """Add a jaxpr's operations, wiring and constants to `stamp`. Printing one is slow, and omits arrays."""
-    jaxpr, numbering = getattr(closed, "jaxpr", closed), dict[Any, int]()
-
-    def constant(value: Any) -> bytes:
-        return b"" if is_traced(value) else np.asarray(value).tobytes()
-
-    def name(atom: Any) -> Any:
-        if isinstance(atom, jax.extend.core.Literal):
-            return constant(atom.val)
-        return numbering.setdefault(atom, len(numbering))
-
-    lines: list[Any] = [*map(name, jaxpr.invars), *map(name, jaxpr.constvars)]
-    lines += map(constant, getattr(closed, "consts", ()))
-    for equation in jaxpr.eqns:
-        plain = [value for value in equation.params.values() if _is_plain(value)]
-        lines += equation.primitive.name, plain, *map(name, [*equation.invars, *equation.outvars])
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
-                _digest(inner, stamp)
-    stamp.update(repr([*lines, *map(name, jaxpr.outvars)]).encode())

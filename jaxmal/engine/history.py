@@ -1,113 +1,129 @@
-"""The recent past of lagged quantities, which turns the ODE solvers into delay solvers.
+"""The recent past of lagged quantities, which turns an ODE solver into a delay solver.
 
-For each cell of the mesh, a ring keeps a quantity's value at both ends and its mean. The
-parabola through those three has the exact integral, and needs no extra call of the model.
+For each step, a ring keeps a quantity's value at both ends and its mean. The parabola through
+those three has the exact integral, and needs no extra call of the model.
 """
 
-import equinox as eqx
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmal.core.flows import Lag
-from jaxmal.engine.mesh import SAME_TIME, Mesh, Stride
+from jaxmal.core.flows import Arrays
+from jaxmal.core.schedules import SAME_TIME
+from jaxmal.engine.mesh import Index, pick, put
+from jaxmal.engine.system import Time
 
 
-class Ring(eqx.Module):
-    """Cell k of the mesh is kept in row k modulo the ring's length."""
+class Parabola(NamedTuple):
+    """A quantity from `begin` to `end`. Over an instant it is constant."""
 
-    closing: Float[Array, "ring ..."]
-    mean: Float[Array, "ring ..."]
+    begin: Time
+    end: Time
+    opening: Float[Array, "..."]
+    mean: Float[Array, "..."]
+    closing: Float[Array, "..."]
 
     @classmethod
-    def filled(cls, lag: Lag, mesh: Mesh, dtype: np.dtype) -> "Ring":
-        reach = np.searchsorted(mesh.nodes, mesh.nodes + lag.longest) - np.arange(mesh.cells + 1)
-        value = jnp.asarray(lag.value, dtype=dtype)
-        rows = jnp.broadcast_to(value, (int(reach.max()) + 3, *value.shape))
-        return cls(rows, rows)
+    def through(
+        cls, begin: Time, end: Time, opening: Array, integral: Array, closing: Array
+    ) -> "Parabola":
+        is_instant = end - begin < SAME_TIME
+        mean = jnp.where(is_instant, opening, integral / jnp.where(is_instant, 1, end - begin))
+        return cls(begin, end, opening.astype(float), mean, closing.astype(float))
 
-    def written(
-        self, mesh: Mesh, cell: Int[Array, ""], value: Float[Array, "..."], integral: Array
-    ) -> "Ring":
-        length = jnp.asarray(np.diff(mesh.nodes), dtype=integral.dtype)[cell]
-        here = _rows(jnp.arange(len(self.mean)) == cell % len(self.mean), self.mean) > 0
-        return Ring(
-            jnp.where(here, jnp.asarray(value, integral.dtype)[None], self.closing),
-            jnp.where(here, (integral / length)[None], self.mean),
+    def _terms(self, t: Time) -> tuple[Array, Array]:
+        is_instant = self.end - self.begin < SAME_TIME
+        x = jnp.where(
+            is_instant, 0, (t - self.begin) / jnp.where(is_instant, 1, self.end - self.begin)
         )
+        linear = 6 * self.mean - 4 * self.opening - 2 * self.closing
+        return x * linear, x * x * (3 * (self.opening + self.closing) - 6 * self.mean)
+
+    def value(self, t: Time) -> Float[Array, "..."]:
+        linear, square = self._terms(t)
+        return self.opening + linear + square
+
+    def integral(self, t: Time) -> Float[Array, "..."]:
+        linear, square = self._terms(t)
+        return (t - self.begin) * (self.opening + linear / 2 + square / 3)
 
 
-class Window(eqx.Module):
-    """The ring's times as seen from one cell: fixed while the solver crosses that cell."""
+class Past(NamedTuple):
+    """A lagged quantity during the step that opens at `now`, when its own value was `latest`."""
 
-    begins: Float[Array, " ring"]
-    ends: Float[Array, " ring"]
-    now: Float[Array, ""]
+    parabola: Parabola
+    delay: Time
+    now: Time
+    latest: Float[Array, "..."]
+    #: The least value in the ring.
+    least: Float[Array, "..."]
 
-    @classmethod
-    def at(cls, mesh: Mesh, cell: Int[Array, ""], length: int) -> "Window":
-        kept = cell - 1 - (cell - 1 - jnp.arange(length)) % length
-        # Cells before the run hold the starting value, and reach back beyond any delay.
-        nodes = jnp.asarray(np.append(mesh.nodes[0] - 1e3 * np.arange(length, 0, -1), mesh.nodes))
-        return cls(nodes[kept + length], nodes[kept + length + 1], nodes[cell + length])
-
-
-def _rows(weights: Array, like: Array) -> Array:
-    return weights.reshape(-1, *(1,) * (like.ndim - 1)).astype(like.dtype)
-
-
-class Echo(eqx.Module):
-    """A lagged quantity during one step: a parabola in the share of `span` years since `begin`.
-
-    It has the past's exact mean over the step, so a kink there counts in full wherever it falls.
-    Sampling the past at each stage instead would leave derivatives only first-order.
-    """
-
-    begin: Float[Array, ""]
-    span: Float[Array, ""]
-    powers: tuple[Array, Array, Array]
-    delay: Float[Array, ""]
-    now: Float[Array, ""]
-    last: Float[Array, "..."]
-
-    @classmethod
-    def of(cls, ring: Ring, window: Window, delay: Array, stride: Stride) -> "Echo":
-        begins, ends = window.begins, window.ends
-
-        def within_cells(time: Array) -> tuple[Array, Array, Array]:
-            # Not jnp.clip, which halves the derivative in a tie.
-            held = jnp.where(time <= begins, begins, jnp.where(time <= ends, time, ends))
-            return held, (held - begins) / (ends - begins), (begins < time) & (time <= ends)
-
-        def read(weights: Array, a: Array, b: Array) -> Array:
-            """A weighted sum of each cell's mean from the share `a` of it to `b`.
-
-            Weights over the whole ring, and not an index into it, keep derivatives free of scatters.
-            """
-            first, second = a + b, a * a + a * b + b * b
-            of_opening, of_closing = 1 - 2 * first + second, second - first
-            of_closing = weights * of_closing + jnp.roll(weights * of_opening, -1)
-            of_mean = weights * (3 * first - 2 * second)
-            return (
-                _rows(of_closing, ring.mean) * ring.closing + _rows(of_mean, ring.mean) * ring.mean
-            ).sum(0)
-
-        early, a, holds_early = within_cells(stride.begin - delay)
-        reached = stride.finish - delay
-        late, b, holds_late = within_cells(jnp.where(reached <= window.now, reached, window.now))
-        opening, closing = read(holds_early, a, a), read(holds_late, b, b)
-        is_instant = (late - early).sum() < SAME_TIME
-        span = jnp.where(is_instant, 1.0, (late - early).sum())
-        mean = jnp.where(is_instant, opening, read((late - early) / span, a, b))
-        powers = opening, 6 * mean - 4 * opening - 2 * closing, 3 * (opening + closing) - 6 * mean
-        last = (_rows(ends == window.now, ring.mean) * ring.closing).sum(0)
-        return cls(stride.begin, span, powers, delay, window.now, last)
-
-    def __call__(self, t: Float[Array, ""], present: Float[Array, "..."]) -> Float[Array, "..."]:
-        share = ((t - self.begin) / self.span).astype(self.last.dtype)
-        past = self.powers[0] + share * (self.powers[1] + share * self.powers[2])
-        # A delay shorter than the step so far lands between the last node and the present.
-        of_last = (self.delay / jnp.where(t > self.now, t - self.now, 1.0)).astype(share.dtype)
-        return jnp.where(
-            t - self.delay <= self.now, past, present + of_last * (self.last - present)
+    def __call__(self, t: Time, present: Float[Array, "..."]) -> Float[Array, "..."]:
+        # A delay shorter than the step so far lands between the step's opening and the present.
+        is_recent = t - self.now > self.delay + SAME_TIME
+        recent = present + self.delay / jnp.where(is_recent, t - self.now, 1) * (
+            self.latest - present
         )
+        return jnp.where(is_recent, recent, self.parabola.value(t - self.delay))
+
+
+class History(NamedTuple):
+    """Step k is kept in row k modulo the number of rows. Before the start, nothing changes."""
+
+    steps: Index
+    #: The interval of the mesh that each row's step was in.
+    intervals: Int[Array, " rows"]
+    parabolas: dict[str, Parabola]
+
+    @classmethod
+    def before(cls, start: float, values: Arrays, rows: int) -> "History":
+        time = jnp.asarray(start, float)
+        still = {name: Parabola.through(time, time, x, x, x) for name, x in values.items()}
+        ring = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), still)
+        return cls(jnp.zeros((), int), jnp.full(rows, -1, int), ring)
+
+    def extended(self, interval: Index, step: dict[str, Parabola]) -> "History":
+        row = self.steps % len(self.intervals)
+        ring = jax.tree.map(lambda rows, new: put(rows, new, row), self[1:], (interval, step))
+        return History(self.steps + 1, *ring)
+
+    def past(
+        self,
+        name: str,
+        delay: Time,
+        step: tuple[Time, Time],
+        side: tuple[Index, Index],
+        latest: Array,
+    ) -> Past:
+        """The past that `step` feels, from the intervals in `side`, among which it is smooth.
+
+        It is one parabola with the record's exact mean, so a bend there counts in full wherever it
+        falls. Sampling the record at each stage would leave derivatives only first-order.
+        """
+        ring, size = self.parabolas[name], len(self.intervals)
+        early, late = (
+            step[0] - delay,
+            jnp.where(step[1] - delay <= step[0], step[1] - delay, step[0]),
+        )
+        newest = (self.steps - 1) % size
+        ages = newest - jnp.arange(size)
+        ages = jnp.where(ages < 0, ages + size, ages)
+        allowed = (side[0] <= self.intervals) & (self.intervals < side[1])
+        youngest = jnp.where(allowed, ages, size - 1).min()
+        first, last = (
+            jnp.where(allowed & reaches, ages, youngest).max()
+            for reaches in (ring.end > early, ring.end >= late)
+        )
+        opening, closing = (
+            jax.tree.map(lambda rows, age=age: pick(rows, (newest - age) % size), ring)
+            for age in (first, jnp.minimum(first, last))
+        )
+        lengths = jnp.where((last < ages) & (ages <= first), ring.end - ring.begin, 0)
+        whole = (jnp.expand_dims(lengths, range(1, ring.mean.ndim)) * ring.mean).sum(0)
+        integral = whole + closing.integral(late) - opening.integral(early)
+        parabola = Parabola.through(
+            early, late, opening.value(early), integral, closing.value(late)
+        )
+        return Past(parabola, delay, step[0], latest, jnp.minimum(ring.closing, ring.mean).min(0))

@@ -1,281 +1,211 @@
-"""The stepping loop: one model or a batch of lanes, over one mesh."""
+"""The stepping loop, for one point. Each interval of the mesh is crossed in equal steps."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
 
-from jaxmal.core.derived import as_now, as_y, initial_states, present_flows
-from jaxmal.core.flows import Arrays, rates_of_change
-from jaxmal.core.model import Model
-from jaxmal.core.outcomes import Run
-from jaxmal.core.schedules import Piece, Schedule
-from jaxmal.core.table import Table
-from jaxmal.engine.backends.batch_last import as_lane, bare, each, one_point
-from jaxmal.engine.history import Echo, Ring, Window
-from jaxmal.engine.mesh import Mesh, Stride, Switches
-from jaxmal.engine.methods import Method, adaptive_step, fixed_step
-from jaxmal.errors import InputError, suggest
+from jaxmal.core.derived import transfer_flows
+from jaxmal.core.flows import Arrays
+from jaxmal.core.schedules import SAME_TIME
+from jaxmal.engine.history import History, Parabola
+from jaxmal.engine.mesh import Index, Interval, Mesh, put
+from jaxmal.engine.methods import Method
+from jaxmal.engine.system import Inputs, System, Time, Unknowns
+from jaxmal.engine.triggers import Margins, first_firing
 
 
-class Progress(eqx.Module):
-    """All that a solve carries from one step to the next."""
+class Watch(NamedTuple):
+    """What a model with triggers has to remember.
 
-    states: Arrays
-    counts: Arrays
-    integrals: Arrays
-    rings: dict[str, Ring]
-    saved: tuple[Arrays, Arrays]
-    succeeded: Bool[Array, ""]
-
-
-class Setup(eqx.Module):
-    """What stays the same while the solver crosses one step."""
-
-    stride: Stride
-    pieces: dict[str, Piece]
-    echoes: dict[str, Echo]
-
-
-def shapes(model: Model) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """The shapes of a model's states, counters and lagged quantities."""
-    return _shapes(jax.tree.structure(model), tuple(map(jnp.shape, jax.tree.leaves(model))))
-
-
-@functools.lru_cache(maxsize=64)
-def _shapes(structure: Any, leaf_shapes: tuple[tuple[int, ...], ...]) -> Any:
-    def sample(model: Model) -> tuple[Arrays, Arrays, Arrays]:
-        states = initial_states(model)
-        flows = present_flows(model, states, jnp.asarray(model.start))
-        lags = {name: lag.value for name, lag in model.lags(as_y(model, states)).items()}
-        return states, rates_of_change(flows, states, model.axes())[1], lags
-
-    leaves = [jax.ShapeDtypeStruct(shape, float) for shape in leaf_shapes]
-    return jax.eval_shape(sample, structure.unflatten(leaves))
-
-
-def pieces_at(
-    schedules: dict[str, Schedule], within: Float[Array, ""], passed: Bool[Array, " switches"]
-) -> dict[str, Piece]:
-    pieces, used = {}, 0
-    for name, schedule in sorted(schedules.items()):
-        switches = schedule.switches()
-        mine = passed[used : used + switches.size].reshape(switches.shape)
-        pieces[name] = schedule.piece(within, mine)
-        used += switches.size
-    return pieces
-
-
-def delays_of(model: Model) -> dict[str, Float[Array, ""]]:
-    """Each lag's delay, or NaN where the history that is kept does not hold it."""
-    lags = model.lags(as_y(model, initial_states(model)))
-    return {name: jnp.where(lag._is_kept, lag.delay, jnp.nan) for name, lag in lags.items()}
-
-
-class March:
-    """A solve of `model` that saves states and `counters` at `times`.
-
-    `splits` cuts each cell of the mesh; the error check compares two values of it.
+    A firing cuts a step short. The rest of its interval takes all its steps anew, so that the
+    check halves those too, and the run falls behind the loop's own count.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        times: Float[np.ndarray, " times"],
-        counters: tuple[str, ...],
-        method: Method,
-        splits: int,
-    ) -> None:
-        sample = one_point(model)
-        _, counter_shapes, self.lag_shapes = shapes(sample)
-        for name in counters:
-            if name not in counter_shapes:
-                raise InputError(f"No flow counts '{name}'. {suggest(name, counter_shapes)}")
-        self.counter_shapes = {name: counter_shapes[name].shape for name in counters}
-        self.model, self.method = model, method
-        self.dtype = np.dtype(method.precision)
-        self.schedules = each(lambda point: dict(point.schedules()), model)
-        knots = [np.empty(0)]
-        for name, schedule in self.schedules.items():
-            knots.append(schedule.knots(model.start, times[-1]))
-            if isinstance(schedule, Table):
-                schedule.check_covers(name, model.start, times[-1])
-        needs_fine_mesh = method.kind == "fixed" or bool(self.lag_shapes)
-        cells_per_year = model.solver_steps_per_year / 2 if needs_fine_mesh else 12
-        self.mesh = Mesh.build(model.start, times, np.concatenate(knots), cells_per_year, splits)
-        self.delays = each(delays_of, model) if self.lag_shapes else {}
-        self.switches = each(self._placed, self.schedules, self.delays)
-        self.steps = self.mesh.cells + len(bare(self.switches.times))
+    #: For each trigger, whether its condition has been at or below zero.
+    armed: Arrays
+    #: The number of the next step.
+    step: Index
+    #: The time of the last firing, and the number of its interval.
+    fired: tuple[Time, Index]
 
-    def _placed(self, schedules: dict[str, Schedule], delays: dict[str, Any]) -> Switches:
-        listed = [schedule.switches().ravel() for _, schedule in sorted(schedules.items())]
-        # A lagged quantity is flat before the start and not after, and the run feels that kink later.
-        kinks = [
-            self.mesh.nodes[0] + jnp.where(delay >= 0, delay, 0)[None] for delay in delays.values()
-        ]
-        return self.mesh.place(jnp.concatenate([jnp.zeros(0), *listed, *kinks]))
 
-    def begin(self) -> Progress:
-        def at_point(model: Model) -> Progress:
-            states = {k: v.astype(self.dtype) for k, v in initial_states(model).items()}
-            counts = {k: jnp.zeros(shape, self.dtype) for k, shape in self.counter_shapes.items()}
-            lags = model.lags(as_y(model, states))
-            rows = len(self.mesh.saved_times)
-            return Progress(
-                states,
-                counts,
-                {name: jnp.zeros(jnp.shape(lag.value), self.dtype) for name, lag in lags.items()},
-                {name: Ring.filled(lag, self.mesh, self.dtype) for name, lag in lags.items()},
-                jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), (states, counts)),
-                jnp.asarray(True),
-            )
+class State(NamedTuple):
+    """All that one step hands to the next."""
 
-        return each(at_point, self.model, spread=True)
+    states: Arrays
+    #: Since the last saved time, which keeps small counts exact beside a large total.
+    counts: Arrays
+    happened: Arrays
+    history: History | None
+    watch: Watch | None
+    is_sound: Bool[Array, ""]
 
-    def whole(self, resumed: Progress | None = None, first: int = 0) -> Progress:
-        """Solve to the end, in a loop that has derivatives in both modes.
 
-        It begins at the start, or from what was `resumed` after `first` steps.
-        """
+class Progress(NamedTuple):
+    state: State
+    #: The state's first three members at each saved time, and in one spare row.
+    saved: tuple[Arrays, Arrays, Arrays]
 
-        def body(progress: Progress, step: Int[Array, ""]) -> tuple[Progress, None]:
-            return self._step(step, progress, reversible=True), None
 
-        progress = self.begin() if resumed is None else resumed
-        return jax.lax.scan(body, progress, jnp.arange(first, self.steps))[0]
+class Integrator:
+    """Solves `system` on `mesh` in `steps` steps an interval, which may be traced.
 
-    def part(self, progress: Progress, since: Any, until: Any) -> Progress:
-        """Go on from `since` to `until`, each rounded down to a node. No reverse derivatives.
+    Attributes:
+        firings: How many times triggers can fire. Each may cost the steps of one interval more.
+    """
 
-        Lanes take their steps together, so they all stop where the first of them gets there.
-        """
-        first, last = (
-            jnp.min(bare(each(self.mesh.steps_before, jnp.asarray(time, float), self.switches)))
-            for time in (since, until)
+    def __init__(self, system: System, mesh: Mesh, method: Method, steps: Any) -> None:
+        self.system, self.mesh, self.method, self.steps = system, mesh, method, steps
+        sizes = (each.size for each in system.conditions(system.initial).values())
+        self.firings = sum(sizes) * method.locates_triggers
+
+    def start(self, states: Arrays | None = None) -> Progress:
+        system, history, watch = self.system, None, None
+        states = states or system.initial
+        switches, conditions = system.switches(), system.conditions(states)
+        happened = {name: switches[name] < system.start - SAME_TIME for name in system.transfers}
+        if system.lags:
+            longest = max(lag.longest for lag in system.lags.values())
+            intervals = self.mesh.most_intervals_within(longest) + self.firings
+            rows = intervals * 2 * self.method.refinement
+            history = History.before(system.start, system.lagged(states), rows)
+        if system.triggers:
+            happened |= {name: jnp.zeros(each.shape, bool) for name, each in conditions.items()}
+            armed = {name: each <= 0 for name, each in conditions.items()}
+            watch = Watch(armed, jnp.zeros((), int), (jnp.zeros(()), jnp.full((), -1, int)))
+        state = State(states, system.no_counts, happened, history, watch, jnp.asarray(True))
+        rows = len(self.mesh.saved_times) + 1
+        return Progress(
+            state, jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), state[:3])
         )
-        step = functools.partial(self._step, reversible=False)
-        return jax.lax.fori_loop(first, last, step, progress)
 
-    def run(self, model: Model, progress: Progress) -> Run:
-        """One point's saved values, in float64 whatever they were solved in."""
-        states, counts = jax.tree.map(lambda x: x.astype(float), progress.saved)
-        return Run(model, self.mesh.saved_times, states, counts)
+    def advance(self, progress: Progress, first: Any, count: Any, last: Any) -> Progress:
+        """Take `count` steps from number `first`, and none in the interval `last` or after it.
 
-    def setup(self, step: Int[Array, ""], rings: dict[str, Ring]) -> Setup:
-        def at_point(schedules: Any, switches: Switches, rings: Any, delays: Any) -> Setup:
-            stride = self.mesh.stride(step, switches)
-            echoes = {
-                name: Echo.of(
-                    ring, Window.at(self.mesh, stride.cell, len(ring.mean)), delays[name], stride
-                )
-                for name, ring in rings.items()
-            }
-            return Setup(
-                stride, pieces_at(schedules, self.mesh.middle(stride.cell), stride.passed), echoes
+        Both are multiples of the refinement. For reverse mode, `count` is a plain integer.
+        """
+        # Reverse mode keeps the state at each turn, and recomputes the rest. A history is large,
+        # so a turn then holds several steps of one interval.
+        is_grouped = self.method.reversible and self.system.lags and not self.firings
+        size = self.method.refinement if is_grouped else 1
+
+        def steps(number: Index, state: State) -> tuple[State, Index]:
+            if size == 1:
+                return self._step(number, last, state)
+            state, rows = jax.lax.scan(
+                lambda s, k: self._step(k, last, s), state, number + jnp.arange(size)
             )
+            return state, rows[-1]
 
-        return each(at_point, self.schedules, self.switches, rings, self.delays)
+        def turn(number: Index, progress: Progress) -> Progress:
+            take = jax.checkpoint(steps, prevent_cse=False) if self.method.reversible else steps
+            state, row = take(jnp.asarray(first + number * size, int), progress.state)
+            saved = jax.tree.map(lambda rows, new: put(rows, new, row), progress.saved, state[:3])
+            return Progress(state, saved)
 
-    def recall(self, ring: Ring, echo: Echo, t: Float[Array, ""], present: Array) -> Array:
-        return echo(t, present)
+        return jax.lax.fori_loop(0, count // size, turn, progress)
 
-    def flows(
-        self, model: Model, setup: Setup, rings: dict[str, Ring], t: Array, states: Arrays
-    ) -> tuple[Any, Arrays]:
-        """One point's flows at `t`, and the present value of its lagged quantities."""
-        model = jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), model)
-        y = as_y(model, states)
-        lags = model.lags(y)
-        inputs = {name: jnp.asarray(piece(t), self.dtype) for name, piece in setup.pieces.items()}
-        present = {name: jnp.asarray(lag.value, self.dtype) for name, lag in lags.items()}
-        inputs |= {k: self.recall(rings[k], setup.echoes[k], t, present[k]) for k in lags}
-        return model.flows(y, as_now(t, inputs)), present
-
-    def _field(self, model: Model, setup: Setup, rings: dict[str, Ring], t: Array, y: Any) -> Any:
-        flows, present = self.flows(model, setup, rings, t, y[0])
-        changes, counted = rates_of_change(flows, y[0], model.axes())
-        return changes, {name: counted[name] for name in self.counter_shapes}, present
-
-    def cross(self, setup: Setup, rings: dict[str, Ring], y: Any, reversible: bool) -> Any:
-        """The states, counts and integrals `y` after one step, and whether it succeeded."""
-        if self.method.kind == "fixed":
-
-            def field(t: Array, y: Any) -> Any:
-                return each(self._field, self.model, setup, rings, as_lane(t), y, spread=True)
-
-            return fixed_step(field, bare(setup.stride.begin), bare(setup.stride.finish), y), True
-
-        def at_point(model: Model, setup: Setup, rings: dict[str, Ring], y: Any) -> Any:
-            return adaptive_step(
-                functools.partial(self._field, model, setup, rings),
-                setup.stride.begin,
-                setup.stride.finish,
-                y,
-                stiff=self.method.kind == "stiff",
-                tolerance=model.solver_tolerance,
-                reversible=reversible,
-            )
-
-        return each(at_point, self.model, setup, rings, y, spread=True)
-
-    def _opened(self, stride: Stride, progress: Progress) -> Any:
-        # Counting each period from zero keeps small counts exact beside a large running total.
-        def cleared(tree: Arrays, now: Bool[Array, ""]) -> Arrays:
-            return {name: jnp.where(now, 0, value) for name, value in tree.items()}
-
-        counts = cleared(progress.counts, self.mesh.opens_period(stride))
-        return progress.states, counts, cleared(progress.integrals, stride.opens_cell)
-
-    def _remembered(self, model: Model, stride: Stride, rings: dict[str, Ring], y: Any) -> Any:
-        lags = model.lags(as_y(model, y[0]))
-        return {
-            name: ring.written(self.mesh, stride.cell, lags[name].value, y[2][name])
-            for name, ring in rings.items()
+    def _step(self, number: Index, last: Any, before: State) -> tuple[State, Index]:
+        """The state after a step, and the row of the saved time that it leads to."""
+        watch = before.watch if self.firings else None
+        number, steps = number if watch is None else watch.step, jnp.asarray(self.steps, int)
+        interval, taken = self.mesh.interval(jax.lax.div(number, steps)), jax.lax.rem(number, steps)
+        origin, opens = interval.begin, taken == 0
+        if watch is not None:
+            is_cut = watch.fired[1] == interval.number
+            origin, opens = jnp.where(is_cut, watch.fired[0], origin), opens & ~is_cut
+        begin, end = (origin + (interval.end - origin) * (k / steps) for k in (taken, taken + 1))
+        counts = {
+            k: jnp.where(opens & interval.opens_period, 0, v) for k, v in before.counts.items()
         }
+        state = self._transfer(interval, before._replace(counts=counts))
+        state, end, fired = self._cross(interval, (begin, end), number, state)
+        if watch is None:
+            return state, interval.row
+        latest = jnp.where(fired, end, origin), jnp.where(fired, interval.number, watch.fired[1])
+        following = jnp.where(fired, number - taken, number + 1)
+        state = state._replace(watch=Watch(state.watch.armed, following, latest))  # type: ignore[union-attr]
+        # The loop has turns to spare for triggers that did not fire.
+        is_spare = interval.number >= last
+        state = jax.tree.map(lambda old, new: jnp.where(is_spare, old, new), before, state)
+        return state, jnp.where(is_spare, len(self.mesh.saved_times), interval.row)
 
-    def _saved(self, stride: Stride, saved: Any, latest: Any) -> Any:
-        slot = bare(each(self.mesh.slot, stride.cell))
-        if not slot.ndim:
-            return jax.tree.map(
-                lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, slot, 0),
-                saved,
-                latest,
+    def _transfer(self, interval: Interval, state: State) -> State:
+        """Apply the transfer that opens the interval, if one does and has not yet happened."""
+        if not (transfers := self.system.transfers):
+            return state
+        due = {k: (self.mesh.places[k] == interval.number) & ~state.happened[k] for k in transfers}
+        flows = transfer_flows(transfers, state.states, due)
+        changes = self.method.transferred(self.system, flows, state.states, interval.number)
+        states, counts = jax.tree.map(jnp.add, (state.states, state.counts), changes)
+        happened = state.happened | {name: state.happened[name] | due[name] for name in due}
+        return state._replace(states=states, counts=counts, happened=happened)
+
+    def _inputs(self, interval: Interval, span: tuple[Time, Time], state: State) -> Inputs:
+        system, pasts, latest = self.system, {}, self.system.lagged(state.states)
+        pieces = {
+            name: schedule.piece(interval.within, self.mesh.places[name] <= interval.number)
+            for name, schedule in system.schedules.items()
+        }
+        for name, (causes, effects) in self.mesh.delayed.items():
+            # The past is read between the last breakpoint that is felt by now, and the next.
+            is_felt = effects <= interval.number
+            side = (
+                jnp.where(is_felt, causes, -1).max(),
+                jnp.where(is_felt, self.mesh.size, causes).min(),
             )
-        # Lanes whose switches differ are a few cells apart, so a mask over a few rows serves them all.
-        near = self.mesh.slots_spanned(self.steps - self.mesh.cells)
-        first = jnp.minimum(slot.min(), len(self.mesh.saved_times) - near)
-        here = (first + jnp.arange(near))[:, None] == slot[None]
+            pasts[name] = state.history.past(
+                name, system.lags[name].delay, span, side, latest[name]
+            )  # type: ignore[union-attr]
+        return Inputs(pieces, pasts, state.happened)
 
-        def write(rows: Array, new: Array) -> Array:
-            mask = here.reshape(near, *(1,) * (new.ndim - 1), -1)
-            window = jnp.where(mask, new[None], jax.lax.dynamic_slice_in_dim(rows, first, near))
-            return jax.lax.dynamic_update_slice_in_dim(rows, window, first, 0)
+    def _cross(
+        self, interval: Interval, span: tuple[Time, Time], number: Index, state: State
+    ) -> tuple[State, Time, Any]:
+        """The state after a step, the time of its end, and whether a trigger cut it short there."""
+        system, (begin, end), opening = self.system, span, self.system.lagged(state.states)
+        y = state.states, state.counts, jax.tree.map(jnp.zeros_like, opening)
+        happened, history, watch, fired, is_sure = *state[2:5], False, True
 
-        return jax.tree.map(write, saved, latest)
+        def step_to(end: Time) -> tuple[Unknowns, Bool[Array, ""]]:
+            inputs = self._inputs(interval, (begin, end), state)
+            return self.method.step(system, inputs, (begin, end), y, self.steps, number)
 
-    def _step(self, step: Int[Array, ""], progress: Progress, reversible: bool) -> Progress:
-        def advance(step: Int[Array, ""], progress: Progress) -> Any:
-            setup = self.setup(step, progress.rings)
-            y = each(self._opened, setup.stride, progress, spread=True)
-            y, succeeded = self.cross(setup, progress.rings, y, reversible)
-            rings = each(self._remembered, self.model, setup.stride, progress.rings, y, spread=True)
-            return setup.stride, y, rings, succeeded
+        def margins(t: Time, y: Unknowns) -> Margins:
+            slopes = system.vector_field(self._inputs(interval, (begin, t), state), t, y)[0]
+            return jax.jvp(lambda y: ravel_pytree(system.conditions(y))[0], (y[0],), (slopes,))
 
-        # Reverse mode keeps each step's state and recomputes the rest; saved rows stay outside.
-        light = Progress(
-            progress.states,
-            progress.counts,
-            progress.integrals,
-            progress.rings,
-            ({}, {}),
-            progress.succeeded,
+        if watch is not None and self.firings:
+            waiting, unravel = ravel_pytree({name: ~happened[name] for name in system.triggers})
+            end, fires, is_sure = first_firing(
+                lambda t: margins(t, step_to(t)[0]),
+                margins(begin, y),
+                span,
+                waiting,
+                ravel_pytree(watch.armed)[0],
+            )
+            happened, fired = happened | unravel(~waiting | fires), fires.any()
+        (states, counts, integrals), is_sound = step_to(end)
+        if watch is not None:
+            conditions = system.conditions(states)
+            if not self.firings:
+                risen = {k: happened[k] | watch.armed[k] & (v > 0) for k, v in conditions.items()}
+                happened = happened | risen
+            watch = watch._replace(
+                armed={k: watch.armed[k] | (v <= 0) for k, v in conditions.items()}
+            )
+        if history is not None:
+            closing = system.lagged(states)
+            record = {
+                k: Parabola.through(begin, end, v, integrals[k], closing[k])
+                for k, v in opening.items()
+            }
+            history = history.extended(interval.number, record)
+        return (
+            State(states, counts, happened, history, watch, state.is_sound & is_sound & is_sure),
+            end,
+            fired,
         )
-        wrapped = jax.checkpoint(advance, prevent_cse=False) if reversible else advance
-        stride, y, rings, succeeded = wrapped(step, light)
-        saved = self._saved(stride, progress.saved, y[:2])
-        succeeded = each(jnp.logical_and, progress.succeeded, succeeded)
-        return Progress(y[0], y[1], y[2], rings, saved, succeeded)

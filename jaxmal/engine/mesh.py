@@ -1,24 +1,25 @@
-"""Where the solver's steps end.
+"""The times at which steps have to end, which cut a run into intervals.
 
-The fixed nodes are known before tracing: saved times, the knots of schedules, and equal steps
-between them. Switches that parameters move are slotted in among them as the loop runs, so the
-number of steps is static while their times stay differentiable.
+Nodes are known before tracing: saved times, the knots of schedules, and equal cells between them.
+Switches are the breakpoints that parameters move. They are merged in among the nodes, so the
+number of intervals is static while their ends stay differentiable.
 """
 
-import dataclasses
 import itertools
 import math
+from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmal.core.schedules import SAME_TIME
+from jaxmal.engine.system import System, Time
 from jaxmal.errors import InputError
 
-#: Times closer than this many years are one time.
-SAME_TIME = 1e-9
-MOST_STEPS = 5_000_000
+MOST_CELLS = 2_500_000
+Index = Int[Array, ""]
 
 
 def distinct_times(times: Float[np.ndarray, " any"]) -> Float[np.ndarray, " times"]:
@@ -26,113 +27,111 @@ def distinct_times(times: Float[np.ndarray, " any"]) -> Float[np.ndarray, " time
     return ordered[np.diff(ordered, prepend=-np.inf) > SAME_TIME]
 
 
-class Switches(eqx.Module):
-    """The moving breakpoints, and the place of each among all the nodes."""
-
-    times: Float[Array, " switches"]
-    places: Int[Array, " switches"]
-
-
-class Stride(eqx.Module):
-    """One step. Its cell is the gap between two fixed nodes that it lies in."""
-
-    begin: Float[Array, ""]
-    finish: Float[Array, ""]
-    cell: Int[Array, ""]
-    opens_cell: Bool[Array, ""]
-    passed: Bool[Array, " switches"]
+def _nodes(fixed: Float[np.ndarray, " any"], cells_per_year: float) -> Float[np.ndarray, " nodes"]:
+    fixed = distinct_times(fixed)
+    if (fixed[-1] - fixed[0]) * cells_per_year > MOST_CELLS:
+        raise InputError(
+            f"A run from {fixed[0]:g} to {fixed[-1]:g} needs more than {2 * MOST_CELLS:,} steps. "
+            "Times are in years: check start and end, or lower solver.steps_per_year."
+        )
+    parts = [
+        np.linspace(a, b, math.ceil((b - a) * cells_per_year * (1 - 1e-6)) + 1)[1:]
+        for a, b in itertools.pairwise(fixed)
+    ]
+    return np.concatenate([fixed[:1], *parts])
 
 
-@dataclasses.dataclass(frozen=True)
+def pick(rows: Array | np.ndarray, index: Index) -> Array:
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(rows: Array, row: Array, index: Index) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+class Interval(NamedTuple):
+    number: Index
+    begin: Time
+    end: Time
+    #: A time strictly between the knots on either side.
+    within: Time
+    #: The row of the next saved time, and whether the interval begins at the one before.
+    row: Index
+    opens_period: Bool[Array, ""]
+
+
 class Mesh:
-    nodes: Float[np.ndarray, " nodes"]
-    saved_times: Float[np.ndarray, " times"]
+    """Interval k runs from breakpoint k to the next. In a tie, nodes come before switches.
 
-    @classmethod
-    def build(
-        cls,
-        start: float,
+    Attributes:
+        size: The number of intervals.
+        places: By schedule and transfer, the number of each switch among all the breakpoints.
+        delayed: By lag, those numbers for the start and every switch, now and a delay later.
+    """
+
+    def __init__(
+        self,
+        system: System,
         saved_times: Float[np.ndarray, " times"],
-        knots: Float[np.ndarray, " knots"],
         cells_per_year: float,
-        splits: int,
-    ) -> "Mesh":
-        """Cut the run into cells, and each into `splits` parts: doubling that halves every step."""
-        end = max(saved_times[-1], start + 10 * SAME_TIME)
-        if (end - start) * cells_per_year * splits > MOST_STEPS:
-            raise InputError(
-                f"A run from {start:g} to {end:g} needs more than {MOST_STEPS:,} steps. "
-                "Times are in years: check start and end, or lower solver.steps_per_year."
-            )
-        fixed = distinct_times(np.concatenate([[start, end], saved_times, knots]))
-        parts = [
-            np.linspace(a, b, splits * math.ceil((b - a) * cells_per_year * (1 - 1e-6)) + 1)[1:]
-            for a, b in itertools.pairwise(fixed)
-        ]
-        return cls(np.concatenate([fixed[:1], *parts]), saved_times)
+        is_graded: bool = False,
+    ) -> None:
+        start, end = system.start, max(saved_times[-1], system.start + 10 * SAME_TIME)
+        fixed = np.concatenate([[start, end], saved_times, system.knots(end)])
+        self.nodes, self.saved_times = _nodes(fixed, cells_per_year), saved_times
 
-    @property
-    def cells(self) -> int:
-        return len(self.nodes) - 1
+        def in_run(times: Array) -> Array:
+            # Not jnp.clip, which halves the derivative in a tie.
+            return jnp.where(times < start, start, jnp.where(times > end, end, times))
 
-    def slot(self, cell: Int[Array, ""]) -> Int[Array, ""]:
-        """The next saved time after `cell` opens. Every step writes there; the last one stays."""
-        return jnp.asarray(self._slots())[cell]
+        named = system.switches()
+        own = in_run(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, named.values())]))
+        # A lagged quantity bends or jumps at the start and at each switch, and is felt later.
+        causes = jnp.append(start, own)
+        later = [in_run(causes + lag.delay) for lag in system.lags.values()]
+        # The derivative by a switch's time carries the error of the steps beside it undiluted.
+        beside = [in_run(own + side / cells_per_year) for side in (-0.5, 0.5) if is_graded]
+        self._switches = times = jnp.concatenate([own, *later, *beside])
+        order = np.arange(times.size)
+        earlier = jnp.where(order < order[:, None], times <= times[:, None], times < times[:, None])
+        self._places = earlier.sum(1) + self._nodes_up_to(times)
+        self._margin = 0.5 / cells_per_year + 2 * SAME_TIME if is_graded else 0.0
+        self.size = len(self.nodes) - 1 + times.size
 
-    def slots_spanned(self, cells_apart: int) -> int:
-        """The most slots that cells so far apart, and those between, can write to."""
-        slots = self._slots()
-        return (
-            int(
-                (
-                    slots[np.minimum(np.arange(self.cells) + cells_apart, self.cells - 1)] - slots
-                ).max()
-            )
-            + 1
-        )
-
-    def opens_period(self, stride: Stride) -> Bool[Array, ""]:
-        """Whether the step begins at a saved time, so that the counters start again."""
-        fresh = np.diff(self._slots(), prepend=0) > 0
-        return stride.opens_cell & jnp.asarray(fresh)[stride.cell]
-
-    def _slots(self) -> Int[np.ndarray, " cells"]:
-        slots = np.searchsorted(self.saved_times, self.nodes[1:] - SAME_TIME)
-        return np.minimum(slots, len(self.saved_times) - 1)
-
-    def middle(self, cell: Int[Array, ""]) -> Float[Array, ""]:
-        return jnp.asarray((self.nodes[1:] + self.nodes[:-1]) / 2)[cell]
-
-    def place(self, times: Float[Array, " switches"]) -> Switches:
-        """Order the switches among the nodes. In a tie, fixed nodes come first."""
-        times = jnp.clip(times, self.nodes[0], self.nodes[-1])
-        order = jnp.arange(times.size)
-        earlier = (times[None] < times[:, None]) | (
-            (times[None] == times[:, None]) & (order[None] < order[:, None])
-        )
-        return Switches(times, earlier.sum(1) + self._nodes_up_to(times))
+        sizes = [each.size for each in (*named.values(), *later)]
+        parts = jnp.split(self._places, np.cumsum(sizes, dtype=int))
+        self.places = {
+            k: p.reshape(v.shape) for (k, v), p in zip(named.items(), parts, strict=False)
+        }
+        of_causes = jnp.append(0, self._places[: own.size])
+        self.delayed = {
+            k: (of_causes, p) for k, p in zip(system.lags, parts[len(named) :], strict=False)
+        }
 
     def _nodes_up_to(self, times: Float[Array, "..."]) -> Int[Array, "..."]:
-        return jnp.sum(self.nodes.reshape(-1, *(1,) * times.ndim) <= times[None], axis=0)
+        return jnp.sum(self.nodes <= times[..., None] + SAME_TIME, axis=-1)
 
-    def steps_before(self, time: Float[Array, ""], switches: Switches) -> Int[Array, ""]:
-        """How many steps lead to the last fixed node at or before `time`."""
-        node = jnp.maximum(self._nodes_up_to(time) - 1, 0)
-        steps = node + jnp.sum(switches.times < jnp.asarray(self.nodes)[node])
-        return jnp.where(node == self.cells, self.cells + switches.times.size, steps)
+    def intervals_before(self, time: Time) -> Index:
+        """How many intervals are over before a switch at `time` could end one."""
+        time -= self._margin
+        before = self._nodes_up_to(time) + jnp.sum(self._switches < time) - 1
+        return jnp.clip(before, 0, self.size)
 
-    def stride(self, step: Int[Array, ""], switches: Switches) -> Stride:
-        def node(place: Int[Array, ""]) -> tuple[Array, Array, Array]:
-            fixed = place - jnp.sum(switches.places <= place)
-            here = switches.places == place
-            moving = jnp.where(here, switches.times, 0.0).sum()
-            return jnp.where(here.any(), moving, jnp.asarray(self.nodes)[fixed]), fixed, ~here.any()
+    def most_intervals_within(self, years: float) -> int:
+        cells = np.searchsorted(self.nodes, self.nodes + years) - np.arange(len(self.nodes))
+        return int(cells.max()) + 2 + self._switches.size
 
-        begin, fixed, is_fixed = node(step)
-        return Stride(
-            begin,
-            node(step + 1)[0],
-            jnp.minimum(fixed, self.cells - 1),
-            is_fixed & (fixed < self.cells),
-            switches.places <= step,
-        )
+    def _breakpoint(self, number: Index) -> tuple[Time, Index, Bool[Array, ""]]:
+        """Its time, the last node that is not after it, and whether it is that node."""
+        node, here = number - jnp.sum(self._places <= number), self._places == number
+        moving = jnp.where(here, self._switches, 0.0).sum()
+        return jnp.where(here.any(), moving, pick(self.nodes, node)), node, ~here.any()
+
+    def interval(self, number: Index) -> Interval:
+        begin, node, at_node = self._breakpoint(number)
+        middles = (self.nodes[1:] + self.nodes[:-1]) / 2
+        # Switches from the last node on write to a spare row.
+        rows = np.searchsorted(self.saved_times, np.append(middles, np.inf))
+        opens = at_node & pick(np.diff(rows, prepend=0) > 0, node)
+        end = self._breakpoint(number + 1)[0]
+        return Interval(number, begin, end, pick(middles, node), pick(rows, node), opens)

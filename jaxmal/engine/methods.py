@@ -1,145 +1,153 @@
-"""The Diffrax solvers that take one step of the mesh."""
+"""How one step is taken, and the methods to try in turn until a solve passes its check."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
-Field = Callable[[Any, PyTree], PyTree]
+from jaxmal.core.derived import state_size
+from jaxmal.core.equations import Equations
+from jaxmal.core.flows import Arrays, Flow
+from jaxmal.core.solvers import METHODS
+from jaxmal.engine.mesh import Index
+from jaxmal.engine.system import Inputs, System, Time, Unknowns, outline
 
 # Carpenter and Kennedy's five-stage, fourth-order scheme, a row a stage: A, B, c.
-_STAGES = np.array(
-    [
-        [0.0, 1432997174477 / 9575080441755, 0.0],
-        [
-            -567301805773 / 1357537059087,
-            5161836677717 / 13612068292357,
-            1432997174477 / 9575080441755,
-        ],
-        [
-            -2404267990393 / 2016746695238,
-            1720146321549 / 2090206949498,
-            2526269341429 / 6820363962896,
-        ],
-        [
-            -3550918686646 / 2091501179385,
-            3134564353537 / 4481467310338,
-            2006345519317 / 3224310063776,
-        ],
-        [
-            -1275806237668 / 842570457699,
-            2277821191437 / 14882151754819,
-            2802321613138 / 2924317926251,
-        ],
-    ]
-)
+# fmt: off
+_STAGES = np.array([
+    [0.0, 1432997174477 / 9575080441755, 0.0],
+    [-567301805773 / 1357537059087, 5161836677717 / 13612068292357, 1432997174477 / 9575080441755],
+    [-2404267990393 / 2016746695238, 1720146321549 / 2090206949498, 2526269341429 / 6820363962896],
+    [-3550918686646 / 2091501179385, 3134564353537 / 4481467310338, 2006345519317 / 3224310063776],
+    [-1275806237668 / 842570457699, 2277821191437 / 14882151754819, 2802321613138 / 2924317926251],
+])
+# fmt: on
+#: The stiff method factors a dense Jacobian, so a larger model gets more steps instead.
+_LARGEST_STIFF_FALLBACK = 300
 
 
-class LowStorageRK4(diffrax.AbstractSolver):
-    """A fourth-order Runge-Kutta method in two registers.
+def runge_kutta(
+    field: Callable[[Time, PyTree, Any], PyTree],
+    total: Callable[[PyTree], Any],
+    span: tuple[Time, Time],
+    y: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """One step of a fourth-order method in two registers, and what its last stage added.
 
     Its stages are alike, so they loop and the model is compiled once, not once a stage. It is
-    stable up to 4.6 for rate times step, where the classic method stops at 2.8.
+    stable up to 4.6 for rate times step, where the classic method stops at 2.8. `field` is also
+    given ``total(y)``, which as a part of the loop's state is computed once and not in each use.
     """
+    begin, length = span[0], span[1] - span[0]
 
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    def stage(registers: Any, row: Array) -> tuple[Any, None]:
+        y, slope, summed = registers
+        fresh = field(begin + row[2] * length, y, summed)
+        slope = jax.tree.map(lambda s, f: row[0].astype(s.dtype) * s + f, slope, fresh)
+        y = jax.tree.map(lambda v, s: v + (row[1] * length).astype(s.dtype) * s, y, slope)
+        return (y, slope, total(y)), None
 
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        length = terms.contr(t0, t1)
-
-        def stage(registers: Any, row: Any) -> tuple[Any, None]:
-            y, slope = registers
-            fresh = terms.vf(t0 + row[2] * (t1 - t0), y, args)
-            slope = jax.tree.map(lambda s, f: row[0].astype(s.dtype) * s + f, slope, fresh)
-            y = jax.tree.map(lambda v, s: v + (row[1] * length).astype(s.dtype) * s, y, slope)
-            return (y, slope), None
-
-        (y1, _), _ = jax.lax.scan(stage, (y0, jax.tree.map(jnp.zeros_like, y0)), _STAGES)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def fixed_step(field: Field, begin: Array, finish: Array, y: PyTree) -> PyTree:
-    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
-    return LowStorageRK4().step(term, begin, finish, y, None, None, False)[0]
+    (y, slope, _), _ = jax.lax.scan(stage, (y, jax.tree.map(jnp.zeros_like, y), total(y)), _STAGES)
+    return y, jax.tree.map(lambda s: (_STAGES[-1, 1] * length).astype(s.dtype) * s, slope)
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A way to solve: `kind` as in ``solver.method``, with `refinement` times the usual steps."""
+    """A way to solve. The answer takes twice `refinement` steps an interval, and its check half that.
 
-    kind: str
-    refinement: int = 1
-    precision: str = "float64"
-
-
-class _Chord(diffrax.VeryChord):
-    """Diffrax's root finder, which also stops once a correction is far below the tolerance.
-
-    Near a steady state corrections are rounding noise, and need not shrink. The original takes
-    that for divergence, and rejects every step.
+    Attributes:
+        solver: As ``solver.method``.
+        cells_per_year: How fine the mesh is.
+        gain: How many times larger than the answer's error its difference from the check is taken to be.
+        derivatives: ``"forward"`` or ``"reverse"`` if they are to be taken. Reverse mode needs loops
+            of known length, which cost time.
     """
 
-    def terminate(self, *args: Any, **kwargs: Any) -> Any:
-        state = kwargs["state"] if "state" in kwargs else args[4]
-        done, result = super().terminate(*args, **kwargs)
-        settled = (state.step >= 1) & (state.diffsize < self.kappa)
-        return done | settled, optx.RESULTS.where(settled, optx.RESULTS.successful, result)
+    solver: Any
+    cells_per_year: float
+    tolerance: float
+    gain: float
+    refinement: int = 1
+    precision: str = "float64"
+    derivatives: str = ""
+    #: Whether triggers fire within a step, and not at its end.
+    locates_triggers: ClassVar[bool] = True
+
+    @property
+    def reversible(self) -> bool:
+        return self.derivatives == "reverse"
+
+    def step(
+        self,
+        system: System,
+        inputs: Inputs,
+        span: tuple[Time, Time],
+        y: Unknowns,
+        steps: Any,
+        seed: Index,
+    ) -> tuple[Unknowns, Bool[Array, ""]]:
+        """`y` after a step across `span`, one of `steps` in its interval, and whether it is sound."""
+        field = functools.partial(system.vector_field, inputs)
+        if self.solver != "fixed":
+            from jaxmal.engine.backends import diffrax
+
+            # Local errors add up over a run, so each is held far below the tolerance on the
+            # result. It falls with the step as a fixed step's would, so the check's is looser.
+            local = max(1e-4 * self.tolerance, 1e-13) * (2 * self.refinement / steps) ** 4
+            return diffrax.step(self.solver, field, *span, y, local, self.reversible)
+        after, last = runge_kutta(field, lambda y: system.population(y[0]), span, y)
+        # Near 3.7 for rate times step, one step and two half steps drain a compartment alike, to 3%
+        # in place of 2.4%, and would pass the check. There the last stage dwarfs what is left.
+        slight = self.tolerance * system.population(system.initial)
+        excess = (abs(last[0][name]) - 16 * abs(after[0][name]) for name in system.compartments)
+        return after, jnp.max(functools.reduce(jnp.maximum, excess) - 16 * slight) <= 0
+
+    def transferred(
+        self, system: System, flows: Sequence[Flow], states: Arrays, seed: Index
+    ) -> tuple[Arrays, Arrays]:
+        """What `flows` add to the states and counters in one unit of time."""
+        return system.changes(flows, states)
 
 
-def _implicit_solver(y: PyTree, tolerance: float) -> diffrax.AbstractSolver:
-    # The iteration is on slopes, which may be zero, so it is judged by the size of the state.
-    size = jnp.max(jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(y)]))
-    noise: Any = 0.01 * tolerance * jax.lax.stop_gradient(size)
-    return diffrax.Kvaerno4(root_finder=_Chord(rtol=tolerance, atol=noise))
+def ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> Iterator[Method]:
+    """The methods to try in turn, from `refinement` times the model's usual steps."""
+    chosen, has = model.solver_method, outline(model)
+    # Histories are kept, and triggers looked for, at the ends of steps, whatever lies between.
+    needs_steps = has.has_lags or has.has_triggers
+
+    def method(solver: Any, factor: int = 1, precision: str = "float64") -> Method:
+        cells, steps = model.solver_steps_per_year / 2, refinement * factor
+        if solver == "fixed":
+            # Halving the step cuts a fourth-order error 16-fold, so the answer is off by a 15th
+            # of the difference. An 8th leaves room for steps that are not yet that small.
+            gain, steps = (8.0, steps) if model._is_smooth else (1.0, 2 * steps)
+        elif _is_adaptive(solver):
+            gain = 1.0
+            if not needs_steps:
+                cells, steps = 12, 1
+        else:
+            gain = 0.5
+        return Method(solver, cells, model.solver_tolerance, gain, steps, precision, derivatives)
+
+    # More steps would only add rounding error in float32, and a root needs more digits.
+    in_float32 = chosen == "fixed" and not has.has_triggers
+    yield method(chosen, 1, model.solver_precision if in_float32 else "float64")
+    if needs_steps or not _is_adaptive(chosen):
+        yield from (method(chosen, factor) for factor in (4, 16))
+    if chosen != "stiff":
+        is_small = state_size(model) <= _LARGEST_STIFF_FALLBACK
+        yield method("stiff", 4 if needs_steps else 1) if is_small else method("fixed", 64)
 
 
-def adaptive_step(
-    field: Field,
-    begin: Float[Array, ""],
-    finish: Float[Array, ""],
-    y: PyTree,
-    *,
-    stiff: bool,
-    tolerance: float,
-    reversible: bool,
-) -> tuple[PyTree, Bool[Array, ""]]:
-    """Cross one step of the mesh in as many steps as Diffrax's error control asks for."""
-    length = finish - begin
+def _is_adaptive(solver: Any) -> bool:
+    if solver in METHODS:
+        return solver != "fixed"
+    # Only now, since Diffrax is slow to import.
+    from jaxmal.engine.backends import diffrax
 
-    # Time runs from 0 to 1, so that a step of no length still has a derivative.
-    def scaled(s: Any, y: PyTree, _: None) -> PyTree:
-        return jax.tree.map(lambda change: length * change, field(begin + s * length, y))
-
-    # Local errors add up over a run, so each is held far below the tolerance on the result.
-    local = max(1e-4 * tolerance, 1e-13)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(scaled),
-        _implicit_solver(y, local) if stiff else diffrax.Tsit5(),
-        0.0,
-        1.0,
-        0.25,
-        y,
-        stepsize_controller=diffrax.PIDController(rtol=local, atol=1e-2 * local),
-        adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
-        max_steps=4096,
-        throw=False,
-    )
-    return jax.tree.map(lambda ys: ys[0], solution.ys), diffrax.is_successful(solution.result)
+    return diffrax.is_adaptive(solver)

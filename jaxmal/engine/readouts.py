@@ -3,16 +3,15 @@
 import abc
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmal.core.derived import initial_states
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
 from jaxmal.engine.mesh import distinct_times
+from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, suggest
 
 
@@ -21,6 +20,9 @@ class Readout(abc.ABC):
 
     #: How many times the model's usual steps to begin with.
     refinement = 1
+    #: A derivative's error is relative to itself, or to this elasticity if that is larger. The
+    #: gradient of a loss over many readings is zero at its optimum, while their errors are not.
+    least_elasticity = 0.1
 
     @abc.abstractmethod
     def saved_times(self, model: Model) -> Float[np.ndarray, " times"]: ...
@@ -41,6 +43,8 @@ class Outcomes(Readout):
     """Named outcomes, as one vector under ``"values"``."""
 
     names: tuple[str, ...]
+
+    least_elasticity = 0.001
 
     def saved_times(self, model: Model) -> Float[np.ndarray, " times"]:
         # All the model's, so that an outcome does not depend on which others are asked for.
@@ -98,7 +102,7 @@ class Series(Trajectory):
 
     @classmethod
     def named(cls, model: Model, series: str, whole: Trajectory) -> "Series":
-        stems = [*whole.counted, *level_names(model)]
+        stems = [*whole.counted, *outline(model).levels]
         known: dict[str, tuple[str, int | None]] = {
             f"{stem}.{place}": (stem, at)
             for stem in stems
@@ -116,13 +120,3 @@ class Series(Trajectory):
     def read(self, run: Run) -> Arrays:
         values = run.by_patch(run.counts[self.name]) if self.counted else run.per_patch(self.name)
         return {"series": values if self.patch is None else values[:, self.patch]}
-
-
-def level_names(model: Model) -> list[str]:
-    """The names of the states and outputs."""
-
-    def levels(model: Model) -> Arrays:
-        states = {name: value[None] for name, value in initial_states(model).items()}
-        return Run(model, np.array([model.start]), states, {}).levels
-
-    return list(jax.eval_shape(levels, model))

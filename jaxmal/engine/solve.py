@@ -1,43 +1,104 @@
 """Pure functions of one model, which compose with `jit`, `vmap` and `grad`."""
 
+import dataclasses
 import functools
 import math
+import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxmal.core.editing import essentials, is_valid
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.cpu import Kernel, essentials, kernel
-from jaxmal.engine.check import climb, ladder, solve_checked, solve_or_nan
-from jaxmal.engine.entry import admit
-from jaxmal.engine.integrate import shapes
-from jaxmal.engine.mesh import SAME_TIME
-from jaxmal.engine.methods import Method
+from jaxmal.core.schedules import SAME_TIME
+from jaxmal.core.values import is_traced
+from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.check import FAULTS, solve_checked, unsolved
+from jaxmal.engine.derivatives import large_changes, solve_with_derivatives
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
-from jaxmal.errors import InputError
+from jaxmal.engine.system import outline
+from jaxmal.errors import InputError, ResultWarning
 
 MOST_SAVED_TIMES = 100_000
 
 
-@functools.partial(jax.jit, static_argnames="readout")
-def read_or_nan(model: Model, readout: Readout) -> Arrays:
-    method = next(ladder(model, readout.refinement))
-    return solve_or_nan(model, readout=readout, method=method)
+def checked_values(
+    readout: Readout, method: Method, model: Model
+) -> tuple[Arrays, Float[Array, ""]]:
+    solution = solve_checked(model, readout, method)
+    return solution.values_or_nan, solution.fault.astype(float)
+
+
+@eqx.filter_custom_jvp
+def _differentiable(model: Model, *, readout: Readout, method: Method) -> tuple[Arrays, Array]:
+    return checked_values(readout, method, model)
+
+
+@_differentiable.def_jvp
+def _differentiable_jvp(primals: Any, tangents: Any, *, readout: Readout, method: Method) -> Any:
+    (model,), (tangent,), method = (
+        primals,
+        tangents,
+        dataclasses.replace(method, derivatives="reverse"),
+    )
+    moving = jax.tree.map(lambda _, change: change is not None, model, tangent)
+    (varied, held), (sizes, held_sizes) = (
+        eqx.partition(x, moving) for x in (model, large_changes(model))
+    )
+    # Under vmap this gives each point its own copy, so that its derivative is checked before
+    # it joins a sum. The rest are copied too, since a second derivative may be by one of them.
+    valid = is_valid(model)
+    sizes = jax.tree.map(lambda size: jnp.where(valid, size, 1.0), sizes)
+
+    def checked(varied: Model) -> tuple[Arrays, Array]:
+        values, solution = solve_with_derivatives(
+            lambda parts: eqx.combine(*parts), (varied, held), (sizes, held_sizes), readout, method
+        )
+        return values, solution.fault.astype(float)
+
+    return jax.jvp(checked, (varied,), (tangent,))
+
+
+@functools.partial(jax.jit, static_argnames=("readout", "refinement"))
+def read_or_nan(model: Model, readout: Readout, refinement: int = 1) -> tuple[Arrays, Array]:
+    """The values by the first method, or NaN, and the fault. Their derivatives are checked."""
+    method = next(ladder(model, refinement * readout.refinement))
+    values, fault = _differentiable(model, readout=readout, method=method)
+    return values, fault.astype(int)
+
+
+def _read_and_explain(model: Model, readout: Readout) -> Arrays:
+    values, fault = read_or_nan(essentials(model), readout)
+    if not is_traced(fault) and fault:
+        warnings.warn(
+            f"The result is NaN: {FAULTS[fault]}. "
+            + "This function cannot retry, as jm.simulate and jm.sweep do. Raise "
+            "solver.steps_per_year, or set solver.method to 'adaptive' or 'stiff'."
+            * int(fault > 1),
+            ResultWarning,
+            stacklevel=3,
+        )
+    return values
 
 
 def evaluate(model: Model, outcome: str | None = None) -> Any:
     """The value of an outcome: a scalar for ``incidence.patch2``, a vector for ``incidence``.
 
-    With no name, a dictionary of them all. A solve that fails its error check gives NaN, and so does
-    its derivative; mask it with ``jnp.where`` and it adds nothing to a gradient. To mend it, raise
+    With no name, a dictionary of them all. A value or a derivative that fails its error check is
+    NaN, and outside `jit` and `vmap` a warning says why a value did. Mask a failed value with
+    ``jnp.where`` and it adds nothing to a gradient. To mend either, raise
     ``solver.steps_per_year``, or set ``solver.method``.
     """
-    model = admit(model, may_be_traced=True)
+    model = prepare(model, may_be_traced=True)
     names = model.outcome_names(outcome)
-    values = read_or_nan(essentials(model), Outcomes(tuple(names)))["values"]
+    values = _read_and_explain(model, Outcomes(tuple(names)))["values"]
     if outcome is None:
         return dict(zip(names, values, strict=True))
     return values[0] if names[0].lower() == outcome.lower() else values
@@ -64,7 +125,7 @@ def saved_times(model: Model, times: ArrayLike | None) -> tuple[float, ...]:
 
 
 def trajectory_readout(model: Model, times: ArrayLike | None) -> Trajectory:
-    return Trajectory(saved_times(model, times), tuple(shapes(essentials(model))[1]))
+    return Trajectory(saved_times(model, times), tuple(outline(model).counters))
 
 
 def solve(model: Model, times: ArrayLike | None = None) -> Arrays:
@@ -73,17 +134,16 @@ def solve(model: Model, times: ArrayLike | None = None) -> Arrays:
     A counter holds what it counted since the time before, or since the start for the first.
     Failure is marked with NaN, as in `evaluate`.
     """
-    model = admit(model, may_be_traced=True)
-    return read_or_nan(essentials(model), trajectory_readout(model, times))
-
-
-@functools.lru_cache(maxsize=64)
-def single_kernel(readout: Readout, method: Method) -> Kernel:
-    return kernel(lambda model: solve_checked(model, readout, method))
+    model = prepare(model, may_be_traced=True)
+    return _read_and_explain(model, trajectory_readout(model, times))
 
 
 def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:
     """One concrete model's values, by the first method that passes its check."""
-    plain = essentials(model)
-    values = climb(model, lambda method: single_kernel(readout, method)(plain), readout.refinement)
-    return jax.device_get(values)
+    for method in ladder(model, readout.refinement):
+        values, fault = jax.device_get(
+            compiled(Partial(checked_values, (readout, method)), model)()
+        )
+        if not fault:
+            return values
+    raise unsolved(model.solver_tolerance, int(fault))

@@ -13,10 +13,10 @@ from jaxmal.analysis.labels import provenance
 from jaxmal.batches.progress import progress_bar
 from jaxmal.batches.retries import Execution
 from jaxmal.batches.workers import chunk_width, worker_devices
+from jaxmal.core.editing import in_float64
 from jaxmal.core.model import Model
 from jaxmal.dates import to_days
-from jaxmal.engine.backends.cpu import in_float64
-from jaxmal.engine.check import ladder
+from jaxmal.engine.methods import ladder
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.inference.assumptions import assumptions, marked_as_fitted
 from jaxmal.inference.checks import compare, holdout_scores, misfit_concerns
@@ -132,14 +132,14 @@ def fit(
     chunk = narrow if len(points) <= 16 else chunk_width(model, len(points), workers[0])
     execution = Execution(chunk, devices)
 
+    ended = None
     with progress_bar(steps + rounds, "steps", progress) as report:
-        for method in ladder(in_float64(model)):
-            searches = Searches(
-                Objective(problem, grids, method, execution),
-                points,
-                sets,
-                np.ones_like(points, bool),
-            )
+        for method in ladder(in_float64(model), derivatives="reverse"):
+            # Derivatives alone are not worth a search by implicit steps.
+            if ended and method.solver != ended[0].objective.method.solver:
+                break
+            objective = Objective(problem, grids, method, execution)
+            searches = Searches(objective, points, sets, np.ones_like(points, bool))
             losses = searches.loss.reshape(len(tables), -1)
             if not np.isfinite(losses).any(1).all():
                 continue
@@ -148,21 +148,20 @@ def fit(
             # Among searches that end level, one that has converged is preferred.
             merit = losses - 2 * TOLERANCE * searches.converged.reshape(losses.shape)
             best = merit.argmin(1) + len(first) * np.arange(len(tables))
-            sound, expected, terms = searches.objective.predict(
-                problem.unknowns.natural(searches.free[best]), sets[best]
-            )
+            ends = searches.free[best]
+            sound, expected, terms = objective.predict(problem.unknowns.natural(ends), sets[best])
             if sound.all():
-                break
+                ended = searches, best, expected, terms
+                if objective.curvature(ends, sets[best]).is_resolved.all():
+                    break
             points, steps = searches.free, 0
-        else:
-            raise SolveError(
-                "The model cannot be solved within tolerance at the starts, or at the best fit."
-            )
-    fits = [
-        _conclude(
-            searches, at, all_rows[number], expected[number], float(terms[number].sum()), seed
+    if ended is None:
+        raise SolveError(
+            "The model cannot be solved within tolerance at the starts, or at the best fit."
         )
-        for number, at in enumerate(best)
+    fits = [
+        _conclude(ended[0], at, rows, expected, float(terms.sum()), seed)
+        for rows, at, expected, terms in zip(all_rows, *ended[1:], strict=True)
     ]
     for number, each in enumerate(fits):
         for concern in each.concerns:
@@ -203,6 +202,7 @@ def _conclude(
 ) -> Fit:
     objective, problem = searches.objective, searches.objective.problem
     unknowns, overdispersed = problem.unknowns, problem.terms.likelihood.overdispersed
+    problem.terms.likelihood.readout.check_chances(expected)
     curvature = objective.curvature(searches.free[[at]], searches.sets[[at]])
     counts = int((rows["tested"].isna() & ~rows["held_out"]).sum())
     wider = widening(counts, len(unknowns.names) - 1) if overdispersed else 1.0
@@ -215,6 +215,11 @@ def _conclude(
     )
     converged, convergence = bool(searches.converged[at]), _convergence(searches, at)
     concerns = [convergence] * (not converged) + laplace.concerns()
+    if not curvature.is_resolved[0]:
+        concerns.append(
+            "The derivatives of the predictions fail their error check, so the estimates and their "
+            "intervals may be off. Raise solver.steps_per_year."
+        )
     concerns += misfit_concerns(compared, len(unknowns.names), overdispersed)
 
     model = problem.model.set(dict(zip(unknowns.paths, laplace.values.tolist(), strict=False)))

@@ -9,69 +9,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.batches.retries import Execution, Layout, map_batch, unpack
-from jaxmal.batches.sharing import with_lanes
-from jaxmal.core.editing import is_valid
+from jaxmal.batches.retries import Execution, Readings, map_points
+from jaxmal.core.editing import is_valid, with_point
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.batch_last import Lane, bare, each
-from jaxmal.engine.backends.cpu import Kernel, kernel
-from jaxmal.engine.check import OK, Checked, solve_checked
+from jaxmal.engine.backends.kernel import Partial
+from jaxmal.engine.check import OK, solve_once
+from jaxmal.engine.derivatives import large_changes_at, solve_with_derivatives
 from jaxmal.engine.methods import Method
 from jaxmal.inference.problem import Problem, Terms
 from jaxmal.inference.unknowns import DISPERSION
 
 Points = Float[np.ndarray, "points unknowns"]
 Sets = Int[np.ndarray, " points"]
-_DIFFERENCE_STEP = 1e-6
 
 
-def _split(terms: Terms, columns: Float[Array, "columns points"]) -> tuple[Array, Lane]:
-    values, data = jnp.split(columns, [len(terms.names)])
-    return values, Lane(data.reshape(2, -1, columns.shape[-1]))
+def loss(
+    terms: Terms, method: Method, model: Model, values: Array, data: Array
+) -> Float[Array, ""]:
+    """Minus the log-likelihood. A search goes unchecked; its end is checked."""
+    model = with_point(model, terms.paths, values)
+    read = solve_once(model, terms.likelihood.readout, method)[0]["values"]
+    return jnp.where(
+        is_valid(model), -terms.at(read, values, data.reshape(2, -1))[1].sum(), jnp.nan
+    )
 
 
-def lane_losses(
-    terms: Terms, layout: Layout, method: Method, numbers: Array, values: Array, data: Lane
-) -> Array:
-    """Minus the log-likelihood of each point. A search goes unchecked; its end is checked."""
-    models = with_lanes(unpack(layout, numbers), terms.paths, values)
-    read = Checked(models, terms.likelihood.readout, method).answer()[0]["values"]
-
-    def loss(model: Any, read: Array, values: Array, data: Array) -> Array:
-        return jnp.where(is_valid(model), -terms.at(read, values, data)[1].sum(), jnp.nan)
-
-    return bare(each(loss, models, read, Lane(values), data))
+def loss_gradient(terms: Terms, method: Method, model: Model, row: Array) -> tuple[Array, Array]:
+    """`row` holds the unknowns, then the data. It reads the loss, then its gradient."""
+    values, data = jnp.split(row, [len(terms.names)])
+    found = jax.value_and_grad(loss, argnums=3)(terms, method, model, values, data)
+    return jnp.append(*found), jnp.asarray(OK)
 
 
-@functools.lru_cache(maxsize=16)
-def gradient_kernel(terms: Terms, layout: Layout, method: Method) -> Kernel:
-    """Columns are the unknowns, then the data. It reads the loss, then its gradient."""
+def _predictions(terms: Terms, method: Method, model: Model, row: Array) -> tuple[Array, Array]:
+    """`row` holds the unknowns, a direction among them, then the data.
 
-    def gradients(numbers: Array, columns: Float[Array, "columns points"]) -> tuple[Array, Array]:
-        values, data = _split(terms, columns)
-        losses, pull = jax.vjp(
-            lambda x: lane_losses(terms, layout, method, numbers, x, data), values
-        )
-        return jnp.concatenate([losses[None], *pull(jnp.ones_like(losses))]), jnp.full(
-            losses.shape, OK
-        )
+    It reads whether the slopes pass their check; then for each cell the prediction, its
+    log-likelihood, and the slopes of both in that direction.
+    """
+    values, direction, data = jnp.split(row, [len(terms.names), 2 * len(terms.names)])
 
-    return kernel(gradients, reverses=True)
+    def predicted(values: Array) -> Any:
+        own, at = values[: len(terms.paths)], functools.partial(with_point, model, terms.paths)
+        sizes = large_changes_at(at(own), terms.paths)
+        checked, solution = solve_with_derivatives(at, own, sizes, terms.likelihood.readout, method)
+        cells = jnp.concatenate(terms.at(solution.values["values"], values, data.reshape(2, -1)))
+        return (cells, checked["values"]), solution.status
 
-
-@functools.lru_cache(maxsize=16)
-def _prediction_kernel(terms: Terms, layout: Layout, method: Method) -> Kernel:
-    """It reads the status of the error check, the predictions, then their log-likelihoods."""
-
-    def predictions(numbers: Array, columns: Float[Array, "columns points"]) -> tuple[Array, Array]:
-        values, data = _split(terms, columns)
-        models = with_lanes(unpack(layout, numbers), terms.paths, values)
-        read, status = solve_checked(models, terms.likelihood.readout, method)
-        expected, log_terms = bare(each(terms.at, read["values"], Lane(values), data, spread=True))
-        verdict = jnp.broadcast_to(bare(status), (1, values.shape[1]))
-        return jnp.concatenate([verdict, expected, log_terms]), jnp.full(values.shape[1], OK)
-
-    return kernel(predictions)
+    (cells, _), (slopes, checked), status = jax.jvp(
+        predicted, (values,), (direction,), has_aux=True
+    )
+    return jnp.concatenate([~jnp.isnan(checked).any(keepdims=True), cells, slopes]), status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +68,8 @@ class Curvature:
 
     information: Float[np.ndarray, "points unknowns unknowns"]
     slopes: Float[np.ndarray, "points unknowns cells"]
+    #: Whether those slopes pass their error check.
+    is_resolved: Bool[np.ndarray, " points"]
 
 
 class Objective:
@@ -113,65 +103,58 @@ class Objective:
 
     def _map(
         self,
-        kernels: Any,
-        values: Points,
+        function: Any,
+        method: Method,
+        first: Points,
         sets: Sets,
         execution: Execution,
         model: Model | None = None,
-    ) -> np.ndarray:
-        terms, columns = (
-            self.problem.terms,
-            np.concatenate([values, self.data[sets].reshape(len(sets), -1)], axis=1),
-        )
-        return map_batch(
-            model or self.problem.model,
-            terms.paths,
-            columns,
-            lambda layout, _: kernels(terms, layout, self.method),
-            1,
-            execution,
-        )[0]
+    ) -> Readings:
+        columns = np.concatenate([first, self.data[sets].reshape(len(sets), -1)], axis=1)
+        task = Partial(function, (self.problem.terms,))
+        return map_points(task, model or self.problem.model, (), columns, [method], execution)
 
     def gradient(self, free: Points, sets: Sets) -> tuple[Float[np.ndarray, " points"], Points]:
         """The loss, which is infinite where it cannot be had, and its gradient on the free scale."""
         unknowns = self.problem.unknowns
         values, prior = unknowns.natural(free), self.prior(free)
-        read = self._map(gradient_kernel, values, sets, self.execution)
+        read = self._map(loss_gradient, self.method, values, sets, self.execution)[0]
         usable = np.isfinite(read).all(1) & np.isfinite(prior[0])
         gradient = np.where(usable[:, None], read[:, 1:], 0) * unknowns.slopes(values) + prior[1]
         return np.where(usable, read[:, 0] + prior[0], np.inf), np.nan_to_num(gradient)
+
+    def _along(
+        self, values: Points, directions: Points, sets: Sets, model: Model | None = None
+    ) -> Readings:
+        wide = dataclasses.replace(
+            self.execution, chunk_size=max(self.execution.chunk_size or 0, 16)
+        )
+        forward = dataclasses.replace(self.method, derivatives="forward")
+        return self._map(_predictions, forward, np.hstack([values, directions]), sets, wide, model)
 
     def predict(
         self, values: Points, sets: Sets, model: Model | None = None
     ) -> tuple[Bool[np.ndarray, " points"], np.ndarray, np.ndarray]:
         """For natural values: whether the error check passes, and each cell's prediction and term."""
-        wide = dataclasses.replace(
-            self.execution, chunk_size=max(self.execution.chunk_size or 0, 16)
-        )
-        read = self._map(_prediction_kernel, values, sets, wide, model)
-        expected, terms = np.split(read[:, 1:], 2, axis=1)
-        return read[:, 0] == OK, expected, terms
+        read, status = self._along(values, np.zeros_like(values), sets, model)
+        expected, terms, *_ = np.split(read[:, 1:], 4, axis=1)
+        return status == OK, expected, terms
 
     def curvature(self, free: Points, sets: Sets) -> Curvature:
-        """Fisher's information, from differences of the predictions in one batch."""
+        """Fisher's information, from the derivatives of the predictions in one batch."""
         unknowns, count = self.problem.unknowns, free.shape[1]
-        values = unknowns.natural(free)
-        # Steps are taken on the natural scale, which stays well-conditioned at a range's end.
-        near_centre = unknowns.natural(
-            np.clip(free, -3, np.where(np.isfinite(unknowns.ends).all(0), 3, np.inf))
-        )
-        steps = _DIFFERENCE_STEP * np.abs(unknowns.slopes(near_centre))
-        nudged = values[:, None] + np.eye(count + 1, count, -1) * steps[:, None]
-        _, expected, terms = self.predict(nudged.reshape(-1, count), np.repeat(sets, count + 1))
-        expected, terms = (part.reshape(len(free), count + 1, -1) for part in (expected, terms))
-        per_step = (unknowns.slopes(values) / steps)[..., None]
+        values, likelihood = unknowns.natural(free), self.problem.terms.likelihood
+        directions = (np.eye(count) * unknowns.slopes(values)[:, None]).reshape(-1, count)
+        read = self._along(np.repeat(values, count, axis=0), directions, np.repeat(sets, count))[0]
+        read = read.reshape(len(free), count, -1)
+        expected, _, slopes, scores = np.split(read[..., 1:], 4, axis=-1)
         with np.errstate(all="ignore"):
-            slopes, scores = ((part[:, 1:] - part[:, :1]) * per_step for part in (expected, terms))
-            likelihood = self.problem.terms.likelihood
             dispersion = values[:, -1:] if likelihood.overdispersed else 0.0
             weights = likelihood.information(expected[:, 0], self.data[sets], dispersion)
             information = (slopes * weights[:, None]) @ slopes.transpose(0, 2, 1)
             if DISPERSION.path in unknowns.names[len(unknowns.paths) :]:
                 information[:, -1, -1] = (scores[:, -1] ** 2).sum(1)
         information += self.prior(free)[2][:, None] * np.eye(count)
-        return Curvature(np.nan_to_num(information, posinf=0, neginf=0), slopes)
+        return Curvature(
+            np.nan_to_num(information, posinf=0, neginf=0), slopes, read[..., 0].all(1)
+        )

@@ -19,11 +19,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmal.core.flows import Arrays, align
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
+from jaxmal.core.schedules import SAME_TIME
 from jaxmal.dates import ROUNDING, Days, add_days, are_last_days, to_years
-from jaxmal.engine.backends.cpu import essentials
-from jaxmal.engine.integrate import shapes
-from jaxmal.engine.mesh import SAME_TIME, distinct_times
-from jaxmal.engine.readouts import Outcomes, Readout, level_names
+from jaxmal.engine.mesh import distinct_times
+from jaxmal.engine.readouts import Outcomes, Readout
+from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, suggest
 
 
@@ -180,6 +180,16 @@ class Observed(Readout):
     def is_outcome(self) -> Bool[np.ndarray, " cells"]:
         return self._per_cell([False] * len(self.columns), True) > 0
 
+    def check_chances(self, values: Float[np.ndarray, " cells"]) -> None:
+        """Refuse predictions for a survey that are no probabilities."""
+        grid = values[: len(self.times) * len(self.columns)].reshape(len(self.times), -1)
+        for column, chances in zip(self.columns, grid.T, strict=True):
+            if column.is_survey and (wrong := chances[abs(chances - 0.5) > 0.5 + 1e-6]).size:
+                raise InputError(
+                    f"The surveys observe '{column.series}', which is {wrong[0]:g} at the time of "
+                    "one. That is no probability: give an output from 0 to 1, and not a percentage."
+                )
+
     def _series(self, run: Run, series: str, is_survey: bool, strata: np.ndarray) -> Array:
         def over_places(values: Array) -> Float[Array, "times places"]:
             return (values.reshape(len(values), 1, -1) * strata[None]).sum(-1)
@@ -243,8 +253,8 @@ def lay_out(
     read: Any = Outcomes(outcomes).saved_times(model) if outcomes else []
     times = distinct_times(np.concatenate([opens, closes, read]))
     opens, closes = (np.searchsorted(times, ends - 2 * SAME_TIME) for ends in (opens, closes))
-    plain = essentials(model)
-    counters = [name for name, counted in shapes(plain)[1].items() if counted.shape == model.shape]
+    has = outline(model)
+    counters = [name for name, shape in has.counters.items() if shape == model.shape]
     columns: list[Column] = []
     cells = np.zeros((2, len(rows)), dtype=int)
     groups = (
@@ -253,7 +263,7 @@ def lay_out(
         .groupby(["series", "is_survey", "place"])
     )
     for (series, survey, place), own in groups:
-        known = level_names(plain) if survey else counters
+        known = has.levels if survey else counters
         if series not in known:
             raise InputError(
                 f"The model has no {'output' if survey else 'counter'} '{series}'. "

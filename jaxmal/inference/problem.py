@@ -1,5 +1,6 @@
 """A model, data and unknowns joined into what a fit minimises."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,13 +11,13 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxmal.analysis.threshold import target_level
+from jaxmal.core.editing import in_float64
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
-from jaxmal.engine.backends.cpu import essentials, in_float64
-from jaxmal.engine.entry import admit
-from jaxmal.engine.integrate import shapes
-from jaxmal.engine.solve import read_or_nan
-from jaxmal.errors import InputError, suggest
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.solve import read_or_nan, solve_surely
+from jaxmal.engine.system import outline
+from jaxmal.errors import InputError, SolveError, suggest
 from jaxmal.inference.likelihoods import Likelihood
 from jaxmal.inference.observations import decimal_years, lay_out, tidy
 from jaxmal.inference.unknowns import DISPERSION, REPORTING, Unknowns
@@ -71,13 +72,13 @@ class Problem:
         width: float = 0.1,
         holdout: Any = None,
     ) -> None:
-        model = admit(model)
+        model = prepare(model)
         if likelihood not in LIKELIHOODS:
             raise InputError(f"likelihood is '{likelihood}'. {suggest(likelihood, LIKELIHOODS)}")
         if not 0 < width < np.inf:
             raise InputError(f"width is {width}. Give a number above 0.")
         REPORTING.check("reporting", 1 if reporting is None else reporting)
-        counters = list(shapes(essentials(model))[1])
+        counters = list(outline(model).counters)
         self.model = model
         self._series = series or (counters[0] if len(counters) == 1 else "treated")
         self._places = only if isinstance(only, Mapping) else {name: name for name in listed(only)}
@@ -97,6 +98,10 @@ class Problem:
         form = Likelihood(readout, DISPERSION in observation, width)
         self.terms = Terms(form, self.unknowns.paths, self.unknowns.names, float(reporting or 1))
         self.data = self.on_grid(self.rows)
+        if self.rows["tested"].notna().any():
+            # Before the search, which would find values at which a percentage is below 1.
+            with contextlib.suppress(SolveError):
+                readout.check_chances(solve_surely(model, readout)["values"])
 
     def tidied(self, data: pd.DataFrame) -> pd.DataFrame:
         rows = tidy(data, self._series, self._places)
@@ -119,7 +124,7 @@ class Problem:
 
     def log_likelihood(self, values: Float[Array, " unknowns"], data: Any) -> Float[Array, ""]:
         model = in_float64(self.model).set(dict(zip(self.unknowns.paths, values, strict=False)))
-        read = read_or_nan(model, self.terms.likelihood.readout)["values"]
+        read = read_or_nan(model, self.terms.likelihood.readout)[0]["values"]
         failed = jnp.isnan(read).any()
         terms = self.terms.at(jnp.where(failed, 0.5, read), values, jnp.asarray(data))[1]
         return jnp.where(failed, -jnp.inf, terms.sum())

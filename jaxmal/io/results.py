@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset, from_stored_names, to_stored_names
+from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset
 from jaxmal.analysis.summaries import bands
+from jaxmal.batches.names import from_stored_names, to_stored_names
 from jaxmal.batches.store import LARGE, open_store
 from jaxmal.core.values import listed
 from jaxmal.errors import InputError, suggest

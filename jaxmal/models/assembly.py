@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmal.core.declarations import parameter, setting
+from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Flow, Named
-from jaxmal.core.model import Campaign, Model
+from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Incidence, Level, Outcome, Total
 from jaxmal.core.schedules import Pulse, Ramp, Schedule, Season, Step
 from jaxmal.core.table import Table

@@ -1,6 +1,6 @@
 """The steady state of the Griffin model, band by band, and its reproduction number. Rates are daily."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 from jaxmal.core.flows import Arrays
 from jaxmal.models.griffin_strata import DAYS
 
-if TYPE_CHECKING:
-    from jaxmal.models.griffin import Griffin
-
+#: The model, whose module imports this one.
+Griffin = Any
 Strata = Float[Array, "ages classes"]
 
 
@@ -23,7 +22,7 @@ def _down_the_bands(first: Any, step: Any, rows: Any) -> Any:
     return jax.lax.scan(twice, first, rows)[1]
 
 
-def _immunity(model: "Griffin", gain: Strata, duration: Any, at_birth: Any = 0.0) -> Strata:
+def _immunity(model: Griffin, gain: Strata, duration: Any, at_birth: Any = 0.0) -> Strata:
     def band(before: Array, row: tuple[Array, Array]) -> Array:
         gained, turnover = row
         return (gained + turnover * before) / (1 / duration + turnover)
@@ -33,7 +32,7 @@ def _immunity(model: "Griffin", gain: Strata, duration: Any, at_birth: Any = 0.0
     )
 
 
-def _infection_states(model: "Griffin", force: Strata, clinical: Strata) -> Arrays:
+def _infection_states(model: Griffin, force: Strata, clinical: Strata) -> Arrays:
     """Shares of each exposure class's people. S, A and U are solved as their sum Y first."""
     m = model
 
@@ -74,7 +73,7 @@ def _infection_states(model: "Griffin", force: Strata, clinical: Strata) -> Arra
     return _down_the_bands(dict.fromkeys(m.compartments, jnp.zeros(force.shape[1])), band, rows)
 
 
-def steady_state(model: "Griffin") -> Arrays:
+def steady_state(model: Griffin) -> Arrays:
     """Immunities, infection states as shares of all people, and clinical incidence, by stratum."""
     m, bites = model, model.eir / DAYS * model.relative_biting()
     state = {"IB": _immunity(m, m.boost(bites, m.infection_gap), m.infection_days)}
@@ -95,7 +94,7 @@ def steady_state(model: "Griffin") -> Arrays:
     return state | {"inc": clinical * force * (state["S"] + state["A"] + state["U"])}
 
 
-def infectiousness_transform(model: "Griffin", s: Any) -> Float[Array, ""]:
+def infectiousness_transform(model: Griffin, s: Any) -> Float[Array, ""]:
     """The integral of c(t) exp(-s t): infectiousness after an infection, with no immunity.
 
     As a product of the chances of passing through each state, it has none of the differences of
@@ -112,7 +111,7 @@ def infectiousness_transform(model: "Griffin", s: Any) -> Float[Array, ""]:
     )
 
 
-def onward_infectiousness(model: "Griffin", exact: bool) -> Float[Array, ""]:
+def onward_infectiousness(model: Griffin, exact: bool) -> Float[Array, ""]:
     """B: the days of infectiousness that follow an infection, weighted by biting at both ends."""
     m, growth = model, 1 / model.biting_days
     once, twice = (m.death_rate / (m.death_rate + k * growth) for k in (1, 2))

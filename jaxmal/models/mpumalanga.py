@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmal.core.declarations import setting
+from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Flow, Lag, Named, add_up
-from jaxmal.core.model import Campaign, Model
+from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Incidence, Outcome, Total
 from jaxmal.core.paths import match_label
 from jaxmal.core.schedules import Pulse, Schedule, Steady, Step

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmal.core.declarations import setting
+from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Flow, Named
-from jaxmal.core.model import Campaign, Model
+from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Incidence, Level, Outcome, Total
 from jaxmal.core.schedules import Schedule, Season, Steady, Step
 from jaxmal.core.table import Table

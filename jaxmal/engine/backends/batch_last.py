@@ -1,116 +1,216 @@
-"""Batches whose batch axis is last, and stays last through loops.
+"""`jax.vmap` with the batch axis last, where it stays through loops.
 
-`jax.vmap` moves the batch axis to the front of a loop's state, and wherever operands differ in
-rank; a CPU cannot vectorise over it there. So the engine maps only the work inside its loops, one
-operation at a time. Arrays that differ between points are wrapped in `Lane`; the rest are shared,
-and computed once. With no `Lane` anywhere, the same code solves one model.
+`vmap` moves the batch axis to the front of a loop's state, and wherever operands differ in rank,
+and a CPU cannot vectorise over it there. So the jaxpr of one point is mapped here, an operation at
+a time. What is the same at every point is computed once.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import Array, Shaped
 
-_ELEMENTWISE = frozenset(
-    {"add", "sub", "mul", "div", "pow", "max", "min", "select_n", "and", "or"}
-    | {"eq", "ne", "lt", "le", "gt", "ge"}
+from jaxmal.core.tracing import ELEMENTWISE, called, depends_on, interpret, operations
+
+#: Operations whose parameters name only leading axes, so that one more at the end changes nothing.
+_BY_AXIS = frozenset(
+    """concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum rev split squeeze stack
+    unstack""".split()  # noqa: SIM905
 )
 
 
-class Lane(eqx.Module):
-    values: Shaped[Array, "... points"]
+class Batched(NamedTuple):
+    array: Shaped[Array, "... points"]
 
 
-def is_lane(node: Any) -> bool:
-    return isinstance(node, Lane)
+def _is_batched(value: Any) -> bool:
+    return isinstance(value, Batched)
 
 
-def first_lane(tree: Any) -> Lane | None:
-    return next(filter(is_lane, jax.tree.leaves(tree, is_leaf=is_lane)), None)
+def _arrays(values: Sequence[Any]) -> list[Any]:
+    return [value.array if _is_batched(value) else value for value in values]
 
 
-def bare(tree: Any) -> Any:
-    """The arrays without their wrappers. A shared scalar broadcasts against any of them."""
-    return jax.tree.map(lambda node: node.values if is_lane(node) else node, tree, is_leaf=is_lane)
+def _wrapped(arrays: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [Batched(x) if flag else x for x, flag in zip(arrays, flags, strict=True)]
 
 
-def one_point(tree: Any) -> Any:
-    """The first point of a batch, to read its structure from."""
-    return jax.tree.map(lambda x: x.values[..., 0] if is_lane(x) else x, tree, is_leaf=is_lane)
-
-
-def as_lane(scalars: Shaped[Array, "*points"]) -> Any:
-    """Undo `bare` for what is one number at each point."""
-    return Lane(scalars) if jnp.ndim(scalars) else scalars
-
-
-def _apply(equation: Any, *operands: Any) -> list[Any]:
-    params = equation.primitive.get_bind_params(equation.params)
-    result = equation.primitive.bind(*operands, **params)
+def apply(equation: Any, *operands: Any, **changed: Any) -> list[Any]:
+    result = equation.primitive.bind(
+        *operands, **equation.primitive.get_bind_params(equation.params | changed)
+    )
     return list(result) if equation.primitive.multiple_results else [result]
 
 
-def _map_equation(equation: Any, operands: list[Any]) -> list[Any]:
-    lane = first_lane(operands)
-    if lane is None:
-        return _apply(equation, *operands)
-    name, width = equation.primitive.name, lane.values.shape[-1]
-    if name == "jit":
-        return _map_jaxpr(equation.params["jaxpr"], operands)
-    if name in _ELEMENTWISE:
-        shape = (*equation.outvars[0].aval.shape, width)
-        arrays = [_broadcast(operand, shape) for operand in operands]
-        return [Lane(result) for result in _apply(equation, *arrays)]
-    if name == "broadcast_in_dim":
-        shape, kept = equation.params["shape"], equation.params["broadcast_dimensions"]
-        return [Lane(jax.lax.broadcast_in_dim(lane.values, (*shape, width), (*kept, len(shape))))]
-    axes = [-1 if is_lane(operand) else None for operand in operands]
-    mapped = jax.vmap(functools.partial(_apply, equation), in_axes=axes, out_axes=-1)
-    return [Lane(result) for result in mapped(*bare(operands))]
+class _Mapper:
+    """Evaluates a jaxpr on values that are shared, or `Batched` over `width` points."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+        """As an array of `shape`, by default its own, with the points after that."""
+        (array,) = _arrays([value])
+        own = jnp.shape(array)[: -1 if _is_batched(value) else None]
+        shape = own if shape is None else shape
+        kept = (*range(len(own)), *[len(shape)] * _is_batched(value))
+        return jax.lax.broadcast_in_dim(array, (*shape, self.width), kept)
+
+    def arrays(self, values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+        return [self.spread(x) if flag else x for x, flag in zip(values, flags, strict=True)]
+
+    def run(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
+        return interpret(jaxpr, operands, self.rule)
+
+    def rule(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, flags = equation.primitive.name, list(map(_is_batched, operands))
+        if inner := called(equation):
+            return self.run(inner, operands)
+        if not any(flags):
+            return apply(equation, *operands)
+        if name in ("scan", "while", "cond"):
+            results = depends_on(equation, flags)
+            return _wrapped(getattr(self, f"_{name}")(equation.params, operands, results), results)
+        if name in ELEMENTWISE:
+            shape = equation.outvars[0].aval.shape
+            arrays = apply(equation, *(self.spread(each, shape) for each in operands))
+        elif name in _BY_AXIS:
+            arrays = apply(equation, *map(self.spread, operands))
+        elif name == "dynamic_update_slice" and sum(flags[2:]) <= 1:
+            arrays = [self._updated(*map(self.spread, operands[:2]), operands[2:])]
+        elif not any(flags[1:]) and (arrays := self._reshaping(equation, *_arrays(operands))):
+            pass
+        else:
+            axes = [-1 if flag else None for flag in flags]
+            arrays = jax.vmap(functools.partial(apply, equation), axes, -1)(*_arrays(operands))
+        return list(map(Batched, arrays))
+
+    def _reshaping(self, equation: Any, array: Array, *rest: Any) -> list[Array]:
+        """An operation whose parameters have an entry for each axis, or nothing for any other."""
+        params, shape = equation.params, (*equation.outvars[0].aval.shape, self.width)
+        match equation.primitive.name:
+            case "broadcast_in_dim":
+                kept = (*params["broadcast_dimensions"], len(shape) - 1)
+                return [jax.lax.broadcast_in_dim(array, shape, kept)]
+            case "reshape" if params["dimensions"] is None:
+                return [array.reshape(shape)]
+            case "transpose":
+                return [array.transpose(*params["permutation"], array.ndim - 1)]
+            case "slice":
+                ends = (*params["start_indices"], 0), (*params["limit_indices"], self.width)
+                return [jax.lax.slice(array, *ends, params["strides"] and (*params["strides"], 1))]
+            case "pad":
+                return [jax.lax.pad(array, *rest, (*params["padding_config"], (0, 0, 0)))]
+            case "dynamic_slice":
+                return [_slice(array, rest, shape)]
+        return []
+
+    def _updated(self, array: Array, update: Array, starts: list[Any]) -> Array:
+        """In place of a scatter, a masked write at each place. Points are seldom far apart."""
+        axis = next((at for at, start in enumerate(starts) if _is_batched(start)), None)
+        if axis is None:
+            return _update(array, update, starts)
+        places = jnp.clip(starts[axis].array, 0, array.shape[axis] - update.shape[axis])
+
+        def write(place: Array, array: Array) -> Array:
+            here = [*starts[:axis], place, *starts[axis + 1 :]]
+            is_here = jnp.broadcast_to(places == place, update.shape)
+            return _update(
+                array, jnp.where(is_here, update, _slice(array, here, update.shape)), here
+            )
+
+        return jax.lax.fori_loop(places.min(), places.max() + 1, write, array)
+
+    def _scan(self, params: Any, operands: list[Any], results: list[bool]) -> list[Any]:
+        first, size = params["num_consts"], params["num_carry"]
+        constants, rows = operands[:first], operands[first + size :]
+
+        def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            given = _wrapped([*carry, *row], [*results[:size], *map(_is_batched, rows)])
+            arrays = self.arrays(self.run(params["jaxpr"], [*constants, *given]), results)
+            return arrays[:size], arrays[size:]
+
+        carry = self.arrays(operands[first : first + size], results[:size])
+        carry, stacked = jax.lax.scan(
+            turn, carry, _arrays(rows), params["length"], params["reverse"]
+        )
+        return [*carry, *stacked]
+
+    def _while(self, params: Any, operands: list[Any], results: list[bool]) -> list[Any]:
+        first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def goes_on(carry: list[Any]) -> Any:
+            return self.run(params["cond_jaxpr"], [*operands[:first], *_wrapped(carry, results)])[0]
+
+        def turn(carry: list[Any]) -> list[Any]:
+            given = [*operands[first:last], *_wrapped(carry, results)]
+            arrays = self.arrays(self.run(params["body_jaxpr"], given), results)
+            return (
+                _chosen(going.array, arrays, carry)
+                if _is_batched(going := goes_on(carry))
+                else arrays
+            )
+
+        carry = self.arrays(operands[last:], results)
+        return jax.lax.while_loop(lambda carry: jnp.any(*_arrays([goes_on(carry)])), turn, carry)
+
+    def _cond(self, params: Any, operands: list[Any], results: list[bool]) -> list[Any]:
+        index, *given = operands
+        ways = [
+            lambda branch=branch: self.arrays(self.run(branch, given), results)
+            for branch in params["branches"]
+        ]
+        if not _is_batched(index):
+            return jax.lax.switch(index, ways)
+        arrays = ways[0]()
+        for number, way in enumerate(ways[1:], 1):
+            takes = index.array == number
+            # A branch that no point takes is skipped.
+            arrays = jax.lax.cond(
+                takes.any(),
+                lambda old, t=takes, way=way: _chosen(t, way(), old),
+                lambda old: old,
+                arrays,
+            )
+        return arrays
 
 
-def _broadcast(operand: Any, shape: tuple[int, ...]) -> Array:
-    array = bare(operand)
-    own = jnp.ndim(array) - is_lane(operand)
-    return jax.lax.broadcast_in_dim(
-        array, shape, (*range(own), *[len(shape) - 1] * is_lane(operand))
+def _slice(array: Array, starts: Sequence[Any], shape: Sequence[int]) -> Array:
+    last = jnp.zeros((), jnp.result_type(*starts, "int8"))
+    return jax.lax.dynamic_slice(array, (*starts, last), shape, allow_negative_indices=False)
+
+
+def _update(array: Array, update: Array, starts: Sequence[Any]) -> Array:
+    last = jnp.zeros((), jnp.result_type(*starts, "int8"))
+    return jax.lax.dynamic_update_slice(
+        array, update, (*starts, last), allow_negative_indices=False
     )
 
 
-def _map_jaxpr(closed: Any, operands: list[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, jax.extend.core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _map_equation(equation, [read(atom) for atom in equation.invars])
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _chosen(takes: Array, new: list[Array], old: list[Array]) -> list[Array]:
+    return [
+        jnp.where(jnp.broadcast_to(takes, a.shape), a, b) for a, b in zip(new, old, strict=True)
+    ]
 
 
-def each(function: Callable[..., Any], *args: Any, spread: bool = False) -> Any:
-    """Apply `function` to each point. Results that vary, or all with `spread`, become lanes."""
-    leaves, structure = jax.tree.flatten(args, is_leaf=is_lane)
-    lanes = [leaf for leaf in leaves if is_lane(leaf)]
-    if not lanes:
-        return function(*args)
+def map_last(function: Callable[..., Any], mapped: int) -> Callable[..., Any]:
+    """`function` over the last axis of its last `mapped` arguments, and of all its results."""
 
-    def at_point(values: list[Array]) -> Any:
-        supply = iter(values)
-        point = [next(supply) if is_lane(leaf) else leaf for leaf in leaves]
-        return function(*jax.tree.unflatten(structure, point))
+    def over_points(*arguments: Any) -> Any:
+        shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
+        points = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in batches]
+        closed, like = jax.make_jaxpr(function, return_shape=True)(*shared, *points)
+        mapper, operands = _Mapper(batches[0].shape[-1]), jax.tree.leaves(shared)
+        # Diffrax's loops rely on being mapped whole, by JAX's own rules.
+        if any(each.primitive.name.startswith("unvmap") for each in operations(closed.jaxpr)):
+            whole = functools.partial(jax.extend.core.jaxpr_as_fun(closed), *operands)
+            results = jax.vmap(whole, -1, -1)(*batches)
+        else:
+            results = map(mapper.spread, mapper.run(closed, [*operands, *map(Batched, batches)]))
+        return jax.tree.unflatten(jax.tree.structure(like), results)
 
-    point = [jax.ShapeDtypeStruct(x.values.shape[:-1], x.values.dtype) for x in lanes]
-    traced, like = jax.make_jaxpr(at_point, return_shape=True)(point)
-    results = [x if is_lane(x) else jnp.asarray(x) for x in _map_jaxpr(traced, lanes)]
-    if spread:
-        width = lanes[0].values.shape[-1]
-        results = [x if is_lane(x) else Lane(_broadcast(x, (*x.shape, width))) for x in results]
-    return jax.tree.unflatten(jax.tree.structure(like), results)
+    return over_points if mapped else function

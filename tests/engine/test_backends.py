@@ -14,69 +14,92 @@ import pytest
 from toys import Decay
 
 import jaxmal as jm
-from jaxmal.analysis.crossing import Question, threshold_kernel
-from jaxmal.batches.retries import pack, sweep_kernel
+from jaxmal.analysis.crossing import Question, flat_crossing
+from jaxmal.batches.retries import at_point
 from jaxmal.batches.sharing import reach
+from jaxmal.batches.sweeping import _Attempt
 from jaxmal.batches.workers import chunk_width
-from jaxmal.engine.backends.cpu import Kernel
-from jaxmal.engine.methods import Method
+from jaxmal.engine.backends import cpu, gpu
+from jaxmal.engine.backends.kernel import Kernel, Partial, compiled
+from jaxmal.engine.methods import ladder
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.inference.objective import gradient_kernel
+from jaxmal.inference.objective import loss_gradient
 from jaxmal.inference.problem import Problem
 
 OUTCOME, PATHS = "incidence.patch2", ("connectedness",)
 
 
-def kernel_and_arguments(name, model, method):
-    layout, numbers = pack(model)
+def kernel_and_arguments(name, model):
+    method = next(ladder(model, 1, "reverse" * (name == "likelihood")))
     if name == "sweep":
-        kernel, rows = sweep_kernel(layout, PATHS, Outcomes((OUTCOME,)), method)
-        return kernel, (numbers, np.ones((1, 8)), np.ones((rows, 8)), np.zeros(8, int), np.zeros(2))
+        attempt = _Attempt(model, PATHS, Outcomes((OUTCOME,)), method, 8)
+        points = np.linspace(0, 1, 8)[None], np.zeros(8, int)
+        return attempt.kernel, (attempt.nothing, np.array([0, 10**6]), *points)
     if name == "threshold":
         question = Question("mda.coverage", OUTCOME, 1, reach(model, "mda.coverage"))
-        return threshold_kernel(PATHS, question, layout, method), (numbers, np.ones((4, 8)))
-    problem = Problem(model, pd.DataFrame({"start": [2018], "end": [2019], "count": [9]}), PATHS)
-    return gradient_kernel(problem.terms, layout, method), (
-        numbers,
-        np.ones((1 + problem.data.size, 8)),
-    )
+        task, columns = (Partial(flat_crossing, (question,)), PATHS), 4
+    else:
+        problem = Problem(
+            model, pd.DataFrame({"start": [2018], "end": [2019], "count": [9]}), PATHS
+        )
+        task, columns = (Partial(loss_gradient, (problem.terms,)), ()), 1 + problem.data.size
+    return compiled(Partial(at_point, (*task, method)), model, 1), (np.ones((columns, 8)),)
 
 
 def lowered_for_cuda(kernel, arguments):
-    return jax.export.export(kernel.for_platform("gpu"), platforms=["cuda"])(
-        *arguments
-    ).mlir_module()
+    exporter = jax.export.export(kernel.func.versions("gpu")[0], platforms=["cuda"])
+    return exporter(*kernel.args, *arguments).mlir_module()
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize("name", ["sweep", "threshold", "likelihood"])
 def test_kernels_lower_for_cuda_with_no_callback_and_nothing_for_a_cpu(paper, name, precision):
-    text = lowered_for_cuda(*kernel_and_arguments(name, paper, Method("fixed", 1, precision)))
+    text = lowered_for_cuda(*kernel_and_arguments(name, paper.set({"solver.precision": precision})))
     assert "stablehlo.while" in text
     assert not re.search(r"stablehlo\.(custom_call|send|recv|infeed|outfeed)|xla_cpu", text)
     assert ("x8xf32>" in text) == (precision == "float32")
 
 
+@pytest.mark.parametrize("name", ["sweep", "threshold", "likelihood"])
+def test_kernels_are_one_routine_on_a_cpu(paper, name):
+    kernel, arguments = kernel_and_arguments(name, paper)
+    lowered = kernel.func.versions("cpu")[0].lower(*kernel.args, *arguments)
+    assert "xla_cpu_small_call" in lowered.as_text()
+
+
+def test_an_option_that_xla_refuses_leads_to_a_plain_kernel_with_the_same_result(monkeypatch):
+    grid = {"rate": [0.2, 0.4]}
+    tuned = jm.sweep(Decay(end=1.9), grid)["A"]
+    monkeypatch.setitem(cpu._OPTIONS, "xla_cpu_no_such_option", True)
+    np.testing.assert_allclose(jm.sweep(Decay(end=1.9), grid, outcomes="A")["A"], tuned, rtol=1e-11)
+
+
 def test_a_callback_would_be_noticed():
-    def build(_):
-        return lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), x)
+    def sine(_, x):
+        return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), x)
 
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
-        lowered_for_cuda(Kernel(build), (np.ones(()),))
+        lowered_for_cuda(compiled(sine, Decay()), (np.ones(()),))
 
 
 def test_compiler_options_go_only_to_a_cpu(monkeypatch):
     monkeypatch.setattr(jax, "jit", lambda function, compiler_options=None: compiler_options)
-    kernel = Kernel(lambda _: np.sin)
-    assert (bool(kernel.for_platform("cpu")), kernel.for_platform("gpu")) == (True, None)
+    assert [bool(each) for each in cpu.versions(np.sin, 0, False)] == [True, False]
+    assert gpu.versions(np.sin, 0, False) == [None]
+
+
+def test_a_fused_kernel_may_ignore_its_arguments():
+    assert compiled(lambda *_: jax.numpy.ones(2), Decay())(np.zeros(3)).tolist() == [1, 1]
+    doubled = compiled(lambda _, x, y: 2 * x, Decay(), mapped=2)
+    assert doubled(np.ones(2), np.ones((0, 2))).tolist() == [2, 2]
 
 
 def test_four_devices_equal_one():
     code = """
 import jax, numpy as np, jaxmal as jm
-from test_fit import FREE, Sis, counts
+from inference.test_fit import FREE, Sis, counts
 from toys import Decay
-from jaxmal.engine.backends.cpu import Kernel
+from jaxmal.engine.backends.kernel import Kernel
 used, call = set(), Kernel.__call__
 def watched(*args, **options):
     result = call(*args, **options)
@@ -96,7 +119,7 @@ for run in (
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run(
         [sys.executable, "-c", code],
-        cwd=Path(__file__).parent,
+        cwd=Path(__file__).parents[1],
         env=environment,
         capture_output=True,
         text=True,
@@ -120,8 +143,8 @@ def test_chunks_halve_when_memory_runs_out(monkeypatch):
     call, widths = Kernel.__call__, []
 
     def cramped(self, *args, **options):
-        widths.append(args[1].shape[1])
-        if widths[-1] > room:
+        # The sweep's own kernel, and not the small one that finds what is shared.
+        if len(args) > 2 and (widths.append(args[-1].shape[-1]) or widths[-1] > room):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return call(self, *args, **options)
 

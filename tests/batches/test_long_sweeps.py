@@ -40,7 +40,7 @@ def assert_exact(result):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 def test_after_ctrl_c_and_a_kill_the_same_command_gives_the_same_result(cli, solved):
     Path("s.toml").write_text('model = "Decay"\n[sweep]\nrate = "0:1:300"\nboost = "0:3:100"')
-    code = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import toys\n"
+    code = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); import toys\n"
     code += "from jaxmal.batches import blocks; blocks._MOST = 256\n"
     code += "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     code += "from jaxmal.cli.main import main; main(['sweep', 's.toml'])"
@@ -128,7 +128,7 @@ def test_a_large_sweep_stays_in_its_store_and_writes_csv_on_request(cli, solved,
 
 def test_a_cluster_that_loses_a_worker(cli, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,

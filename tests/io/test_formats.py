@@ -6,7 +6,7 @@ import pytest
 
 import jaxmal as jm
 
-FIRST = Path(__file__).parent / "formats" / "1"
+FIRST = Path(__file__).parents[1] / "formats" / "1"
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from jaxmal.errors import InputError, ResultWarning
 from jaxmal.io.cases.reader import read_cases
 from jaxmal.io.series import read_series
 
-SAMPLES = Path(__file__).parents[2] / "shared" / "samples"
+SAMPLES = Path(__file__).parents[3] / "shared" / "samples"
 needs_samples = pytest.mark.skipif(not SAMPLES.is_dir(), reason="the sample files are absent")
 EXPECTED = [
     ("2020-01-01", "2020-02-01", "Gaza", 1234),

@@ -187,7 +187,7 @@ def test_nuts_agrees_with_the_curvature(fitted):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         pytest.importorskip("blackjax")
-        sample = runpy.run_path(str(Path(__file__).parents[1] / "fitting" / "nuts.py"))["sample"]
+        sample = runpy.run_path(str(Path(__file__).parents[2] / "fitting" / "nuts.py"))["sample"]
         posterior = sample(jm.LogDensity(Sis(), counts(0), FREE), draws=400).posterior
     estimate, lower, upper = fitted.estimates.loc["beta"]
     assert float(posterior["beta"].mean()) == pytest.approx(estimate, abs=0.1 * (upper - lower))

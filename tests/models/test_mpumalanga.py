@@ -8,7 +8,7 @@ from differences import assert_derivatives_match_differences
 
 import jaxmal as jm
 
-CHECK = Path(__file__).parents[1] / "experiments" / "mpumalanga" / "check.toml"
+CHECK = Path(__file__).parents[2] / "experiments" / "mpumalanga" / "check.toml"
 BASE = ["S", "BT", "IT", "BU", "IU"]
 EVERYTHING_ON = {
     "mda.coverage": [0, 0.8, 0, 0.8, 0.8, 0.5],

@@ -91,7 +91,7 @@ def test_a_planned_date_is_searched_after_the_fitted_years():
 
 
 def test_changes_that_leave_the_fitted_years_as_they_were():
-    model = jm.load(Path(__file__).parent / "formats" / "1" / "fitted.toml")
+    model = jm.load(Path(__file__).parents[1] / "formats" / "1" / "fitted.toml")
     resistance = jm.Table(["2027-01-01", "2029-01-01"], [0.05, 0.3], hold=True)
     changed = model.set({"patches": ["south", "north"], "treatment.failure": resistance})
     # Warnings are errors here.

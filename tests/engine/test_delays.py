@@ -9,7 +9,6 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxmal as jm
-from jaxmal.engine.settling import settled
 
 
 class Delayed(jm.Model):
@@ -105,11 +104,3 @@ def test_derivatives_by_a_delay_and_by_the_time_of_a_jump(delay, opens):
     at = np.array([delay, opens])
     expected = [(culled(*(at + step)) - culled(*(at - step))) / 2e-5 for step in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(found, expected, rtol=5e-3, atol=1e-5 * culled(*at))
-
-
-def test_derivatives_that_do_not_settle_are_named():
-    def differentiate(factor):
-        return np.array(1.0), np.array([1 + 0.03 / factor, factor])
-
-    with pytest.warns(jm.ResultWarning, match="by delay still change"):
-        assert settled(Delayed(), ["rate", "delay"], differentiate)[1][1] == 16

@@ -1,6 +1,5 @@
 """Properties of the solver and of batches, on seeded random points and on closed forms."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +8,10 @@ import pytest
 from toys import Decay, Explosive, Sis, logistic
 
 import jaxmal as jm
-from jaxmal.batches.retries import pack, solve_batch, sweep_kernel
 from jaxmal.batches.sharing import find_sharing
-from jaxmal.engine.backends import cpu as compiling
-from jaxmal.engine.methods import LowStorageRK4, Method
+from jaxmal.batches.sweeping import solve_batch
+from jaxmal.engine.check import integrator_of
+from jaxmal.engine.methods import ladder, runge_kutta
 from jaxmal.engine.readouts import Outcomes, Trajectory
 
 RANGES = {
@@ -62,7 +61,8 @@ def test_swapping_patches_swaps_results(assembly, points, batch):
 def test_batch_equals_single_solves(assembly, points, batch):
     compared = 0
     for row, point in points[:12].iterrows():
-        single = np.array(list(jm.evaluate(assembly.set(dict(point))).values()))
+        single = np.array(list(jax.jit(jm.evaluate)(assembly.set(dict(point))).values()))
+        single = single[np.argsort(np.argsort(assembly.outcome_names()))]
         # A point that the batch had to refine is NaN alone.
         if np.isfinite(single).all():
             np.testing.assert_allclose(numbers(batch)[:, row], single, rtol=1e-10)
@@ -95,8 +95,11 @@ def test_chunk_size_and_worker_count_change_nothing(assembly, points, batch):
 def test_what_is_shared(assembly, paths, until, histories):
     axis = np.linspace(0.1, 0.9, 5)
     values = np.stack(np.meshgrid(axis, np.linspace(0.1, 0.9, 40), indexing="ij"), -1)
-    sharing = find_sharing(assembly, paths, values.reshape(-1, 2), 2020.0)
-    found = (sharing.until, sharing.history.max() + 1) if sharing else (None, None)
+    how = Outcomes(("incidence.patch1",)), next(ladder(assembly))
+    sharing, found = find_sharing(assembly, paths, values.reshape(-1, 2), *how), (None, None)
+    if sharing:
+        following = integrator_of(assembly, *how).mesh.interval(jnp.asarray(sharing.intervals))
+        found = following.begin, sharing.history.max() + 1
     assert found == (until, histories)
 
 
@@ -127,7 +130,8 @@ def test_a_rate_20_times_higher_is_still_right(assembly):
     vary = {"recovery.clinical": 365 / 3 * np.array([1, 1.4, 2, 5, 20])}
     exact = jm.sweep(assembly.set({"solver.method": "adaptive"}), vary)
     np.testing.assert_allclose(numbers(jm.sweep(assembly, vary)), numbers(exact), rtol=1e-4)
-    assert np.isnan(jm.evaluate(assembly.set({"recovery.clinical": 2400}), "incidence")).all()
+    with pytest.warns(jm.ResultWarning, match="Raise solver.steps_per_year"):
+        assert np.isnan(jm.evaluate(assembly.set({"recovery.clinical": 2400}), "incidence")).all()
 
 
 def test_a_very_stiff_point_falls_back_to_the_implicit_solver():
@@ -187,11 +191,12 @@ def test_second_derivatives():
     assert jax.hessian(left)(0.5) == pytest.approx(4000 * np.exp(-1.5), rel=1e-6)
 
 
-def test_the_stepper_is_a_fourth_order_diffrax_solver():
+def test_the_stepper_is_of_fourth_order():
     def error(step):
-        term = diffrax.ODETerm(lambda t, y, _: jnp.cos(t) * y)
-        solution = diffrax.diffeqsolve(term, LowStorageRK4(), 0, 2, step, jnp.array(1.0))
-        return abs(solution.ys[0] - np.exp(np.sin(2)))
+        y = jnp.array(1.0)
+        for t in np.arange(0, 2, step):
+            y = runge_kutta(lambda t, y, _: jnp.cos(t) * y, jnp.sum, jnp.array([t, t + step]), y)[0]
+        return abs(y - np.exp(np.sin(2)))
 
     assert error(1 / 16) / error(1 / 32) == pytest.approx(16, rel=0.15)
 
@@ -213,20 +218,7 @@ def test_changing_a_value_does_not_recompile(assembly, points, batch):
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_the_sweep_kernel_is_fused_on_a_cpu_and_gives_the_plain_result(paper, monkeypatch):
-    layout, packed = pack(paper)
-    readout = Outcomes(tuple(paper.outcome_names()))
-    kernel, rows = sweep_kernel(layout, ("connectedness",), readout, Method("fixed"))
-    span = np.array([-np.inf, np.inf])
-    args = packed, np.array([[0.0, 0.6]]), np.zeros((rows, 2)), np.zeros(2, int), span
-    assert "xla_cpu_small_call" in kernel.for_platform("cpu").lower(*args).as_text()
-    fused = kernel(*args)[1]
-    # An option that XLA does not know sends it down the plain path.
-    monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    np.testing.assert_allclose(compiling.Kernel(kernel.build)(*args)[1], fused, rtol=1e-11)
-
-
-def test_lanes_whose_switches_differ_save_the_same_rows_as_single_solves():
+def test_points_whose_switches_differ_save_the_same_rows_as_single_solves():
     model, times = Decay(patches=("a", "b")), tuple(np.linspace(0, 2, 201))
     opens = np.random.default_rng(0).uniform(-0.5, 2.2, (9, 2))
     batch, _ = solve_batch(model, ("opens.a", "opens.b"), opens, Trajectory(times, ("moved",)))
@@ -235,9 +227,3 @@ def test_lanes_whose_switches_differ_save_the_same_rows_as_single_solves():
         np.testing.assert_allclose(
             row, np.concatenate([single[k].ravel() for k in sorted(single)]), 1e-9
         )
-
-
-def test_a_fused_kernel_may_ignore_its_arguments():
-    assert compiling.kernel(lambda _: jax.numpy.ones(2))(np.zeros(3)).tolist() == [1, 1]
-    doubled = compiling.Kernel(lambda fuse: lambda x, y: fuse(lambda x, y: 2 * x)(x, y=y))
-    assert doubled(np.ones(2), np.ones(3)).tolist() == [2, 2]

@@ -1,0 +1,147 @@
+"""Solve many points, and the history that some have in common only once."""
+
+import functools
+from collections.abc import Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from jaxmal.batches.retries import (
+    USUAL,
+    Columns,
+    Execution,
+    Readings,
+    Report,
+    Rows,
+    Task,
+    chunks,
+    retrying,
+)
+from jaxmal.batches.sharing import Sharing, find_sharing
+from jaxmal.batches.workers import Workers, padded
+from jaxmal.core.editing import essentials, with_point
+from jaxmal.core.model import Model
+from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.check import Resume, blank_progress, solve_checked
+from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.readouts import Readout
+
+_TO_THE_END = 2**30
+
+
+def advance(
+    paths: tuple[str, ...],
+    readout: Readout,
+    method: Method,
+    model: Model,
+    histories: Float[Array, "numbers histories"],
+    span: Int[Array, "2"],
+    point: Float[Array, " paths"],
+    history: Int[Array, ""],
+) -> tuple[Array, Array, Array]:
+    """The one kernel that solves a history, the rest of a run, or a whole run."""
+    unravel = ravel_pytree((blank_progress(model, readout, method),) * 2)[1]
+    earlier = unravel(jax.lax.dynamic_index_in_dim(histories, history, 1, keepdims=False))
+    resume = Resume(span[0], span[1], earlier)
+    solution = solve_checked(with_point(model, paths, point), readout, method, resume)
+    return (
+        ravel_pytree(solution.progress)[0],
+        ravel_pytree(solution.values_or_nan)[0],
+        solution.status,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _history(model: Model, readout: Readout, method: Method) -> Float[Array, " numbers"]:
+    return ravel_pytree((blank_progress(model, readout, method),) * 2)[0]
+
+
+class _Attempt:
+    """One method's pass over some points."""
+
+    def __init__(
+        self, model: Model, paths: tuple[str, ...], readout: Readout, method: Method, width: int
+    ) -> None:
+        self.kernel = compiled(Partial(advance, (paths, readout, method)), model, mapped=2)
+        like = _history.eval_shape(essentials(model), readout, method)
+        self.nothing, self.width = np.zeros((like.size, width), like.dtype), width
+
+    def _call(self, device: Any, values: Columns, histories: Any, own: Rows, span: Any) -> Any:
+        points = np.ascontiguousarray(padded(values, self.width).T)
+        return self.kernel(
+            histories, np.array(span), points, padded(own, self.width), device=device
+        )
+
+    def history(self, values: Columns, intervals: int, device: Any) -> np.ndarray:
+        nothing, own = jax.device_put(self.nothing, device), np.zeros(len(values), dtype=int)
+        return np.asarray(self._call(device, values, nothing, own, (0, intervals))[0])
+
+    def finish(
+        self,
+        values: Columns,
+        rows: Rows,
+        shared: "tuple[Future[np.ndarray], Rows, int] | None",
+        device: Any,
+    ) -> Any:
+        histories, own, first = self.nothing, np.zeros(len(rows), dtype=int), 0
+        if shared is not None:
+            histories, own, first = shared[0].result(), shared[1], shared[2]
+        # Every chunk is queued before any is waited for, so the device never waits for Python.
+        histories = jax.device_put(histories, device)
+        queued = [
+            self._call(device, values[rows[at]], histories, own[at], (first, _TO_THE_END))[1:]
+            for at in chunks(len(rows), self.width)
+        ]
+        read, status = (
+            np.concatenate(part, axis=-1) for part in zip(*jax.device_get(queued), strict=True)
+        )
+        return rows, read.T[: len(rows)], status[: len(rows)]
+
+    def tasks(self, values: Columns, sharing: Sharing | None, workers: Workers) -> Iterator[Task]:
+        width = self.width
+        # Several chunks to a task, since waking a thread can take as long as solving one.
+        stretch = width * int(np.clip(len(values) // (width * 8 * workers.count), 1, 16))
+        if sharing is None:
+            for rows in chunks(len(values), stretch):
+                yield functools.partial(self.finish, values, rows, None)
+            return
+        order = np.argsort(sharing.history, kind="stable")
+        # Histories are numbered from 0, so each has a run of `order` that begins here.
+        begins = np.append(np.flatnonzero(np.diff(sharing.history[order], prepend=-1)), len(order))
+        groups = range(0, len(begins) - 1, width)
+
+        def submit(first: int) -> "Future[np.ndarray]":
+            founders = values[order[begins[:-1][first : first + width]]]
+            return workers.submit(functools.partial(self.history, founders, sharing.intervals))
+
+        ahead = submit(0)
+        for first in groups:
+            # The next histories start now, so that no worker waits for them.
+            earlier, ahead = ahead, submit(first + width) if first + width in groups else ahead
+            members = order[begins[first] : begins[min(first + width, len(begins) - 1)]]
+            for at in range(0, len(members), stretch):
+                rows = members[at : at + stretch]
+                history = earlier, sharing.history[rows] - first, sharing.intervals
+                yield functools.partial(self.finish, values, rows, history)
+
+
+def solve_batch(
+    model: Model,
+    paths: tuple[str, ...],
+    values: Float[np.ndarray, "points paths"],
+    readout: Readout,
+    execution: Execution = USUAL,
+    report: Report | None = None,
+) -> Readings:
+    """The readings and status of each point. One that is not OK holds NaN."""
+
+    def tasks(model: Model, method: Method, width: int, left: Columns, workers: Workers) -> Any:
+        sharing = find_sharing(model, paths, left, readout, method) if execution.share else None
+        return _Attempt(model, paths, readout, method, width).tasks(left, sharing, workers)
+
+    methods = ladder(model, readout.refinement)
+    return retrying(model, paths, values, tasks, methods, execution, report)

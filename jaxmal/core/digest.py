@@ -1,0 +1,90 @@
+"""A digest of all that a model states, as its code and the globals that it reads are now."""
+
+import contextlib
+import enum
+import hashlib
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal.core.derived import as_y, blank_run, events_of, horizon, initial_states, present_flows
+from jaxmal.core.equations import Equations
+from jaxmal.core.events import Trigger
+from jaxmal.core.values import is_traced
+
+
+def digest(model: Equations) -> str:
+    """`model` may hold shapes in place of values, since those play no part."""
+    stamp = hashlib.sha256()
+    _add_jaxpr(jax.make_jaxpr(lambda model: _statements(model, stamp))(model), stamp)
+    return stamp.hexdigest()
+
+
+def _statements(model: Equations, stamp: Any) -> Any:
+    """Give the model's numbers, and add the rest to `stamp`."""
+    states, schedules, t = initial_states(model), model.schedules(), jnp.asarray(model.start)
+    flows, lags = present_flows(model, states, t), model.lags(y := as_y(model, states))
+    events, outcomes = events_of(model), model.outcomes()
+    run = blank_run(model, np.unique(np.concatenate([[], *(o.times() for o in outcomes.values())])))
+    said = (
+        [(f.source, f.destination, f.count, f.across, list(f.route or ())) for f in flows],
+        {k: each.knots(model.start, horizon(model)).tolist() for k, each in schedules.items()},
+        {name: lag.longest for name, lag in lags.items()},
+        {
+            k: isinstance(e, Trigger) or (e.source, e.destination, e.count)
+            for k, e in events.items()
+        },
+        {name: (each.times(), each.counters()) for name, each in outcomes.items()},
+        [*run.levels, model.compartments, model.axes()],
+    )
+    stamp.update(repr(said).encode())
+    return (
+        [(flow.rate, flow.route) for flow in flows],
+        [(each(t), each.switches()) for each in schedules.values()],
+        [(lag.value, lag.delay) for lag in lags.values()],
+        [e.condition(y) if isinstance(e, Trigger) else (e.time, e.share) for e in events.values()],
+        [_read(each, run) for each in outcomes.values()],
+        [run.levels, dict(model.constraints())],
+        (model.equilibrium(), model.equilibrium_prevalence())
+        if hasattr(model, "equilibrium_prevalence")
+        else (),  # type: ignore[attr-defined]
+    )
+
+
+def _read(outcome: Any, run: Any) -> Any:
+    # An outcome that cannot be read fails when it is asked for, and need not stop other tools.
+    with contextlib.suppress(Exception):
+        return outcome.read(run)
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether it is written the same way each time, which a function, say, is not."""
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | enum.Enum | np.dtype | np.generic | None)
+
+
+def _add_jaxpr(closed: Any, stamp: Any) -> None:
+    """Add a jaxpr's operations, wiring and constants to `stamp`. Printing one is slow, and omits arrays."""
+    jaxpr, numbering = getattr(closed, "jaxpr", closed), dict[Any, int]()
+
+    def constant(value: Any) -> bytes:
+        return b"" if is_traced(value) else np.asarray(value).tobytes()
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, jax.extend.core.Literal):
+            return constant(atom.val)
+        return numbering.setdefault(atom, len(numbering))
+
+    lines: list[Any] = [*map(name, jaxpr.invars), *map(name, jaxpr.constvars)]
+    lines += map(constant, getattr(closed, "consts", ()))
+    for equation in jaxpr.eqns:
+        plain = [value for value in equation.params.values() if _is_plain(value)]
+        lines += equation.primitive.name, plain, *map(name, [*equation.invars, *equation.outvars])
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
+                _add_jaxpr(inner, stamp)
+    stamp.update(repr([*lines, *map(name, jaxpr.outvars)]).encode())

@@ -1,0 +1,152 @@
+"""What a model states. `Model` adds what users do with one, through modules that read this."""
+
+import abc
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from jaxmal.core.declarations import setting
+from jaxmal.core.events import Transfer, Trigger
+from jaxmal.core.flows import Flow, Lag, Named
+from jaxmal.core.outcomes import Level, Outcome
+from jaxmal.core.schedules import Schedule
+from jaxmal.core.solvers import METHODS
+from jaxmal.core.study import Study
+from jaxmal.errors import InputError, suggest
+
+
+def dotted(stem: str, labels: Sequence[Sequence[str]]) -> list[str]:
+    """`stem` followed by each combination of labels, in the order of a flattened array."""
+    return [".".join((stem, *each)) for each in itertools.product(*labels)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Campaign:
+    """What `optimise` chooses unless told otherwise.
+
+    Args:
+        coverage: The path of the coverage.
+        start: The path of its start time.
+        doses: The doses that full coverage takes, for each patch.
+        cases: The outcome to minimise within a budget.
+    """
+
+    coverage: str
+    start: str
+    doses: Any
+    cases: str
+
+
+class Equations(eqx.Module):
+    """The settings that every model has, and the methods that it fills in."""
+
+    #: The name that scenario files know the class by; by default the class's own.
+    name: ClassVar[str]
+    #: States that count people. A property serves where they depend on a setting.
+    compartments: ClassVar[Any]
+
+    start: float = setting(0.0, "When the run starts, in decimal years")
+    end: float = setting(10.0, "When a simulation ends")
+    patches: tuple[str, ...] = setting((), "The places that people live in")
+    solver_method: Any = setting(
+        "fixed",
+        "A Diffrax solver's name, or else fixed steps, adaptive steps, or adaptive implicit steps",
+        path="solver.method",
+        choices=METHODS,
+    )
+    solver_steps_per_year: int = setting(
+        64, "Fixed steps a year to try first", path="solver.steps_per_year", range="[2, 1e5]"
+    )
+    solver_tolerance: float = setting(
+        1e-4,
+        "The relative error allowed in a result",
+        path="solver.tolerance",
+        range="[1e-10, 0.1]",
+    )
+    solver_precision: str = setting(
+        "float64",
+        "The precision of fixed steps",
+        path="solver.precision",
+        choices=("float64", "float32"),
+    )
+    _study: Study = eqx.field(static=True, default=Study(), kw_only=True, repr=False)
+    _ceilings: tuple[tuple[str, int], ...] = eqx.field(
+        static=True, default=(), kw_only=True, repr=False
+    )
+    #: For a user's model, a digest of its traced statements; see `engine.entry`.
+    _equations: str = eqx.field(static=True, default="", kw_only=True, repr=False)
+    #: Whether its rates are smooth between the breakpoints that it declares.
+    _is_smooth: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
+
+    @abc.abstractmethod
+    def initial(self) -> Mapping[str, ArrayLike]:
+        """The states at `start`. A compartment that is left out starts empty.
+
+        Any other name is a state that is not people, such as immunity, in the shape given here.
+        """
+
+    @abc.abstractmethod
+    def flows(self, y: Named, now: Named) -> Sequence[Flow]:
+        """The flows, from the states `y` (and `y.population`) and the inputs `now` (and `now.t`)."""
+
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each axis of a compartment. Patches, if there are any, come first."""
+        return {"patch": self.patches} if self.patches else {}
+
+    def schedules(self) -> Mapping[str, Schedule]:
+        """All that jumps or bends in time. `flows` reads their values from `now`."""
+        return {}
+
+    def lags(self, y: Named) -> Mapping[str, Lag]:
+        """Quantities that act after a delay. `flows` reads their past values from `now`."""
+        return {}
+
+    def events(self) -> Mapping[str, Transfer | Trigger]:
+        """What happens at an instant. In `now`, each is 0 until it has happened, and then 1."""
+        return {}
+
+    def outputs(self, y: Named, now: Named) -> Mapping[str, ArrayLike]:
+        """Quantities to report beside the states, such as prevalence."""
+        return {}
+
+    def units(self) -> Mapping[str, str]:
+        """The units of outputs, and of states that are not people."""
+        return {}
+
+    def outcomes(self) -> Mapping[str, Outcome]:
+        """The summaries that sweeps and thresholds use; by default each compartment at `end`."""
+        return {name: Level(name, self.end, unit="people") for name in self.compartments}
+
+    def constraints(self) -> Mapping[str, ArrayLike]:
+        """Conditions that tie parameters together, each under the message for when it fails."""
+        return {}
+
+    def campaign(self) -> Campaign | None:
+        """The intervention that plans are made for."""
+        return None
+
+    def most(self, path: str) -> int:
+        """A plain integer that the whole-number parameter at `path` does not exceed."""
+        return dict(self._ceilings)[path]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of each compartment."""
+        return tuple(len(labels) for labels in self.axes().values())
+
+    def outcome_names(self, name: str | None = None) -> list[str]:
+        """The names of single numbers, such as ``incidence.patch1``: all, or those of `name`."""
+        labels = [self.patches] if self.patches else []
+        groups = {stem: dotted(stem, labels) for stem in self.outcomes()}
+        names = [each for group in groups.values() for each in group]
+        if name is None:
+            return names
+        known = {**{each: [each] for each in names}, **groups}
+        found = known.get(name) or {k.lower(): v for k, v in known.items()}.get(str(name).lower())
+        if found is None:
+            raise InputError(f"'{name}' is not an outcome. {suggest(str(name), known)}")
+        return found

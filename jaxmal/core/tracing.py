@@ -1,0 +1,91 @@
+"""Reading the record that JAX makes of a function: its jaxpr."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax.extend.core
+
+#: Operations that act on each element by itself.
+ELEMENTWISE = frozenset(
+    """abs add add_any and ceil clamp convert_element_type copy cos digamma div eq eq_to exp exp2
+    expm1 floor ge gt integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul
+    ne neg not one_minus_square or pow reduce_precision rem round rsqrt select_n shift_right_logical
+    sign sin sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
+)
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+#: From an equation and what is known of its operands, what is known of its results.
+Rule = Callable[[Any, list[Any]], Sequence[Any]]
+
+
+def called(equation: Any) -> Any:
+    """The jaxpr that `equation` calls as a plain function, or None."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def interpret(
+    closed: Any, inputs: Sequence[Any], rule: Rule, constant: Callable[[Any], Any] = lambda x: x
+) -> list[Any]:
+    """Evaluate a jaxpr by `rule`, where `constant` says what is known of a constant."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    given = [*map(constant, getattr(closed, "consts", ())), *inputs]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = rule(equation, [read(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def operations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from operations(inner)
+
+
+def dependent(closed: Any, marked: Sequence[bool]) -> list[bool]:
+    """Which results of a jaxpr may depend on the `marked` arguments."""
+    return interpret(closed, marked, depends_on, lambda _: False)
+
+
+def carried(body: Any, before: list[bool], carry: list[bool], after: list[bool]) -> list[bool]:
+    """Which results of a loop's `body` may depend on marked arguments, after any number of turns."""
+    while True:
+        results = dependent(body, [*before, *carry, *after])
+        wider = [a or b for a, b in zip(carry, results, strict=False)]
+        if wider == carry:
+            return [*carry, *results[len(carry) :]]
+        carry = wider
+
+
+def depends_on(equation: Any, marked: list[bool]) -> list[bool]:
+    name, params = equation.primitive.name, equation.params
+    if not any(marked):
+        return [False] * len(equation.outvars)
+    if inner := called(equation):
+        return dependent(inner, marked)
+    if name == "scan":
+        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+        return carried(params["jaxpr"], marked[:first], marked[first:last], marked[last:])
+    if name == "while":
+        first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = carried(params["body_jaxpr"], marked[first:last], marked[last:], [])
+        (stops,) = dependent(params["cond_jaxpr"], [*marked[:first], *carry])
+        return [each or stops for each in carry]
+    if name == "cond" and not marked[0]:
+        ways = (dependent(branch, marked[1:]) for branch in params["branches"])
+        return list(map(any, zip(*ways, strict=True)))
+    return [True] * len(equation.outvars)
+
+
+def depends(function: Callable[..., Any], marked: Any, other: Any) -> Any:
+    """For each array of ``function(marked, other)``, whether it may depend on `marked`."""
+    closed, results = jax.make_jaxpr(function, return_shape=True)(marked, other)
+    marks = [True] * len(jax.tree.leaves(marked)) + [False] * len(jax.tree.leaves(other))
+    return jax.tree.unflatten(jax.tree.structure(results), dependent(closed, marks))

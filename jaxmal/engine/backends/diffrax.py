@@ -1,0 +1,89 @@
+"""One step of the mesh, crossed by a Diffrax solver."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, get_origin
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+_NAMES = {"adaptive": "Tsit5", "stiff": "Kvaerno4"}
+#: Within one step of the mesh, a number is followed down to this share of what it was.
+_DEPTH = 1e-10
+
+
+class _Chord(diffrax.VeryChord):
+    """Diffrax's root finder, which also stops once a correction is far below the tolerance.
+
+    Near a steady state corrections are rounding noise, and need not shrink. The original takes
+    that for divergence, and rejects every step.
+    """
+
+    def terminate(self, *args: Any, **kwargs: Any) -> Any:
+        state = kwargs["state"] if "state" in kwargs else args[4]
+        done, result = super().terminate(*args, **kwargs)
+        settled = (state.step >= 1) & (state.diffsize < self.kappa)
+        return done | settled, optx.RESULTS.where(settled, optx.RESULTS.successful, result)
+
+
+def _solver(given: Any) -> diffrax.AbstractSolver:
+    return getattr(diffrax, _NAMES.get(given, given))() if isinstance(given, str) else given
+
+
+def is_adaptive(given: Any) -> bool:
+    return isinstance(_solver(given), diffrax.AbstractAdaptiveSolver)
+
+
+def step(
+    given: Any,
+    field: Callable[[Array, PyTree], PyTree],
+    begin: Float[Array, ""],
+    end: Float[Array, ""],
+    y: PyTree,
+    tolerance: Any,
+    reversible: bool,
+) -> tuple[PyTree, Bool[Array, ""]]:
+    """`y` at `end`, in as many steps as the local `tolerance` asks for, and whether it got there."""
+    solver, (flat, unravel) = _solver(given), ravel_pytree(y)
+    # Each number is in units of its own size, so an infection of 1e-30 keeps all its digits.
+    sizes = jax.lax.stop_gradient(jnp.abs(flat))
+    sizes = jnp.where(sizes > 0, jnp.maximum(sizes, 1e-150), jnp.maximum(sizes.max(), 1e-6))
+
+    # Time runs from 0 to 1, so that a step of no length still has a derivative.
+    def scaled(s: Any, u: Array, _: None) -> Array:
+        slopes = field(begin + s * (end - begin), unravel(u * sizes))
+        return (end - begin) * ravel_pytree(slopes)[0] / sizes
+
+    term: Any = diffrax.ODETerm(scaled)
+    if get_origin(solver.term_structure) is diffrax.MultiTerm:
+        term = diffrax.MultiTerm(diffrax.ODETerm(lambda s, u, _: jnp.zeros_like(u)), term)
+    if (
+        type(solver).__module__.startswith("diffrax")
+        and "root_finder" in vars(solver)
+        and solver == type(solver)()
+    ):
+        # The iteration is on slopes, which may be zero, so it is judged by the size of the state.
+        solver = dataclasses.replace(solver, root_finder=_Chord(tolerance, 0.01 * tolerance))  # type: ignore[type-var]
+    first, control = 1.0, diffrax.ConstantStepSize()
+    if is_adaptive(solver):
+        first, control = (
+            0.25,
+            diffrax.PIDController(tolerance, _DEPTH * tolerance, norm=optx.max_norm),
+        )  # type: ignore[assignment]
+    solution = diffrax.diffeqsolve(
+        term,
+        solver,
+        0.0,
+        1.0,
+        first,
+        flat / sizes,
+        stepsize_controller=control,
+        adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
+        max_steps=4095,
+        throw=False,
+    )
+    return unravel(solution.ys[0] * sizes), diffrax.is_successful(solution.result)

@@ -1,0 +1,90 @@
+"""A function of one point, compiled for a batch by the back end of its device."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmal.core.editing import essentials
+from jaxmal.core.model import Model
+from jaxmal.engine.backends import cpu, gpu
+
+
+class Partial(NamedTuple):
+    """Like `functools.partial`, but equal to another of the same parts, so that it finds its kernel."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __call__(self, *more: Any) -> Any:
+        return self.function(*self.arguments, *more)
+
+
+def backend(platform: str) -> ModuleType:
+    return cpu if platform == "cpu" else gpu
+
+
+def _default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+class Kernel:
+    """Compiled on first use, once for each device and each set of shapes.
+
+    It takes a model as one vector, which is far quicker to hand over than its many leaves.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], structure: Any, shapes: Any, mapped: int, reverses: bool
+    ) -> None:
+        def of_numbers(numbers: Float[Array, " numbers"], *arguments: Any) -> Any:
+            pieces = jnp.split(numbers, np.cumsum([math.prod(each) for each in shapes], dtype=int))
+            return function(structure.unflatten(map(jnp.reshape, pieces, shapes)), *arguments)
+
+        self.versions = functools.cache(
+            lambda platform: backend(platform).versions(of_numbers, mapped, reverses)
+        )
+        self._compiled: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any, device: Any = None) -> Any:
+        device = device or _default_device()
+        key = device, tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(arguments))
+        with jax.default_device(device):
+            if key not in self._compiled:
+                with self._lock:
+                    if key not in self._compiled:
+                        self._compiled[key] = self._compile(device, arguments)
+            return self._compiled[key](*arguments)
+
+    def _compile(self, device: Any, arguments: tuple[Any, ...]) -> Any:
+        *preferred, last = self.versions(device.platform)
+        for version in preferred:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return version.lower(*arguments).compile()
+        return last.lower(*arguments).compile()
+
+
+_kernel = functools.lru_cache(maxsize=256)(Kernel)
+
+
+def compiled(
+    function: Callable[..., Any], model: Model, mapped: int = 0, reverses: bool = False
+) -> "functools.partial[Any]":
+    """``function(model, ...)`` as a function of its other arguments, and of a `device`.
+
+    The last `mapped` of them, and then all results, have a last axis of points. `reverses` says
+    that it takes a gradient in reverse mode.
+    """
+    leaves, structure = jax.tree.flatten(essentials(model))
+    kernel = _kernel(function, structure, tuple(map(np.shape, leaves)), mapped, reverses)
+    return functools.partial(kernel, np.concatenate([np.empty(0), *map(np.ravel, leaves)]))

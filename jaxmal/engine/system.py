@@ -1,0 +1,128 @@
+"""One point of a model, lowered to what a solver needs: arrays, and functions of arrays."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmal.core.derived import as_now, as_y, blank_run, events_of, horizon, initial_states
+from jaxmal.core.editing import essentials
+from jaxmal.core.equations import Equations
+from jaxmal.core.events import Transfer, Trigger
+from jaxmal.core.flows import Arrays, Flow, rates_of_change
+from jaxmal.core.schedules import Piece
+from jaxmal.core.table import Table
+from jaxmal.errors import InputError, suggest
+
+Time = Float[Array, ""]
+#: What a step integrates: the states, the counters, and each lagged quantity.
+Unknowns = tuple[Arrays, Arrays, Arrays]
+
+
+class Outline(NamedTuple):
+    """What a model has, whatever its values."""
+
+    counters: dict[str, tuple[int, ...]]
+    levels: tuple[str, ...]
+    has_lags: bool
+    has_triggers: bool
+
+
+def outline(model: Equations) -> Outline:
+    leaves, structure = jax.tree.flatten(essentials(model))
+    return _outline(structure, tuple(map(jnp.shape, leaves)))
+
+
+@functools.lru_cache(maxsize=64)
+def _outline(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Outline:
+    def sample(model: Equations) -> Any:
+        run, triggers = blank_run(model, np.array([model.start])), events_of(model, Trigger)
+        lags = model.lags(as_y(model, initial_states(model)))
+        return run.counts, run.levels, dict.fromkeys(lags), dict.fromkeys(triggers)
+
+    like = structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in shapes])
+    counts, levels, lags, triggers = jax.eval_shape(sample, like)
+    counters = {name: each.shape[1:] for name, each in counts.items()}
+    return Outline(counters, tuple(levels), bool(lags), bool(triggers))
+
+
+class Inputs(NamedTuple):
+    """What `now` holds during one step, in which each input is smooth."""
+
+    pieces: dict[str, Piece]
+    #: For each lag, its past value, from the time and its present value.
+    pasts: Mapping[str, Callable[[Time, Array], Array]]
+    happened: Arrays
+
+
+class System:
+    """The equations of `model` that keep `counters`, with states of `dtype`."""
+
+    def __init__(self, model: Equations, counters: Sequence[str] = (), dtype: Any = float) -> None:
+        known = outline(model).counters
+        for name in counters:
+            if name not in known:
+                raise InputError(f"No flow counts '{name}'. {suggest(name, known)}")
+        self.start, self.axes, self.compartments = model.start, model.axes(), model.compartments
+        self.shape = model.shape
+        self.initial = {name: each.astype(dtype) for name, each in initial_states(model).items()}
+        self.no_counts = {name: jnp.zeros(known[name], dtype) for name in counters}
+        self.schedules = dict(model.schedules())
+        self.transfers: dict[str, Transfer] = events_of(model, Transfer)
+        self.triggers: dict[str, Trigger] = events_of(model, Trigger)
+        self.lags = dict(model.lags(as_y(model, self.initial)))
+        self._model, self._dtype = jax.tree.map(lambda x: jnp.asarray(x, dtype), model), dtype
+
+    def knots(self, end: float | None = None) -> Float[np.ndarray, " knots"]:
+        """The breakpoints that no parameter moves."""
+        end = horizon(self._model) if end is None else end
+        for name, schedule in self.schedules.items():
+            if isinstance(schedule, Table):
+                schedule.check_covers(name, self.start, end)
+        knots = (schedule.knots(self.start, end) for schedule in self.schedules.values())
+        return np.concatenate([np.empty(0), *knots])
+
+    def switches(self) -> Arrays:
+        """The breakpoints that parameters may move, by schedule and then by transfer."""
+        return {
+            **{name: schedule.switches() for name, schedule in self.schedules.items()},
+            **{name: jnp.asarray(each.time, float) for name, each in self.transfers.items()},
+        }
+
+    def lagged(self, states: Arrays) -> Arrays:
+        """The present value of each lagged quantity."""
+        lags = self._model.lags(as_y(self._model, states))
+        return {name: jnp.asarray(lag.value, self._dtype) for name, lag in lags.items()}
+
+    def conditions(self, states: Arrays) -> Arrays:
+        y = as_y(self._model, states)
+        return {name: jnp.asarray(each.condition(y), float) for name, each in self.triggers.items()}
+
+    def population(self, states: Arrays) -> Float[Array, "*strata"]:
+        return as_y(self._model, states).population
+
+    def flows(
+        self, inputs: Inputs, t: Time, states: Arrays, population: Any = None
+    ) -> Sequence[Flow]:
+        present = self.lagged(states)
+        values = {name: piece(t) for name, piece in inputs.pieces.items()} | inputs.happened
+        values |= {name: past(t, present[name]) for name, past in inputs.pasts.items()}
+        now = as_now(t, {name: jnp.asarray(each, self._dtype) for name, each in values.items()})
+        return self._model.flows(as_y(self._model, states, population), now)
+
+    def changes(self, flows: Sequence[Flow], states: Arrays) -> tuple[Arrays, Arrays]:
+        """How fast `flows` change the states, and the counters that are kept."""
+        changes, counted = rates_of_change(flows, states, self.axes)
+        return changes, self.kept(counted)
+
+    def kept(self, counted: Arrays) -> Arrays:
+        return {k: jnp.broadcast_to(counted.get(k, v), v.shape) for k, v in self.no_counts.items()}
+
+    def vector_field(
+        self, inputs: Inputs, t: Time, y: Unknowns, population: Any = None
+    ) -> Unknowns:
+        return *self.changes(self.flows(inputs, t, y[0], population), y[0]), self.lagged(y[0])

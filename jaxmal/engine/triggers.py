@@ -1,0 +1,87 @@
+"""When, within a step, the condition of a trigger rises through zero."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmal.engine.system import Time
+
+#: The conditions of all triggers, and how fast each is changing.
+Margins = tuple[Float[Array, " triggers"], Float[Array, " triggers"]]
+Flags = Bool[Array, " triggers"]
+_SAMPLES = np.linspace(0, 1, 33)[:, None]
+#: In years. A trigger fires this late, so that any other with the same condition is then above zero.
+_PRECISION = 1e-10
+_MOST_ITERATIONS = 12
+
+
+def _first_rise(opening: Margins, closing: Margins, length: Time) -> Float[Array, " triggers"]:
+    """As a share of the step, or infinity. Hermite's cubic also shows a peak between the ends."""
+    x, (a, a_slope), (b, b_slope) = _SAMPLES, opening, closing
+    cubic = (1 - x) ** 2 * ((1 + 2 * x) * a + x * length * a_slope)
+    cubic += x**2 * ((3 - 2 * x) * b - (1 - x) * length * b_slope)
+    below, above = cubic[:-1], cubic[1:]
+    shares = x[:-1] + x[1] * below / (below - above)
+    return jnp.where((below <= 0) & (above > 0), shares, jnp.inf).min(0)
+
+
+def first_firing(
+    margins_at: Callable[[Time], Margins],
+    opening: Margins,
+    step: tuple[Time, Time],
+    waiting: Flags,
+    armed: Flags,
+) -> tuple[Time, Flags, Bool[Array, ""]]:
+    """Where the step has to end, the trigger that fires there if any, and whether that is sure.
+
+    Args:
+        margins_at: The margins after a step from the same beginning to the time given.
+        opening: Those at the beginning.
+        step: Its beginning, and its end if nothing fires.
+        waiting: The triggers that have not fired.
+        armed: Those whose condition has been at or below zero.
+    """
+    begin, end = jax.lax.stop_gradient(step)
+    opening, closing = jax.lax.stop_gradient((opening, margins_at(end)))
+    # A transfer, or the firing just before, may have left a condition above zero.
+    is_due = armed & (opening[0] > 0)
+    shares = jnp.where(is_due, -1, _first_rise(opening, closing, end - begin))
+    shares, order = jnp.where(waiting, shares, jnp.inf), jnp.arange(waiting.size)
+    first = jnp.where(shares == shares.min(), order, waiting.size).min()
+    fires = (order == first) & (shares < jnp.inf)
+    is_within = (fires & ~is_due).any()
+
+    def own(margins: Margins) -> tuple[Array, Array]:
+        return jnp.where(fires, margins[0], 0).sum(), jnp.where(fires, margins[1], 0).sum()
+
+    def newton(state: Any) -> Any:
+        value, slope = own(jax.lax.stop_gradient(margins_at(state[0])))
+        change = jnp.where(value == 0, 0, jnp.where(slope > 0, -value / slope, jnp.nan))
+        return jnp.clip(state[0] + change, begin, end), abs(change), slope, state[3] + 1
+
+    guess = begin + jnp.clip(shares.min(), 0, 1) * (end - begin)
+    root, error, slope, _ = jax.lax.stop_gradient(
+        jax.lax.while_loop(
+            lambda state: (state[1] > _PRECISION) & (state[3] < _MOST_ITERATIONS),
+            newton,
+            (guess, jnp.where(is_within, jnp.inf, 0.0), own(opening)[1], 0),
+        )
+    )
+    is_sure = (error <= 100 * _PRECISION) & ~jnp.isnan(opening[0]).any()
+    # Triggers that fire together, as in twin patches, each keep the derivative of their own root.
+    is_root = (slope > 0) & (is_within | (own(opening)[0] < 1e4 * _PRECISION * slope))
+    is_root &= fires.any()
+    otherwise = jnp.where(fires.any(), step[0], step[1])
+    found = jnp.where(is_within & is_sure, jnp.minimum(root + _PRECISION, end), otherwise)
+    # The time is known; this gives it its implicit derivatives.
+    time = jax.lax.custom_root(
+        lambda t: jnp.where(is_root, own(margins_at(t))[0], t - otherwise),
+        jax.lax.stop_gradient(found),
+        lambda _, t: t,
+        lambda linear, y: y / linear(1.0),
+    )
+    return time, fires, is_sure

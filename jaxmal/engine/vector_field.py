@@ -1,0 +1,72 @@
+"""A model as a plain right-hand side, for Diffrax or any other solver."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmal.core.derived import events_of, horizon
+from jaxmal.core.flows import Arrays
+from jaxmal.core.model import Model
+from jaxmal.core.values import is_traced
+from jaxmal.engine.entry import prepare
+from jaxmal.engine.system import Inputs, System, outline
+from jaxmal.errors import InputError
+
+
+class VectorField(eqx.Module):
+    """``f(t, y, args)``, where `y` is a dictionary of states and `args` is not used."""
+
+    model: Model
+    counters: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def initial(self) -> Arrays:
+        """Every state at the model's start, in its full shape."""
+        system = System(self.model, self.counters)
+        return system.initial | system.no_counts
+
+    @property
+    def breakpoints(self) -> Float[Array, " times"]:
+        """Where a schedule jumps or bends, in rising order: Diffrax's ``jump_ts``.
+
+        Of a traced model, some may be repeated or lie outside the run.
+        """
+        system = System(self.model)
+        times = jnp.concatenate([system.knots(), *map(jnp.ravel, system.switches().values())])
+        if is_traced(times):
+            return jnp.sort(times)
+        distinct = np.unique(times)
+        return jnp.asarray(
+            distinct[(distinct > self.model.start) & (distinct < horizon(self.model))]
+        )
+
+    def __call__(self, t: ArrayLike, y: Arrays, args: object = None) -> Arrays:
+        system, time = System(self.model, self.counters), jnp.asarray(t, float)
+        shapes = {name: each.shape for name, each in (system.initial | system.no_counts).items()}
+        if {name: jnp.shape(each) for name, each in y.items()} != shapes:
+            raise InputError(
+                f"y needs the states and shapes {shapes}. Begin from the vector field's `initial`."
+            )
+        states = {name: jnp.asarray(y[name], float) for name in system.initial}
+        flows = system.flows(Inputs(dict(system.schedules), {}, {}), time, states)
+        changes, counted = system.changes(flows, states)
+        return changes | counted
+
+
+def vector_field(model: Model, counters: bool = False) -> VectorField:
+    """The model's ``f(t, y, args)`` over a dictionary of states, ready for ``diffrax.ODETerm``.
+
+    Its ``initial`` is the full state at ``model.start``, and its ``breakpoints`` are the times that
+    a solver must not step across. With `counters`, the state has their running totals too. A solve
+    of your own has none of jaxmal's checks; ``solver.method`` takes a Diffrax solver and keeps them.
+    """
+    model = prepare(model, may_be_traced=True)
+    has, events = outline(model), events_of(model)
+    if has.has_lags or events:
+        what = f"events ({', '.join(events)})" if events else "delays (its lags)"
+        raise InputError(
+            f"{model.name} has {what}, which a vector field of the time and the state cannot hold. "
+            "To use a Diffrax solver with it, set solver.method to that solver."
+        )
+    return VectorField(model, tuple(has.counters) if counters else ())
