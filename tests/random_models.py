@@ -190,6 +190,9 @@ def by_scipy(structure, p):
             ends.append(t)
             pieces.append(solved.sol)
             fired[waiting] = [len(each) > 0 for each in solved.t_events or ()]
+            if solved.status == 1:
+                # Patches that travel has made alike fire together.
+                fired |= abs(y[1] / p["level"] - 1) < 1e-10
     return y
 
 

@@ -62,6 +62,24 @@ def logistic(t, beta=6.0, recovery=4.0, seeded=0.02):
     return limit / (1 + (limit / seeded - 1) * np.exp(-growth * t))
 
 
+class Dosed(jm.Model):
+    """A pulse takes the share `coverage` of A to B, by default within one day."""
+
+    compartments = ("A", "B")
+    end = 1
+    coverage: float = jm.parameter(0.95, range="[0, 1)")
+    lasts: float = jm.parameter(1 / 365)
+
+    def initial(self):
+        return {"A": 1000.0}
+
+    def schedules(self):
+        return {"dosing": jm.Pulse(0.3, self.lasts, -jnp.log1p(-self.coverage) / self.lasts)}
+
+    def flows(self, y, now):
+        return [jm.Flow("A", "B", now.dosing, count="doses")]
+
+
 class Explosive(jm.Model):
     """dX/dt = rate X^2, which reaches infinity at t = 1 / rate."""
 

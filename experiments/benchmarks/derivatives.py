@@ -7,21 +7,25 @@ import jax
 from timing import header, row, timed
 
 import jaxmal as jm
-from jaxmal.batches.gradients import REFINEMENT, model_gradient_kernel
-from jaxmal.engine.check import ladder
+from jaxmal.analysis.sensitivity import gradient
+from jaxmal.batches.gradients import REFINEMENT
+from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.methods import ladder
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.solve import single_kernel
+from jaxmal.engine.solve import checked_values
 
 
 def gradient_cost(model: jm.Model, outcome: str, name: str) -> Callable[[jm.Model], Any]:
     """Both kernels take the same steps, and both include the error check."""
-    method = next(ladder(model, REFINEMENT))
-    solver, gradient = (
-        single_kernel(Outcomes((outcome,)), method),
-        model_gradient_kernel(outcome, method),
-    )
+    plain, reverse = (next(ladder(model, REFINEMENT, mode)) for mode in ("", "reverse"))
+
+    def solver(model: jm.Model) -> Any:
+        return compiled(Partial(checked_values, (Outcomes((outcome,)), plain)), model)()
+
     solve = timed(lambda: solver(model), 15)[1]
-    _, seconds, compiling = timed(lambda: gradient(model), 15)
+    _, seconds, compiling = timed(
+        compiled(Partial(gradient, (outcome, reverse)), model, reverses=True), 15
+    )
     numbers = sum(leaf.size for leaf in jax.tree.leaves(model))
     row(f"{name}: one solve", 1000 * solve, 1, "")
     row(f"{name}: gradient for all {numbers} numbers", 1000 * seconds, seconds / solve, compiling)

@@ -4,7 +4,6 @@ The rival gets the same compiled, batched likelihood on both cores, the box that
 from, and 20 times the fit's seconds, or as many as the first argument gives.
 """
 
-import functools
 import runpy
 import sys
 import tempfile
@@ -18,10 +17,9 @@ from scipy.optimize import differential_evolution
 from timing import command, header, row, timed
 
 import jaxmal as jm
-from jaxmal.batches.retries import map_batch
-from jaxmal.engine.backends.batch_last import Lane
-from jaxmal.engine.backends.cpu import kernel
-from jaxmal.inference.objective import lane_losses
+from jaxmal.batches.retries import map_points
+from jaxmal.engine.methods import ladder
+from jaxmal.inference.objective import loss
 from jaxmal.inference.problem import Problem
 
 with tempfile.TemporaryDirectory() as scratch:
@@ -54,22 +52,13 @@ row(f"jaxmal, four starts. {fit.result.attrs['convergence']}", seconds, compilin
 problem = Problem(model, counts, free)
 
 
-@functools.cache
-def loss_kernel(layout: object, method: object) -> object:
-    def losses(numbers: jnp.ndarray, values: jnp.ndarray) -> tuple:
-        data = Lane(
-            jnp.broadcast_to(problem.data[..., None], (*problem.data.shape, values.shape[1]))
-        )
-        found = lane_losses(problem.terms, layout, method, numbers, values, data)
-        return found[None], jnp.zeros(found.shape, int)
-
-    return kernel(losses)
+def at_point(method: object, model: jm.Model, values: jnp.ndarray) -> tuple:
+    return loss(problem.terms, method, model, values, problem.data)[None], jnp.zeros((), int)
 
 
 def losses(logs: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(
-        map_batch(model, tuple(free), np.exp(logs.T), loss_kernel)[0][:, 0], nan=1e30
-    )
+    found = map_points(at_point, model, (), np.exp(logs.T), [next(ladder(model))])[0]
+    return np.nan_to_num(found[:, 0], nan=1e30)
 
 
 def stop(intermediate_result: object) -> bool:

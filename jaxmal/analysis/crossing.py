@@ -15,7 +15,7 @@ from jaxmal.core.model import Model
 from jaxmal.engine.check import FAILED, INVALID, OK, WHOLE, Resume, solve_checked
 from jaxmal.engine.derivatives import nan_unless
 from jaxmal.engine.mesh import pick
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, sole_method
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import read_or_nan
 
@@ -95,7 +95,7 @@ def flat_crossing(
 @eqx.filter_custom_jvp
 def _crossing(inputs: tuple[Model, Array], *, question: Question) -> dict[str, Array]:
     model, limits = inputs
-    found = find_crossing(question, next(ladder(model, REFINEMENT)), model, limits)
+    found = find_crossing(question, sole_method(model, REFINEMENT), model, limits)
     # As floats, whose tangents are plain zeros.
     return {name: value.astype(float) for name, value in found.items()}
 

@@ -95,7 +95,7 @@ def global_sensitivity(
             solve_batch(model, paths, design, Outcomes((name,)), execution, report)
         )
         slopes = batch_gradients(model, paths, some, name, paths, execution, report)[0][:, 1:]
-    warn_of_derivatives(model, paths, np.isnan(slopes).any(0))
+    warn_of_derivatives(model, paths, slopes)
     outcomes = solved.reshape(count + 2, samples)
     variance = outcomes[:2].var()
     if variance <= (1e-12 * np.abs(outcomes).max()) ** 2:

@@ -99,7 +99,7 @@ def _slopes(
             break
     if np.isnan(value):
         raise unsolved(model.solver_tolerance, fault)
-    warn_of_derivatives(model, [path for path, _, _ in elements], np.isnan(slopes))
+    warn_of_derivatives(model, [path for path, _, _ in elements], slopes[None])
     return value, slopes
 
 
@@ -178,7 +178,7 @@ def sensitivity_over_time(
     )
     if np.isnan(values).any():
         raise unsolved(model.solver_tolerance)
-    warn_of_derivatives(model, paths, np.isnan(slopes).any(1))
+    warn_of_derivatives(model, paths, slopes.T)
     result = _labelled(model, elements, values[:, None], slopes.T).assign(result=("time", values))
     result = result.assign_coords(time=("time", list(readout.times), {"units": "year"}))
     return result.assign_attrs(provenance(model, "sensitivity_over_time", of=series))

@@ -152,9 +152,10 @@ def threshold(
     Returns:
         A dataset with ``threshold``, ``status``, ``d/PATH`` for each gradient, ``needs``
         (``at_least`` or ``at_most`` the threshold), ``crossings``, and the ``best_outcome`` that
-        the search saw. Of several crossings, the lowest is given. If the outcome leaps over its level
-        at any point, ``jumps`` says where; such a threshold has no derivatives. Under `jit`, `vmap` or `grad`, a
-        dictionary of arrays with ``threshold``, ``crossings`` and a flag for each status.
+        the search saw. Of several crossings, the lowest is given. If the outcome leaps over its
+        level at any point, ``jumps`` says where; such a threshold has no derivatives. Under `jit`,
+        `vmap` or `grad`, a dictionary of arrays with ``threshold``, ``crossings`` and a flag for
+        each status.
     """
     model = prepare(model, may_be_traced=True)
     if goal not in ("below", "above"):
@@ -192,7 +193,7 @@ def threshold(
         paths, wanted = (*where.paths, address.path), (address.path, *by)
         partial = batch_gradients(model, paths, at_roots, name, wanted, execution)[0]
         slopes[found] = -partial[:, 2:] / partial[:, 1:2] + 0.0
-    warn_of_derivatives(model, by, np.isnan(slopes[status == FOUND]).any(0))
+    warn_of_derivatives(model, by, slopes[status == FOUND])
     attributes: dict[str, Any] = {
         "solve_for": address.path,
         "outcome": name,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmal.batches.retries import USUAL, Columns, Execution, Readings, Report, map_points
 from jaxmal.core.editing import shifted
@@ -91,9 +91,9 @@ def batch_slopes(
 
 
 def warn_of_derivatives(
-    model: Model, paths: Sequence[str], untrusted: Bool[np.ndarray, " paths"]
+    model: Model, paths: Sequence[str], derivatives: Float[np.ndarray, "rows paths"]
 ) -> None:
-    if names := np.array(paths)[untrusted].tolist():
+    if names := np.array(paths)[np.isnan(derivatives).any(0)].tolist():
         warnings.warn(
             f"Derivatives by {', '.join(names[:8])}{', ...' * (len(names) > 8)} hold NaN, since no "
             f"method brought them within {LOOSENESS * model.solver_tolerance:g}. The result may "

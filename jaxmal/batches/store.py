@@ -126,6 +126,7 @@ class Store(Memory):
 
     def _create(self) -> None:
         import zarr
+        from zarr.codecs import Crc32cCodec
 
         where, dimensions = self.where, list(map(stored_name, self.where.dimensions))
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -152,7 +153,7 @@ class Store(Memory):
                 "shape": where.shape,
                 "chunks": self.block,
                 "dimension_names": dimensions,
-                "compressors": zarr.codecs.Crc32cCodec(),
+                "compressors": Crc32cCodec(),
             }
             for name, own in self.outcomes.items():
                 group.create_array(

@@ -43,7 +43,9 @@ def check_alignment(model: Equations) -> None:
         happened |= {k: 1.0 * (e.condition(y) > 0) for k, e in events_of(model, Trigger).items()}
         now = as_now(t, present_inputs(model, states, t) | happened)
         initial = initial_states(model)
-        found = [(f"The initial {name}", initial[name], along) for name in model.compartments]
+        found: list[Any] = [
+            (f"The initial {name}", initial[name], along) for name in model.compartments
+        ]
         found += [(f"The output {k}", v, along) for k, v in model.outputs(y, now).items()]
         for flow in (*model.flows(y, now), *transfer_flows(transfers, states, happened)):
             what = f"from {flow.source} to {flow.destination}"

@@ -46,18 +46,16 @@ def _statements(model: Equations, stamp: Any) -> Any:
         [(each(t), each.switches()) for each in schedules.values()],
         [(lag.value, lag.delay) for lag in lags.values()],
         [e.condition(y) if isinstance(e, Trigger) else (e.time, e.share) for e in events.values()],
-        [_read(each, run) for each in outcomes.values()],
+        [_read(each.read, run) for each in outcomes.values()],
         [run.levels, dict(model.constraints())],
-        (model.equilibrium(), model.equilibrium_prevalence())
-        if hasattr(model, "equilibrium_prevalence")
-        else (),  # type: ignore[attr-defined]
+        [_read(getattr(model, name, None)) for name in ("equilibrium", "equilibrium_prevalence")],
     )
 
 
-def _read(outcome: Any, run: Any) -> Any:
-    # An outcome that cannot be read fails when it is asked for, and need not stop other tools.
+def _read(method: Any, *arguments: Any) -> Any:
+    # What cannot be read fails when it is asked for, and need not stop other tools.
     with contextlib.suppress(Exception):
-        return outcome.read(run)
+        return method(*arguments)
 
 
 def _is_plain(value: Any) -> bool:

@@ -56,6 +56,12 @@ def roughness(model: Equations) -> int:
     def rule(equation: Any, operands: list[int]) -> Sequence[int]:
         name, most = equation.primitive.name, max(operands, default=CONSTANT)
         is_guard = set(operands) <= {ZERO, PEOPLE} and ZERO in operands
+        if (
+            name == "convert_element_type"
+            and most >= PEOPLE
+            and equation.params["new_dtype"].kind != "f"
+        ):
+            name = "floor"
         if most >= PEOPLE and equation.params.get("name") in _CONTINUOUS:
             found.add(BENDS)
         elif inner := called(equation):

@@ -69,7 +69,13 @@ class Solution(NamedTuple):
 
 def integrator_of(model: Model, readout: Readout, method: Method, steps: Any = None) -> Integrator:
     system = System(model, readout.counters(model), method.precision)
-    mesh = Mesh(system, readout.saved_times(model), method.cells_per_year, bool(method.derivatives))
+    mesh = Mesh(
+        system,
+        readout.saved_times(model),
+        method.cells_per_year,
+        bool(method.derivatives),
+        method.cuts_pulses,
+    )
     return Integrator(system, mesh, method, 2 * method.refinement if steps is None else steps)
 
 
@@ -83,8 +89,8 @@ def _advanced(
     integrator: Integrator, resume: Resume, earlier: Progress, half: Any = None
 ) -> Progress:
     """Take the steps of the answer; or those of its first or second `half`, as many as the check's."""
-    first, last, refinement = resume.first, integrator.mesh.size, integrator.method.refinement
-    last = last if resume.last is None else jnp.minimum(resume.last, last)
+    first, size, refinement = resume.first, integrator.mesh.size, integrator.method.refinement
+    last = size if resume.last is None else jnp.minimum(resume.last, size)
     count, skipped = (last - first + integrator.firings) * refinement, 0 if half is None else half
     step = first * integrator.steps + skipped * count
     progress = jax.tree.map(lambda a, b: jnp.where(step > 0, a, b), earlier, integrator.start())

@@ -104,10 +104,10 @@ def join(a: Array, b: Array, size: Size, weights: Array, rtol: float) -> Array:
 
 
 def large_changes(model: Model) -> Model:
-    """For each number, its own value but at least 1; or for a date, a year."""
+    """For each number, its own value but at least 0.01; or for a date, a year."""
 
     def large(parameter: Parameter, x: Array) -> Array:
-        return jnp.ones_like(x) if parameter.is_date else jnp.fmax(abs(x), 1)
+        return jnp.ones_like(x) if parameter.is_date else jnp.fmax(abs(x), 0.01)
 
     return replaced(
         model,
@@ -141,7 +141,9 @@ def solve_with_derivatives(
     size = jnp.exp(sum(each[2] for each in forks))
 
     def copy(is_check: Bool[Array, ""]) -> Model:
-        return model_at(structure.unflatten([jnp.where(is_check, b, a) for a, b, _ in forks]))
+        return model_at(
+            jax.tree.unflatten(structure, [jnp.where(is_check, b, a) for a, b, _ in forks])
+        )
 
     solution = solve_checked(model, readout, method, copy=copy)
 

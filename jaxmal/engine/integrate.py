@@ -145,7 +145,9 @@ class Integrator:
         return state._replace(states=states, counts=counts, happened=happened)
 
     def _inputs(self, interval: Interval, span: tuple[Time, Time], state: State) -> Inputs:
-        system, pasts, latest = self.system, {}, self.system.lagged(state.states)
+        system, latest = self.system, self.system.lagged(state.states)
+        history: Any = state.history
+        pasts = {}
         pieces = {
             name: schedule.piece(interval.within, self.mesh.places[name] <= interval.number)
             for name, schedule in system.schedules.items()
@@ -157,9 +159,7 @@ class Integrator:
                 jnp.where(is_felt, causes, -1).max(),
                 jnp.where(is_felt, self.mesh.size, causes).min(),
             )
-            pasts[name] = state.history.past(
-                name, system.lags[name].delay, span, side, latest[name]
-            )  # type: ignore[union-attr]
+            pasts[name] = history.past(name, system.lags[name].delay, span, side, latest[name])
         return Inputs(pieces, pasts, state.happened)
 
     def _cross(
@@ -168,7 +168,8 @@ class Integrator:
         """The state after a step, the time of its end, and whether a trigger cut it short there."""
         system, (begin, end), opening = self.system, span, self.system.lagged(state.states)
         y = state.states, state.counts, jax.tree.map(jnp.zeros_like, opening)
-        happened, history, watch, fired, is_sure = *state[2:5], False, True
+        happened, history, watch = state.happened, state.history, state.watch
+        fired, is_sure = jnp.asarray(False), jnp.asarray(True)
 
         def step_to(end: Time) -> tuple[Unknowns, Bool[Array, ""]]:
             inputs = self._inputs(interval, (begin, end), state)

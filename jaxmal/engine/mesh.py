@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.core.schedules import SAME_TIME
+from jaxmal.core.schedules import SAME_TIME, Pulse
 from jaxmal.engine.system import System, Time
 from jaxmal.errors import InputError
 
 MOST_CELLS = 2_500_000
+#: Parts enough for a campaign of 98% coverage. Each costs its steps in every run, short or not.
+_PARTS, _MOST_PULSES_CUT = 8, 16
 Index = Int[Array, ""]
 
 
@@ -49,6 +51,17 @@ def put(rows: Array, row: Array, index: Index) -> Array:
     return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
 
+def _within_short_pulses(system: System, cells_per_year: float) -> Float[Array, " times"]:
+    """Times that cut each short pulse into equal parts. Those of a long pulse are infinite."""
+    pulses = (each.switches() for each in system.schedules.values() if isinstance(each, Pulse))
+    opens, closes = jnp.concatenate(
+        [jnp.zeros((2, 0)), *(each.reshape(2, -1) for each in pulses)], 1
+    )
+    shares = np.arange(1, _PARTS if opens.size <= _MOST_PULSES_CUT else 0)[:, None] / _PARTS
+    is_short = (closes - opens) * cells_per_year < _PARTS - 1
+    return jnp.where(is_short, opens + shares * (closes - opens), jnp.inf).ravel()
+
+
 class Interval(NamedTuple):
     number: Index
     begin: Time
@@ -63,6 +76,9 @@ class Interval(NamedTuple):
 class Mesh:
     """Interval k runs from breakpoint k to the next. In a tie, nodes come before switches.
 
+    A mesh that `is_graded` has shorter steps beside each switch, as derivatives need. One that
+    `cuts_pulses` has several intervals in each short pulse, which saves a retry.
+
     Attributes:
         size: The number of intervals.
         places: By schedule and transfer, the number of each switch among all the breakpoints.
@@ -75,6 +91,7 @@ class Mesh:
         saved_times: Float[np.ndarray, " times"],
         cells_per_year: float,
         is_graded: bool = False,
+        cuts_pulses: bool = False,
     ) -> None:
         start, end = system.start, max(saved_times[-1], system.start + 10 * SAME_TIME)
         fixed = np.concatenate([[start, end], saved_times, system.knots(end)])
@@ -91,7 +108,8 @@ class Mesh:
         later = [in_run(causes + lag.delay) for lag in system.lags.values()]
         # The derivative by a switch's time carries the error of the steps beside it undiluted.
         beside = [in_run(own + side / cells_per_year) for side in (-0.5, 0.5) if is_graded]
-        self._switches = times = jnp.concatenate([own, *later, *beside])
+        inside = in_run(_within_short_pulses(system, cells_per_year)) if cuts_pulses else own[:0]
+        self._switches = times = jnp.concatenate([own, *later, *beside, inside])
         order = np.arange(times.size)
         earlier = jnp.where(order < order[:, None], times <= times[:, None], times < times[:, None])
         self._places = earlier.sum(1) + self._nodes_up_to(times)

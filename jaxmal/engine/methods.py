@@ -45,7 +45,7 @@ def runge_kutta(
     """
     begin, length = span[0], span[1] - span[0]
 
-    def stage(registers: Any, row: Array) -> tuple[Any, None]:
+    def stage(registers: Any, row: Any) -> tuple[Any, None]:
         y, slope, summed = registers
         fresh = field(begin + row[2] * length, y, summed)
         slope = jax.tree.map(lambda s, f: row[0].astype(s.dtype) * s + f, slope, fresh)
@@ -75,6 +75,7 @@ class Method:
     refinement: int = 1
     precision: str = "float64"
     derivatives: str = ""
+    cuts_pulses: bool = False
     #: Whether triggers fire within a step, and not at its end.
     locates_triggers: ClassVar[bool] = True
 
@@ -132,7 +133,16 @@ def ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> Iter
                 cells, steps = 12, 1
         else:
             gain = 0.5
-        return Method(solver, cells, model.solver_tolerance, gain, steps, precision, derivatives)
+        return Method(
+            solver,
+            cells,
+            model.solver_tolerance,
+            gain,
+            steps,
+            precision,
+            derivatives,
+            bool(derivatives),
+        )
 
     # More steps would only add rounding error in float32, and a root needs more digits.
     in_float32 = chosen == "fixed" and not has.has_triggers
@@ -142,6 +152,11 @@ def ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> Iter
     if chosen != "stiff":
         is_small = state_size(model) <= _LARGEST_STIFF_FALLBACK
         yield method("stiff", 4 if needs_steps else 1) if is_small else method("fixed", 64)
+
+
+def sole_method(model: Equations, refinement: int = 1) -> Method:
+    """The method of a pure function, which cannot retry."""
+    return dataclasses.replace(next(ladder(model, refinement)), cuts_pulses=True)
 
 
 def _is_adaptive(solver: Any) -> bool:

@@ -44,7 +44,7 @@ class Outcomes(Readout):
 
     names: tuple[str, ...]
 
-    least_elasticity = 0.001
+    least_elasticity = 0.01
 
     def saved_times(self, model: Model) -> Float[np.ndarray, " times"]:
         # All the model's, so that an outcome does not depend on which others are asked for.

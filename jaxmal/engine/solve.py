@@ -21,7 +21,7 @@ from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import FAULTS, solve_checked, unsolved
 from jaxmal.engine.derivatives import large_changes, solve_with_derivatives
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, ladder, sole_method
 from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
 from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, ResultWarning
@@ -69,7 +69,7 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, readout: Readout, method
 @functools.partial(jax.jit, static_argnames=("readout", "refinement"))
 def read_or_nan(model: Model, readout: Readout, refinement: int = 1) -> tuple[Arrays, Array]:
     """The values by the first method, or NaN, and the fault. Their derivatives are checked."""
-    method = next(ladder(model, refinement * readout.refinement))
+    method = sole_method(model, refinement * readout.refinement)
     values, fault = _differentiable(model, readout=readout, method=method)
     return values, fault.astype(int)
 

@@ -156,5 +156,5 @@ class Objective:
                 information[:, -1, -1] = (scores[:, -1] ** 2).sum(1)
         information += self.prior(free)[2][:, None] * np.eye(count)
         return Curvature(
-            np.nan_to_num(information, posinf=0, neginf=0), slopes, read[..., 0].all(1)
+            np.nan_to_num(information, posinf=0, neginf=0), slopes, np.asarray(read[..., 0].all(1))
         )

@@ -49,6 +49,11 @@ def test_through_time():
     np.testing.assert_allclose(result["elasticity"][:, 0], 6 * by_beta / logistic(t), atol=1e-5)
 
 
+def test_one_range_has_all_the_variance():
+    result = jm.global_sensitivity(Decay(), "A", {"rate": (0.1, 0.9)})
+    assert (result["first"].item(), result["total"].item()) == pytest.approx((1, 1), abs=0.01)
+
+
 def test_sobol_indices_of_the_ishigami_function():
     class Ishigami(jm.Model):
         compartments = ("X",)

@@ -1,5 +1,6 @@
 """Stores that outlive a kill or a full disk, and sweeps on a Dask cluster."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -94,6 +95,39 @@ def test_a_full_disk_loses_no_finished_block(tmp_path, solved, monkeypatch):
     assert (partial["status"] == "ok").sum() == 4 * 200 == partial["A"].count()
     assert_exact(jm.sweep(Decay(), GRID, store=tmp_path))
     assert len(solved) == 15 + 2
+
+
+@pytest.mark.parametrize("damage", ["lost", "cut", "flipped"])
+@pytest.mark.parametrize("array", ["A", "status"])
+def test_a_damaged_block_is_pending_and_is_solved_again(tmp_path, solved, array, damage):
+    jm.sweep(Decay(), GRID, store=tmp_path)
+    file = tmp_path / array / "c" / "3" / "0"
+    whole = file.read_bytes()
+    file.unlink()
+    if damage != "lost":
+        file.write_bytes(whole[:-9] if damage == "cut" else bytes([whole[0] ^ 2]) + whole[1:])
+    opened = jm.open_result(tmp_path)
+    assert (opened["status"] == "pending").sum() == 200 == opened["moved"].isnull().sum()
+    assert opened.attrs["failed"] == 200
+    assert_exact(jm.sweep(Decay(), GRID, store=tmp_path))
+    assert solved[15:] == [256, 200]
+
+
+@pytest.mark.parametrize("lost", ["rate/c/0", "A/zarr.json"])
+def test_a_store_that_lost_its_points_or_an_outcome_is_refused(tmp_path, lost):
+    jm.sweep(Decay(), points={"rate": [1, 2, 3]}, store=tmp_path)
+    (tmp_path / lost).unlink()
+    with pytest.raises(jm.InputError, match="has lost files"):
+        jm.open_result(tmp_path)
+
+
+def test_a_store_needs_no_hard_links(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(os, "link", refuse)
+    for _ in range(2):
+        assert_exact(jm.sweep(Decay(), GRID, store=tmp_path / "s"))
 
 
 def test_a_store_of_anything_else_is_refused(tmp_path):

@@ -1,5 +1,7 @@
 """What users write in their own models, slips included."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,13 @@ def with_flow(*flow, body=None, **options):
         return [*Sis.flows(self, y, now), jm.Flow(*flow, **options)]
 
     return variant(flows=flows, **body or {})
+
+
+def with_rate(rate):
+    return variant(
+        schedules=lambda self: {"season": jm.Season(0.5)},
+        flows=lambda self, y, now: [jm.Flow("S", "I", rate(y, now))],
+    )
 
 
 def with_schedule(schedule):
@@ -122,6 +131,112 @@ def test_a_changed_global_reaches_the_next_run_and_its_store(tmp_path):
     with pytest.raises(jm.InputError, match="other equations"):
         jm.sweep(Weighted(), {"rate": [0.5, 1]}, store=tmp_path / "s")
     assert jm.open_result(tmp_path / "s").equals(first)
+
+
+def test_a_changed_global_reaches_an_outcome_and_a_trigger():
+    prices = {"dose": 2.0, "alarm": 100.0}
+
+    @dataclasses.dataclass(frozen=True)
+    class Spent(jm.Outcome):
+        def times(self):
+            return (2.0,)
+
+        def read(self, run):
+            return prices["dose"] * run.per_patch("B")[-1]
+
+    class Costed(Decay):
+        def events(self):
+            return {"alarm": jm.Trigger(lambda y: y.B - prices["alarm"])}
+
+        def flows(self, y, now):
+            return [jm.Flow("A", "B", self.rate * (1 - now.alarm))]
+
+        def outcomes(self):
+            return {"spent": Spent()}
+
+    for change, spent in (({}, 200), ({"dose": 5.0}, 500), ({"alarm": 30.0}, 150)):
+        prices |= change
+        assert jm.evaluate(Costed(), "spent") == pytest.approx(spent)
+
+
+class Aged(jm.Model):
+    compartments = ("A", "B")
+    patches, end = ("north", "south"), 1
+    by_age: float = jm.parameter((0.0, 1.0), by="age")
+    by_patch: float = jm.parameter((1.0, 2.0), by="patch")
+    contacts: float = jm.parameter([[1.0, 0], [0, 1]], by=("age", "age"))
+
+    def axes(self):
+        return {"patch": self.patches, "age": ("child", "adult")}
+
+    def initial(self):
+        return {"A": 100.0}
+
+    def flows(self, y, now):
+        mixed = (y.population / 100) @ self.contacts.T
+        return [jm.Flow("A", "B", self.by_patch[:, None] * self.by_age * mixed)]
+
+
+def rated(rate):
+    return {"flows": lambda self, y, now: [jm.Flow("A", "B", rate(self, y, now))]}
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        rated(lambda self, y, now: self.by_age),
+        rated(lambda self, y, now: 2 * jnp.exp(-self.by_age)[:, None]),
+        rated(lambda self, y, now: self.by_patch * y.B),
+        rated(lambda self, y, now: y.B.sum(0)),
+        rated(lambda self, y, now: self.contacts @ y.B),
+        rated(lambda self, y, now: now.k)
+        | {"schedules": lambda self: {"k": jm.Step(1, 0, self.by_age)}},
+        {"initial": lambda self: {"A": self.by_age}},
+        {"outputs": lambda self, y, now: {"ill": y.B.sum(0)}},
+        {"events": lambda self: {"round": jm.Transfer(0.5, "A", "B", self.by_age)}},
+        {"flows": lambda self, y, now: [jm.Flow("A", "A", 1, route={"patch": self.contacts})]},
+    ],
+)
+def test_values_along_the_wrong_axis_of_the_same_size_are_refused(body):
+    with pytest.raises(jm.InputError, match=r"by (age along the patch|patch along the age) axis"):
+        jm.simulate(type("Slip", (Aged,), body)())
+
+
+def test_values_along_their_own_axes_pass():
+    np.testing.assert_allclose(jm.evaluate(Aged(), "A"), 100 + 100 * np.exp([-1, -2]), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda y, now: jnp.where(y.I > 100, 3.0, 1.0),
+        lambda y, now: 1.0 * (y.I - 100 > 0),
+        lambda y, now: jax.lax.cond(y.I / y.population < 0.1, lambda: 1.0, lambda: 2.0),
+        lambda y, now: jnp.sign(y.S - y.I) + 1,
+        lambda y, now: jnp.heaviside(y.I - 100, 0.5),
+        lambda y, now: (y.I / 100).astype(int),
+        lambda y, now: jnp.floor(now.t),
+        lambda y, now: jnp.where(now.t % 1 < 0.01, 50.0, 0.0),
+        lambda y, now: jnp.where(now.season > 1, 1.0, 0.0),
+    ],
+)
+def test_a_rate_that_jumps_unannounced_is_warned_of(rate):
+    with pytest.warns(jm.ResultWarning, match=r"jm\.Trigger"):
+        audited(with_rate(rate))
+
+
+@pytest.mark.parametrize(
+    ("rate", "is_smooth"),
+    [
+        (lambda y, now: y.I / jnp.where(y.population > 0, y.population, 1), True),
+        (lambda y, now: y.I / jnp.maximum(y.population, 1e-9), True),
+        (lambda y, now: now.season * jax.nn.sigmoid(y.I - 100), True),
+        (lambda y, now: jnp.minimum(100 / y.I, 1), False),
+        (lambda y, now: jnp.cos(2 * jnp.pi * (now.t % 1)) + 1, False),
+    ],
+)
+def test_guards_and_caps_are_not_warned_of(rate, is_smooth):
+    assert audited(with_rate(rate))._is_smooth == is_smooth
 
 
 def test_the_derivative_of_a_failed_solve_is_nan_unless_it_is_masked():

@@ -279,3 +279,14 @@ def test_a_fit_that_misses_a_whole_year_says_so():
     with pytest.warns(jm.ResultWarning):
         fit = jm.fit(Sis(), data, "people", likelihood="negative_binomial")
     assert any("misses the data: for all places in" in each for each in fit.concerns)
+
+
+def test_a_survey_of_an_output_that_is_no_probability_is_refused():
+    class Percent(Sis):
+        def outputs(self, y, now):
+            return {"prevalence": 100 * y.I / y.population}
+
+    survey = pd.DataFrame({"start": [2.9], "end": [3.0], "count": [300], "tested": [1000]})
+    for tool in (jm.fit, jm.LogDensity):
+        with pytest.raises(jm.InputError, match=r"'prevalence', which is 3.*no probability"):
+            tool(Percent(), survey, "beta")

@@ -81,7 +81,9 @@ class _Mapper:
         elif name in _BY_AXIS:
             arrays = apply(equation, *map(self.spread, operands))
         elif name == "dynamic_update_slice" and sum(flags[2:]) <= 1:
-            arrays = [self._updated(*map(self.spread, operands[:2]), operands[2:])]
+            arrays = [
+                self._updated(self.spread(operands[0]), self.spread(operands[1]), operands[2:])
+            ]
         elif not any(flags[1:]) and (arrays := self._reshaping(equation, *_arrays(operands))):
             pass
         else:
@@ -104,7 +106,7 @@ class _Mapper:
                 ends = (*params["start_indices"], 0), (*params["limit_indices"], self.width)
                 return [jax.lax.slice(array, *ends, params["strides"] and (*params["strides"], 1))]
             case "pad":
-                return [jax.lax.pad(array, *rest, (*params["padding_config"], (0, 0, 0)))]
+                return [jax.lax.pad(array, rest[0], (*params["padding_config"], (0, 0, 0)))]
             case "dynamic_slice":
                 return [_slice(array, rest, shape)]
         return []
@@ -180,12 +182,12 @@ class _Mapper:
 
 
 def _slice(array: Array, starts: Sequence[Any], shape: Sequence[int]) -> Array:
-    last = jnp.zeros((), jnp.result_type(*starts, "int8"))
+    last = jnp.zeros((), jnp.result_type(*starts or [int]))
     return jax.lax.dynamic_slice(array, (*starts, last), shape, allow_negative_indices=False)
 
 
 def _update(array: Array, update: Array, starts: Sequence[Any]) -> Array:
-    last = jnp.zeros((), jnp.result_type(*starts, "int8"))
+    last = jnp.zeros((), jnp.result_type(*starts or [int]))
     return jax.lax.dynamic_update_slice(
         array, update, (*starts, last), allow_negative_indices=False
     )

@@ -45,7 +45,7 @@ def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
             whole = [
                 used[at] if x.size else jnp.zeros(x.shape, x.dtype) for at, x in enumerate(leaves)
             ]
-            return function(*structure.unflatten(whole)), anchor
+            return function(*jax.tree.unflatten(structure, whole)), anchor
 
         result = anchored(used)
         names = {each.primitive.name for each in operations(anchored.trace(used).jaxpr.jaxpr)}

@@ -31,6 +31,9 @@ class _Chord(diffrax.VeryChord):
 
 
 def _solver(given: Any) -> diffrax.AbstractSolver:
+    # Diffrax has no forward mode for this pair, and the inner solver has its own error estimate.
+    if type(given) is diffrax.HalfSolver and isinstance(given.solver, diffrax.AbstractRungeKutta):
+        return given.solver
     return getattr(diffrax, _NAMES.get(given, given))() if isinstance(given, str) else given
 
 
@@ -67,19 +70,16 @@ def step(
         and solver == type(solver)()
     ):
         # The iteration is on slopes, which may be zero, so it is judged by the size of the state.
-        solver = dataclasses.replace(solver, root_finder=_Chord(tolerance, 0.01 * tolerance))  # type: ignore[type-var]
-    first, control = 1.0, diffrax.ConstantStepSize()
+        solver = dataclasses.replace(solver, root_finder=_Chord(tolerance, 0.01 * tolerance))  # type: ignore[call-arg]
+    control: Any = diffrax.ConstantStepSize()
     if is_adaptive(solver):
-        first, control = (
-            0.25,
-            diffrax.PIDController(tolerance, _DEPTH * tolerance, norm=optx.max_norm),
-        )  # type: ignore[assignment]
+        control = diffrax.PIDController(tolerance, _DEPTH * tolerance, norm=optx.max_norm)
     solution = diffrax.diffeqsolve(
         term,
         solver,
         0.0,
         1.0,
-        first,
+        0.25 if is_adaptive(solver) else 1.0,
         flat / sizes,
         stepsize_controller=control,
         adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),

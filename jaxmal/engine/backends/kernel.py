@@ -1,12 +1,13 @@
 """A function of one point, compiled for a batch by the back end of its device."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import threading
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from jaxmal.core.model import Model
 from jaxmal.engine.backends import cpu, gpu
 
 
-class Partial(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Partial:
     """Like `functools.partial`, but equal to another of the same parts, so that it finds its kernel."""
 
     function: Callable[..., Any]
