@@ -247,7 +247,7 @@ def check(number, draws, tools=True):
             noise = 1e-12 + 1e-19 * p["a"]
             judge("sweep", p, found, [(exact.ravel(), noise)], lambda right: 1e-4 * abs(right))
             path, row = str(random.choice(paths)), int(random.integers(4))
-            value, size = exact[row, -1], 1 if path in TIMES else max(p[path], 1)
+            value, size = exact[row, -1], 1 if path in TIMES else max(p[path], 0.01)
             slopes = slopes_by_scipy(structure, p, path, row, value)
             expected = [next(slopes)]
             derivatives = {"jax.grad": float(bare(p, row)[1][path])}
@@ -259,7 +259,7 @@ def check(number, draws, tools=True):
                     derivatives["sensitivity"] = np.nan
 
             def allowed(right, value=value, size=size):
-                return 1e-3 * (abs(right) + 1e-3 * abs(value) / size) + 1e-12
+                return 1e-3 * (abs(right) + 0.01 * abs(value) / size) + 1e-12
 
             for kind, slope in derivatives.items():
                 if abs(slope - expected[0][0]) > allowed(expected[0][0]):

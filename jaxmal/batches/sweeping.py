@@ -25,10 +25,12 @@ from jaxmal.batches.sharing import Sharing, find_sharing
 from jaxmal.batches.workers import Workers, padded
 from jaxmal.core.editing import essentials, with_point
 from jaxmal.core.model import Model
+from jaxmal.core.tracing import depends
 from jaxmal.engine.backends.kernel import Partial, compiled
-from jaxmal.engine.check import Resume, blank_progress, solve_checked
+from jaxmal.engine.check import Resume, Solution, blank_progress, solve_checked
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Readout
+from jaxmal.engine.system import outline
 
 _TO_THE_END = 2**30
 
@@ -44,10 +46,19 @@ def advance(
     history: Int[Array, ""],
 ) -> tuple[Array, Array, Array]:
     """The one kernel that solves a history, the rest of a run, or a whole run."""
+
+    def solve(point: Array, resume: Resume) -> Solution:
+        return solve_checked(with_point(model, paths, point), readout, method, resume)
+
     unravel = ravel_pytree((blank_progress(model, readout, method),) * 2)[1]
     earlier = unravel(jax.lax.dynamic_index_in_dim(histories, history, 1, keepdims=False))
-    resume = Resume(span[0], span[1], earlier)
-    solution = solve_checked(with_point(model, paths, point), readout, method, resume)
+    if outline(model).has_lags:
+        # What no point changes, such as the times of the past steps, is then computed only once.
+        varies = depends(lambda *given: solve(*given).progress, point, Resume(span[0], span[1]))
+        earlier = jax.tree.map(
+            lambda v, own, any_: own if v else any_, varies, earlier, unravel(histories[:, 0])
+        )
+    solution = solve(point, Resume(span[0], span[1], earlier))
     return (
         ravel_pytree(solution.progress)[0],
         ravel_pytree(solution.values_or_nan)[0],

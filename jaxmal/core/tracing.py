@@ -41,12 +41,12 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def operations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, at any depth."""
-    for equation in jaxpr.eqns:
+def operations(equations: Sequence[Any]) -> Iterator[Any]:
+    """The equations of a jaxpr, and those within them at any depth."""
+    for equation in equations:
         yield equation
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from operations(inner)
+            yield from operations(inner.eqns)
 
 
 def dependent(closed: Any, marked: Sequence[bool]) -> list[bool]:

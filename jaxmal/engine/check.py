@@ -69,13 +69,8 @@ class Solution(NamedTuple):
 
 def integrator_of(model: Model, readout: Readout, method: Method, steps: Any = None) -> Integrator:
     system = System(model, readout.counters(model), method.precision)
-    mesh = Mesh(
-        system,
-        readout.saved_times(model),
-        method.cells_per_year,
-        bool(method.derivatives),
-        method.cuts_pulses,
-    )
+    times, is_graded = readout.saved_times(model), bool(method.derivatives)
+    mesh = Mesh(system, times, method.cells_per_year, is_graded, method.cuts_pulses)
     return Integrator(system, mesh, method, 2 * method.refinement if steps is None else steps)
 
 

@@ -113,6 +113,7 @@ def test_a_damaged_block_is_pending_and_is_solved_again(tmp_path, solved, array,
     assert solved[15:] == [256, 200]
 
 
+@pytest.mark.filterwarnings("ignore:Object at A")
 @pytest.mark.parametrize("lost", ["rate/c/0", "A/zarr.json"])
 def test_a_store_that_lost_its_points_or_an_outcome_is_refused(tmp_path, lost):
     jm.sweep(Decay(), points={"rate": [1, 2, 3]}, store=tmp_path)

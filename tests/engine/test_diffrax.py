@@ -20,6 +20,7 @@ def solved_by_hand(model, end, counters=False):
         None,
         field.initial,
         stepsize_controller=controller,
+        max_steps=10**5,
     )
     return {name: values[0] for name, values in solution.ys.items()}
 
@@ -57,7 +58,7 @@ def test_what_a_vector_field_cannot_hold_is_refused():
                 "Bosh3",
                 diffrax.Kvaerno5(),
                 "KenCarp4",
-                diffrax.HalfSolver(diffrax.Heun()),
+                diffrax.HalfSolver(diffrax.Bosh3()),
             )
         ),
     ],

@@ -23,6 +23,11 @@ _BY_AXIS = frozenset(
 )
 
 
+Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
+#: The turns from which a loop is taken for one through time.
+_LONG = 32
+
+
 class Batched(NamedTuple):
     array: Shaped[Array, "... points"]
 
@@ -39,6 +44,14 @@ def _wrapped(arrays: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     return [Batched(x) if flag else x for x, flag in zip(arrays, flags, strict=True)]
 
 
+def _has_long_loop(equations: Any) -> bool:
+    return any(
+        each.params.get("length", 0) >= _LONG
+        for each in operations(equations)
+        if each.primitive.name == "scan"
+    )
+
+
 def apply(equation: Any, *operands: Any, **changed: Any) -> list[Any]:
     result = equation.primitive.bind(
         *operands, **equation.primitive.get_bind_params(equation.params | changed)
@@ -49,8 +62,8 @@ def apply(equation: Any, *operands: Any, **changed: Any) -> list[Any]:
 class _Mapper:
     """Evaluates a jaxpr on values that are shared, or `Batched` over `width` points."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, around_loops: Wrapper | None = None) -> None:
+        self.width, self.around_loops = width, around_loops
 
     def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
         """As an array of `shape`, by default its own, with the points after that."""
@@ -70,6 +83,15 @@ class _Mapper:
         name, flags = equation.primitive.name, list(map(_is_batched, operands))
         if inner := called(equation):
             return self.run(inner, operands)
+        if name == "scan" and self.around_loops and _has_long_loop([equation]):
+            results = depends_on(equation, flags)
+            if equation.params["length"] < _LONG:
+                return _wrapped(self._scan(equation.params, operands, results), results)
+            plain = _Mapper(self.width)
+            loop = self.around_loops(
+                lambda *arrays: _arrays(plain.rule(equation, _wrapped(arrays, flags)))
+            )
+            return _wrapped(loop(*_arrays(operands)), results)
         if not any(flags):
             return apply(equation, *operands)
         if name in ("scan", "while", "cond"):
@@ -199,20 +221,29 @@ def _chosen(takes: Array, new: list[Array], old: list[Array]) -> list[Array]:
     ]
 
 
-def map_last(function: Callable[..., Any], mapped: int) -> Callable[..., Any]:
-    """`function` over the last axis of its last `mapped` arguments, and of all its results."""
+def map_last(
+    function: Callable[..., Any], mapped: int, around_loops: Wrapper | None = None
+) -> Callable[..., Any]:
+    """`function` over the last axis of its last `mapped` arguments, and of all its results.
+
+    `around_loops` is applied to each outermost loop through time.
+    """
 
     def over_points(*arguments: Any) -> Any:
         shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
         points = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in batches]
         closed, like = jax.make_jaxpr(function, return_shape=True)(*shared, *points)
-        mapper, operands = _Mapper(batches[0].shape[-1]), jax.tree.leaves(shared)
+        mapper, operands = (
+            _Mapper(batches[0].shape[-1] if mapped else 0, around_loops),
+            jax.tree.leaves(shared),
+        )
         # Diffrax's loops rely on being mapped whole, by JAX's own rules.
-        if any(each.primitive.name.startswith("unvmap") for each in operations(closed.jaxpr)):
+        if any(each.primitive.name.startswith("unvmap") for each in operations(closed.eqns)):
             whole = functools.partial(jax.extend.core.jaxpr_as_fun(closed), *operands)
-            results = jax.vmap(whole, -1, -1)(*batches)
+            results = jax.vmap(whole, -1, -1)(*batches) if mapped else whole()
         else:
-            results = map(mapper.spread, mapper.run(closed, [*operands, *map(Batched, batches)]))
+            results = mapper.run(closed, [*operands, *map(Batched, batches)])
+            results = mapper.arrays(results, [mapped > 0] * len(results))
         return jax.tree.unflatten(jax.tree.structure(like), results)
 
-    return over_points if mapped else function
+    return over_points if mapped or around_loops else function

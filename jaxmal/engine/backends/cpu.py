@@ -36,6 +36,7 @@ def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
+        leaves = jax.lax.optimization_barrier(list(map(jnp.asarray, leaves)))
         used = {at: leaf for at, leaf in enumerate(leaves) if leaf.size}
 
         @jax.jit
@@ -48,7 +49,7 @@ def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*jax.tree.unflatten(structure, whole)), anchor
 
         result = anchored(used)
-        names = {each.primitive.name for each in operations(anchored.trace(used).jaxpr.jaxpr)}
+        names = {each.primitive.name for each in operations(anchored.trace(used).jaxpr.eqns)}
         if not used or not names <= _FUSABLE:
             return result[0]
         marked = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
@@ -59,13 +60,12 @@ def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def versions(function: Callable[..., Any], mapped: int, reverses: bool) -> list[Any]:
     """Jitted forms to try in turn. A later XLA may drop an option, or refuse to fuse an operation."""
-    batch, options = map_last(function, mapped), {**_OPTIONS, _IN_PLACE: not reverses}
-    tuned = (
-        []
-        if os.environ.get("JAXMAL_PLAIN_XLA")
-        else [jax.jit(_fused(batch), compiler_options=options)]
-    )
-    return [*tuned, jax.jit(batch)]
+    plain = map_last(function, mapped)
+    if os.environ.get("JAXMAL_PLAIN_XLA"):
+        return [jax.jit(plain)]
+    # The time to compile a routine grows faster than its size, and a gradient is large.
+    tuned = map_last(function, mapped, _fused) if reverses else _fused(plain)
+    return [jax.jit(tuned, compiler_options={**_OPTIONS, _IN_PLACE: not reverses}), jax.jit(plain)]
 
 
 def chunk_width(state_size: int, points: int, device: Any) -> int:
