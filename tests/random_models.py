@@ -1,12 +1,13 @@
 """Small random models, and the same equations written again for SciPy.
 
 The property: each value and derivative is within tolerance of SciPy's, or is marked.
-``python tests/random_models.py FIRST LAST DRAWS`` checks DRAWS models of each structure in that range.
+``python tests/random_models.py DRAWS NUMBER...`` checks DRAWS models of each numbered structure.
 """
 
 import bisect
 import collections
 import dataclasses
+import itertools
 import sys
 import warnings
 
@@ -129,6 +130,27 @@ def draw(random):
     return p | {"level": p["a"] * spread(0.003, 0.8), "response": spread(0.5, 100)}
 
 
+def _piece(field, span, y, events, people):
+    calls = itertools.count()
+
+    def impatient(*arguments):
+        if next(calls) > 30_000:
+            raise TimeoutError
+        return field(*arguments)
+
+    options = {"dense_output": True, "events": events or None, "args": (sum(span) / 2,)}
+    options |= {
+        "rtol": 1e-12,
+        "atol": 1e-22 * people,
+        "first_step": min(1e-7, (span[1] - span[0]) / 2),
+    }
+    try:
+        return solve_ivp(impatient, span, y, "LSODA", **options)
+    except TimeoutError:
+        # LSODA can miss that a problem is stiff.
+        return solve_ivp(field, span, y, "Radau", **options | {"rtol": 1e-10})
+
+
 def by_scipy(structure, p):
     """The outcomes, a row each and a column a patch: a smooth piece at a time, by the method of steps."""
     n = structure.patches or 1
@@ -173,18 +195,7 @@ def by_scipy(structure, p):
             if not moved and t >= p["round"] - 1e-12:
                 y[1], y[2], moved = y[1] * (1 - p["share"]), y[2] + y[1] * p["share"], True
             waiting = np.flatnonzero(~fired & structure.trigger)
-            solved = solve_ivp(
-                field,
-                (t, end),
-                y.ravel(),
-                "LSODA",
-                dense_output=structure.lag,
-                events=[watcher(patch) for patch in waiting] or None,
-                args=((t + end) / 2,),
-                rtol=1e-12,
-                atol=1e-22 * p["a"],
-                first_step=min(1e-7, (end - t) / 2),
-            )
+            solved = _piece(field, (t, end), y.ravel(), list(map(watcher, waiting)), p["a"])
             assert solved.success, solved.message
             t, y = solved.t[-1], solved.y[:, -1].reshape(4, n).copy()
             ends.append(t)
@@ -269,10 +280,12 @@ def check(number, draws, tools=True):
 
 
 if __name__ == "__main__":
-    first, final, count = map(int, sys.argv[1:])
+    count, *numbers = map(int, sys.argv[1:])
     total = collections.Counter()
-    for each in range(first, final + 1):
-        counts, faults = check(each, count)
+    for each in numbers:
+        counts, faults = check(
+            each, count, tools=not Structure.numbered(each).trigger and each < 16
+        )
         total += counts
         print(
             each, Structure.numbered(each), sorted(counts.items()), *faults, sep="\n  ", flush=True

@@ -187,6 +187,7 @@ class Integrator:
                 span,
                 waiting,
                 ravel_pytree(watch.armed)[0],
+                bool(self.method.derivatives),
             )
             happened, fired = happened | unravel(~waiting | fires), fires.any()
         (states, counts, integrals), is_sound = step_to(end)

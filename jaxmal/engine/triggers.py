@@ -35,6 +35,7 @@ def first_firing(
     step: tuple[Time, Time],
     waiting: Flags,
     armed: Flags,
+    has_derivatives: bool,
 ) -> tuple[Time, Flags, Bool[Array, ""]]:
     """Where the step has to end, the trigger that fires there if any, and whether that is sure.
 
@@ -44,6 +45,7 @@ def first_firing(
         step: Its beginning, and its end if nothing fires.
         waiting: The triggers that have not fired.
         armed: Those whose condition has been at or below zero.
+        has_derivatives: Whether the time will be differentiated.
     """
     begin, end = jax.lax.stop_gradient(step)
     opening, closing = jax.lax.stop_gradient((opening, margins_at(end)))
@@ -77,11 +79,13 @@ def first_firing(
     is_root &= fires.any()
     otherwise = jnp.where(fires.any(), step[0], step[1])
     found = jnp.where(is_within & is_sure, jnp.minimum(root + _PRECISION, end), otherwise)
-    # The time is known; this gives it its implicit derivatives.
-    time = jax.lax.custom_root(
-        lambda t: jnp.where(is_root, own(margins_at(t))[0], t - otherwise),
-        jax.lax.stop_gradient(found),
-        lambda _, t: t,
-        lambda linear, y: y / linear(1.0),
-    )
-    return time, fires, is_sure
+
+    def attach(_: int, t: Time) -> Time:
+        value, slope = own(margins_at(t))
+        change = (value - jax.lax.stop_gradient(value)) / jnp.where(is_root, slope, 1)
+        return t - jnp.where(is_root, change, 0)
+
+    # Two Newton steps that leave the time as it is give it its derivatives, to third order.
+    # jax.lax.custom_root loses the second ones inside a loop.
+    time = jnp.where(is_root, jax.lax.stop_gradient(found), found)
+    return jax.lax.fori_loop(0, 2, attach, time) if has_derivatives else time, fires, is_sure
