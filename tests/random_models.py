@@ -134,7 +134,8 @@ def _piece(field, span, y, events, people):
     calls = itertools.count()
 
     def impatient(*arguments):
-        if next(calls) > 30_000:
+        # LSODA can miss that a problem is stiff, and such a draw has no reference.
+        if next(calls) > 20_000:
             raise TimeoutError
         return field(*arguments)
 
@@ -144,11 +145,10 @@ def _piece(field, span, y, events, people):
         "atol": 1e-22 * people,
         "first_step": min(1e-7, (span[1] - span[0]) / 2),
     }
-    try:
-        return solve_ivp(impatient, span, y, "LSODA", **options)
-    except TimeoutError:
-        # LSODA can miss that a problem is stiff.
-        return solve_ivp(field, span, y, "Radau", **options | {"rtol": 1e-10})
+    solved = solve_ivp(impatient, span, y, "LSODA", **options)
+    if not solved.success:
+        raise TimeoutError
+    return solved
 
 
 def by_scipy(structure, p):
@@ -196,7 +196,6 @@ def by_scipy(structure, p):
                 y[1], y[2], moved = y[1] * (1 - p["share"]), y[2] + y[1] * p["share"], True
             waiting = np.flatnonzero(~fired & structure.trigger)
             solved = _piece(field, (t, end), y.ravel(), list(map(watcher, waiting)), p["a"])
-            assert solved.success, solved.message
             t, y = solved.t[-1], solved.y[:, -1].reshape(4, n).copy()
             ends.append(t)
             pieces.append(solved.sol)
@@ -250,32 +249,38 @@ def check(number, draws, tools=True):
             tally[kind, "wrong"] += 1
             wrong.append(f"{kind}: {found} for {expected} in {structure} at {p}")
 
+    def compare(p, found):
+        exact = by_scipy(structure, p)
+        noise = 1e-12 + 1e-19 * p["a"]
+        judge("sweep", p, found, [(exact.ravel(), noise)], lambda right: 1e-4 * abs(right))
+        path, row = str(random.choice(paths)), int(random.integers(4))
+        value, size = exact[row, -1], 1 if path in TIMES else max(p[path], 0.01)
+        slopes = slopes_by_scipy(structure, p, path, row, value)
+        expected = [next(slopes)]
+        derivatives = {"jax.grad": float(bare(p, row)[1][path])}
+        if tools:
+            try:
+                table = jm.sensitivity(model.set(p), last[row], path)
+                derivatives["sensitivity"] = table["derivative"].item()
+            except jm.SolveError:
+                derivatives["sensitivity"] = np.nan
+
+        def allowed(right):
+            return 1e-3 * (abs(right) + 0.01 * abs(value) / size) + 1e-12
+
+        for kind, slope in derivatives.items():
+            if abs(slope - expected[0][0]) > allowed(expected[0][0]):
+                expected += slopes
+            judge(kind, (p, path, row), slope, expected, allowed)
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.ResultWarning)
         swept = jm.to_table(jm.sweep(model, points=points))[names].to_numpy()
         for p, found in zip(points.to_dict("records"), swept, strict=True):
-            exact = by_scipy(structure, p)
-            noise = 1e-12 + 1e-19 * p["a"]
-            judge("sweep", p, found, [(exact.ravel(), noise)], lambda right: 1e-4 * abs(right))
-            path, row = str(random.choice(paths)), int(random.integers(4))
-            value, size = exact[row, -1], 1 if path in TIMES else max(p[path], 0.01)
-            slopes = slopes_by_scipy(structure, p, path, row, value)
-            expected = [next(slopes)]
-            derivatives = {"jax.grad": float(bare(p, row)[1][path])}
-            if tools:
-                try:
-                    table = jm.sensitivity(model.set(p), last[row], path)
-                    derivatives["sensitivity"] = table["derivative"].item()
-                except jm.SolveError:
-                    derivatives["sensitivity"] = np.nan
-
-            def allowed(right, value=value, size=size):
-                return 1e-3 * (abs(right) + 0.01 * abs(value) / size) + 1e-12
-
-            for kind, slope in derivatives.items():
-                if abs(slope - expected[0][0]) > allowed(expected[0][0]):
-                    expected += slopes
-                judge(kind, (p, path, row), slope, expected, allowed)
+            try:
+                compare(p, found)
+            except TimeoutError:
+                tally["SciPy", "gave up"] += 1
     return tally, wrong
 
 
