@@ -1,5 +1,6 @@
 # The public API. lazy_loader reads it from here, as type checkers do.
 from .analysis.assembly_effect import assembly_effect as assembly_effect
+from .analysis.decision import decision as decision
 from .analysis.equilibrium import eir_from_prevalence as eir_from_prevalence
 from .analysis.equilibrium import equilibrium as equilibrium
 from .analysis.global_sensitivity import global_sensitivity as global_sensitivity
@@ -41,6 +42,7 @@ from .errors import SolveError as SolveError
 from .inference.density import LogDensity as LogDensity
 from .inference.fit import fit as fit
 from .inference.fitted import Fit as Fit
+from .inference.forecast import forecast as forecast
 from .io.cases.reader import read_cases as read_cases
 from .io.results import open_result as open_result
 from .io.results import save as save

@@ -10,16 +10,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
 from jaxmal.analysis.cautions import caution
+from jaxmal.analysis.decision import check_not_estimated, check_probability, required_draws
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.plan_search import ROUNDS, Lever, lever_values, resumed_outcomes, searcher
 from jaxmal.analysis.sweep import chosen_outcomes
 from jaxmal.analysis.threshold import continuous, earliest_date, search_interval, target_level
 from jaxmal.batches.gradients import batch_slopes
 from jaxmal.batches.progress import progress_bar
+from jaxmal.batches.sweeping import solve_batch
 from jaxmal.batches.workers import Workers, worker_devices
 from jaxmal.core.derived import last_read, outcome_period, people_by_patch
 from jaxmal.core.editing import in_float64
@@ -47,6 +50,8 @@ class _Problem:
     last_mile: float
     level: float | None
     budget: float | None
+    #: The share of a fit's draws that have to meet the level, and those draws.
+    assurance: tuple[float, pd.DataFrame] | None = None
 
     @property
     def is_coverage(self) -> np.ndarray:
@@ -69,9 +74,16 @@ class _Problem:
         """The hard check, with room for the solver's error."""
         if self.budget is not None:
             return bool(self.costs(choice).sum() <= self.budget)
-        return bool(
-            (self.outcomes(choice) * (1 + 2 * self.model.solver_tolerance) < self.level).all()
-        )
+        if self.assurance is not None:
+            probability, draws = self.assurance
+            found = solve_batch(
+                self.planned(choice), tuple(draws), draws.to_numpy(), Outcomes(self.names)
+            )[0]
+            return bool(self._meets(found).mean() >= probability)
+        return bool(self._meets(self.outcomes(choice)))
+
+    def _meets(self, outcomes: Any) -> Any:
+        return (outcomes * (1 + 2 * self.model.solver_tolerance) < self.level).all(-1)
 
     def merit(self, choice: Point) -> float:
         return float((self.costs if self.budget is None else self.outcomes)(choice).sum())
@@ -213,6 +225,7 @@ def optimise(
     timing: bool | str = False,
     start_between: Any = None,
     last_mile: float = 0.0,
+    probability: float | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Choose coverages, and start times if asked, across patches.
@@ -229,6 +242,8 @@ def optimise(
         start_between: The start times allowed; by default the year up to the scenario's own.
         last_mile: How much more than a dose the last person costs. The cost of a coverage c is
             ``doses * (c + last_mile * c**20 / 20)``, which matters above about 85%.
+        probability: For a fitted scenario, how sure the plan has to be of meeting the level. The
+            plan for the estimates is raised until that share of the fit's draws meet it.
         progress: As in `sweep`.
 
     Returns:
@@ -257,8 +272,22 @@ def optimise(
     if timing:
         levers.append(_lever(model, campaign.start if timing is True else timing, start_between))  # type: ignore[union-attr]
     caution(model, {lever.path: lever.lower.min() for lever in levers}, last_read(model, names))
+    assurance = None
+    if probability is not None:
+        if budget is not None:
+            raise InputError("A probability is of meeting a level. Give it without a budget.")
+        check_probability(probability)
+        assurance = probability, required_draws(model)[1:]
+        check_not_estimated([lever.path for lever in levers], list(assurance[1]))
     problem = _Problem(
-        in_float64(model), levers, names, _full_doses(model, levers[0]), last_mile, level, budget
+        in_float64(model),
+        levers,
+        names,
+        _full_doses(model, levers[0]),
+        last_mile,
+        level,
+        budget,
+        assurance,
     )
 
     found = _search(problem, progress)
@@ -282,7 +311,8 @@ def optimise(
     )
     left = problem.outcomes(closest)
     warnings.warn(
-        f"No plan meets the target: at the highest coverage allowed, {names[left.argmax()]} is "
+        f"No plan meets the target{' with that probability' * bool(probability)}: at the highest "
+        f"coverage allowed, {names[left.argmax()]} is "
         f"{left.max():.4g}, against a level of {level:g}. That plan is given, as 'unreachable'.",
         ResultWarning,
         stacklevel=2,

@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from scipy import stats
 
 from jaxmal.analysis.cautions import caution
+from jaxmal.analysis.decision import fitted_draws
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.simulate import labelled_run
 from jaxmal.analysis.threshold import continuous, search_interval
@@ -22,7 +24,7 @@ from jaxmal.core.declarations import parameters_of
 from jaxmal.core.derived import declared_outcome, last_read, people_by_patch, state_size
 from jaxmal.core.editing import in_float64, single_value
 from jaxmal.core.model import Model
-from jaxmal.core.paths import resolve, resolve_distinct
+from jaxmal.core.paths import find_declared, resolve, resolve_distinct
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import INVALID, OK
@@ -54,11 +56,6 @@ def _intervals(model: Model, draw: bool | Mapping[str, Any]) -> dict[str, tuple[
         for path, (lower, upper) in declared.items():
             if factor := single_value(model, path) / single_value(default, path):
                 found[path] = factor * lower, factor * upper
-    if draw and not found:
-        raise InputError(
-            "This model declares no intervals to draw from, and a scenario does not hold those of "
-            "a fit. In Python, give your own as draw={'PATH': (lower, upper)}."
-        )
     return found
 
 
@@ -129,7 +126,8 @@ def simulate_stochastic(
         seed: A run depends on this and on its number, and not on chunks or devices.
         times: As in `simulate`.
         since: When chance begins; by default the start. Until then a run follows the ODE.
-        draw: Draw parameters for each run: True for the model's intervals, or 95% intervals by path.
+        draw: Draw parameters for each run: True for a fit's draws and the model's intervals,
+            or 95% intervals by path.
         bias: How far the mean in a large population may be from the ODE. It sets the step.
         chunk_size: As in `sweep`, like `devices` and `progress`.
 
@@ -166,7 +164,20 @@ def simulate_stochastic(
     refinement, reached, like = _fine_enough(plain, trajectory, run, bias)
 
     intervals = _intervals(model, draw)
-    paths, drawn = tuple(intervals), _draws(model, intervals, seed, replicates)
+    joint = fitted_draws(model)[1:] if draw is True else pd.DataFrame()
+    estimated = {find_declared(model, path).path for path in joint}
+    intervals = {
+        k: v for k, v in intervals.items() if find_declared(model, k).path not in estimated
+    }
+    paths, drawn = (*intervals, *joint), _draws(model, intervals, seed, replicates)
+    if draw and not paths:
+        raise InputError(
+            "This model declares no intervals to draw from, and holds no draws of a fit. In Python, "
+            "give your own as draw={'PATH': (lower, upper)}."
+        )
+    if joint.size:
+        order = np.random.default_rng(seed).permutation(len(joint))
+        drawn = np.hstack([drawn, joint.to_numpy()[np.resize(order, replicates)]])
     columns = np.column_stack([drawn, np.full(replicates, seed), np.arange(replicates)])
     methods = (_euler(plain, refinement * factor) for factor in (1, 4, 16))
     with progress_bar(replicates, "runs", progress) as report:

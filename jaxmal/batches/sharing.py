@@ -21,6 +21,7 @@ from jaxmal.core.derived import as_now, as_y, events_of, initial_states, present
 from jaxmal.core.editing import essentials, with_point
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.model import Model
+from jaxmal.core.paths import first_path, resolve
 from jaxmal.core.tracing import depends
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import integrator_of
@@ -43,7 +44,10 @@ class Reach:
 
 def reach(model: Model, path: str) -> Reach:
     leaves, structure = jax.tree.flatten(essentials(model))
-    return _reach(structure, tuple(map(np.shape, leaves)), path)
+    # The elements of an array all reach the same, so its first stands for any.
+    address = resolve(model, path)
+    whole = path if address.is_whole else first_path(model, address.parameter)
+    return _reach(structure, tuple(map(np.shape, leaves)), whole)
 
 
 @functools.lru_cache(maxsize=1024)

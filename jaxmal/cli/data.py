@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -31,10 +31,10 @@ Fractions = Annotated[str | None, typer.Option(help="keep or round counts that a
 Encoding = Annotated[str | None, typer.Option(help="The text file's code page, such as cp850.")]
 
 
-def read(file: Path, context: typer.Context) -> "pd.DataFrame":
+def read(file: Path, context: typer.Context, **more: Any) -> "pd.DataFrame":
     """Read cases with the command's options, which have the names of the reader's."""
     options = jm.read_cases.__kwdefaults__ or {}
-    return jm.read_cases(file, **{name: context.params[name] for name in options})
+    return jm.read_cases(file, **{k: v for k, v in context.params.items() if k in options} | more)
 
 
 def data(

@@ -11,6 +11,21 @@ from jaxmal.cli import options as o
 from jaxmal.cli import questions as q
 from jaxmal.errors import InputError
 
+Series = Annotated[
+    str | None, typer.Option(help="The counter that the counts observe; by default treated.")
+]
+Seasonal = Annotated[
+    list[str] | None,
+    typer.Option(metavar="PATH", help="Give it a yearly curve in each place. Repeatable."),
+]
+Drift = Annotated[
+    list[str] | None,
+    typer.Option(metavar="PATH", help="Let it drift through time in each place. Repeatable."),
+]
+Population = Annotated[
+    str | None, typer.Option(metavar="COL", help="The column of each place's people.")
+]
+
 
 def _year_or_date(text: str | None) -> Any:
     try:
@@ -23,11 +38,21 @@ def fit(
     context: typer.Context,
     scenario: o.Scenario,
     data: Annotated[Path, typer.Option(metavar="FILE", help="Counts, or a prevalence survey.")],
-    free: Annotated[list[str], typer.Option(metavar="PATH...", help="The parameters to estimate.")],
-    likelihood: Annotated[str, typer.Option(help="poisson or negative_binomial.")] = "poisson",
-    series: Annotated[
-        str | None, typer.Option(help="The counter that the counts observe; by default treated.")
+    free: Annotated[
+        list[str] | None, typer.Option(metavar="PATH...", help="The parameters to estimate.")
     ] = None,
+    seasonal: Seasonal = None,
+    drift: Drift = None,
+    covariate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATH=COLUMN", help="Let a column act on it, at a lag. Repeatable."),
+    ] = None,
+    population: Population = None,
+    likelihood: Annotated[
+        str | None,
+        typer.Option(help="poisson, or negative_binomial, which is the default with --drift."),
+    ] = None,
+    series: Series = None,
     only: Annotated[
         list[str] | None,
         typer.Option(metavar="PLACE[=PATCH]", help="Fit only this place. Repeatable."),
@@ -94,11 +119,22 @@ def fit(
         # Checked now, and not after the wait for the fit.
         search_interval(model, continuous(model, solve_for)[0], search)
         target_level(model, one_outcome(model, outcome), level)
+    covariates = o.pairs("--covariate", covariate)
+    varies = bool(seasonal or drift or covariates)
+    if (population and not varies) or (profile and varies):
+        raise InputError(
+            "--population goes with --seasonal, --drift or --covariate, and --profile does not."
+        )
     fitted = jm.fit(
         model,
-        d.read(data, context),
-        [path.strip() for text in [*free, *context.args] for path in text.split(",")],
-        likelihood=likelihood.replace("-", "_"),
+        d.read(
+            data, context, population=population or varies, covariates=list(covariates.values())
+        ),
+        [path.strip() for text in [*(free or ()), *context.args] for path in text.split(",")],
+        seasonal=seasonal or (),
+        drift=drift or (),
+        covariates=covariates,
+        likelihood=likelihood and likelihood.replace("-", "_"),
         series=series,
         only=o.pairs("--only", [text if "=" in text else f"{text}={text}" for text in only or []]),
         reporting=reporting,

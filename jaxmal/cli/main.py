@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxmal.cli import data, equilibrium, fitting, machine, questions, runs, sweeping
+from jaxmal.cli import data, equilibrium, fitting, forecasting, machine, questions, runs, sweeping
 from jaxmal.errors import InputError, ResultWarning, SolveError
 from jaxmal.version import __version__
 
@@ -26,6 +26,7 @@ for command in (
     questions.optimise,
     data.data,
     fitting.fit,
+    forecasting.forecast,
     equilibrium.equilibrium,
     machine.devices,
     machine.benchmark,

@@ -40,7 +40,7 @@ ChunkSize = Annotated[int | None, typer.Option(help="Points solved in one call."
 Devices = Annotated[int | None, typer.Option(help="How many cores or devices to use.")]
 Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
 DEFAULT_OUT = Path("results")
-_MOST_ROWS = 25
+MOST_ROWS = 25
 
 
 def pairs(option: str, texts: list[str] | None, repeats: bool = False) -> dict[str, str]:
@@ -120,14 +120,14 @@ def warn_if_overridden(sets: list[str] | None, moved: Iterable[str]) -> None:
 
 
 def print_rows(rows: "pd.DataFrame") -> None:
-    if 0 < len(rows) <= _MOST_ROWS:
+    if 0 < len(rows) <= MOST_ROWS:
         typer.echo(rows.to_string(index=False, na_rep="", float_format="{:.6g}".format))
 
 
 def print_table(result: "xr.Dataset") -> None:
     """Show a result that is short enough to read, and what its outcomes mean."""
     shown = [each for each in result.data_vars.values() if "table" not in each.attrs]
-    if max(each.size for each in shown) <= _MOST_ROWS:
+    if max(each.size for each in shown) <= MOST_ROWS:
         print_rows(jm.to_table(result))
     meanings = {
         each.attrs.get("outcome", each.name): ", ".join(filter(None, (each.units, each.period)))

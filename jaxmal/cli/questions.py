@@ -14,6 +14,9 @@ Level = Annotated[
 ]
 Goal = Annotated[str, typer.Option(help="Whether the aim is 'below' or 'above' the level.")]
 Between = Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="The values to search.")]
+Probability = Annotated[
+    float | None, typer.Option(help="For a fitted scenario: how sure the answer has to be, as 0.9.")
+]
 
 
 def threshold(
@@ -26,6 +29,7 @@ def threshold(
     ] = None,
     between: Between = None,
     goal: Goal = "below",
+    probability: Probability = None,
     sets: o.Sets = None,
     vary: o.Vary = None,
     points: o.PointsFile = None,
@@ -37,6 +41,15 @@ def threshold(
 ) -> None:
     """Find the value of a parameter at which an outcome crosses a level."""
     model, folder = o.load_model(scenario, sets), o.checked_out(out)
+    if probability is not None:
+        if vary or points or gradient:
+            raise InputError("--probability takes no --vary, --points or --gradient.")
+        search = o.interval("--between", between)
+        result = jm.decision(
+            model, solve_for, outcome, level, probability=probability, between=search, goal=goal
+        )
+        o.print_table(result)
+        return o.finish(result, jm.save(result, folder))
     result = jm.threshold(
         model,
         solve_for,
@@ -128,6 +141,7 @@ def optimise(
         str | None, typer.Option(metavar="LOW:HIGH", help="The start times allowed.")
     ] = None,
     last_mile: Annotated[float, typer.Option(help="Extra doses that the last person costs.")] = 0.0,
+    probability: Probability = None,
     sets: o.Sets = None,
     out: o.Out = o.DEFAULT_OUT,
 ) -> None:
@@ -143,6 +157,7 @@ def optimise(
         timing=timing,
         start_between=o.interval("--start-between", start_between),
         last_mile=last_mile,
+        probability=probability,
     )
     o.warn_if_overridden(sets, map(str, result.filter_by_attrs(role="chosen")))
     o.print_table(result)

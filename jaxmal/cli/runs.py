@@ -31,7 +31,7 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="Their seed.")] = None,
     since: Annotated[float | None, typer.Option(help="When chance begins in them.")] = None,
     draw: Annotated[
-        bool, typer.Option("--draw", help="Draw their parameters from intervals.")
+        bool, typer.Option("--draw", help="Draw their parameters from a fit, and from intervals.")
     ] = False,
     bias: Annotated[
         float | None, typer.Option(help="How far their mean may be from the ODE; by default 0.02.")

@@ -1,5 +1,6 @@
 """Reading, changing and checking a model's values by path."""
 
+import collections
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -40,9 +41,27 @@ def in_float64(model: M) -> M:
     return replaced(model, _study=Study(), solver_precision="float64")
 
 
-def with_point(model: M, paths: Sequence[str], values: Float[Array, " values"]) -> M:
+def with_point(model: M, paths: Sequence[str], values: Any) -> M:
     """A copy with the first of `values` at `paths`."""
-    return with_values(model, {path: values[at] for at, path in enumerate(paths)})
+    given: dict[str, Any] = {}
+    knots = collections.defaultdict(list)
+    for at, path in enumerate(paths):
+        address = resolve(model, path)
+        if isinstance(getattr(model, address.parameter.name), Table) and not address.is_whole:
+            knots[address.parameter.name].append((address, at))
+        else:
+            given[path] = values[at]
+    # A table's knots are set together, since a course has hundreds.
+    for name, places in knots.items():
+        table = getattr(model, name)
+        sources = np.full(table.values.shape, -1)
+        for address, at in places:
+            sources[address.slices] = at
+        merged = array_module(values).where(
+            sources >= 0, values[np.maximum(sources, 0)], table.values
+        )
+        model = replaced(model, **{name: table.with_values(merged)})
+    return with_values(model, given)
 
 
 def normalised_fields(model: Equations) -> dict[str, Any]:

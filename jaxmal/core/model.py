@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from jaxmal.core import display, editing
+from jaxmal.core.courses import with_courses
 from jaxmal.core.equations import Equations
 from jaxmal.core.subclassing import read_class_body
 from jaxmal.errors import InputError
@@ -23,7 +24,8 @@ class Model(Equations):
         super().__init_subclass__(**kwargs)
         read_class_body(cls, Model)
         cls.name = cls.__dict__.get("name", cls.__name__)
-        MODEL_CLASSES[cls.name] = cls
+        if "_plain" not in cls.__dict__:
+            MODEL_CLASSES[cls.name] = cls
 
     def __post_init__(self) -> None:
         for name, value in editing.normalised_fields(self).items():
@@ -44,7 +46,8 @@ class Model(Equations):
         """
         if not isinstance(values, Mapping | None):
             raise InputError(f"set() takes a mapping from path to value, not {values!r}.")
-        return editing.with_values(self, {**(values or {}), **named})
+        values = {**(values or {}), **named}
+        return editing.with_values(with_courses(self, values), values)
 
     def get(self, path: str) -> Any:
         """The value at `path`: a number, an array over the axes left off, or a `Table`."""

@@ -88,4 +88,8 @@ def to_toml(model: Model) -> str:
             f"dates = {_inline(fitted.dates)}",
             f"checksums = {_inline(dict(fitted.checksums))}",
         ]
+        if fitted.draws:
+            lines += ["# The estimates, and under them draws from their joint uncertainty."]
+            lines += [f"paths = {_inline(fitted.paths)}", "draws = ["]
+            lines += [*(f"{json.dumps(row)}," for row in fitted.draws), "]"]
     return "\n".join(lines).rstrip() + "\n"

@@ -13,6 +13,9 @@ class Fitted:
     dates: tuple[str, ...]
     #: By path, for each parameter that was not estimated.
     checksums: tuple[tuple[str, str], ...]
+    #: What was estimated; and the estimates, with draws from their joint uncertainty under them.
+    paths: tuple[str, ...] = ()
+    draws: tuple[tuple[float, ...], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,6 +20,10 @@ class VectorField(eqx.Module):
     model: Model
     counters: tuple[str, ...] = eqx.field(static=True)
 
+    def __hash__(self) -> int:
+        # For jax.jit, which hashes the function that it is given.
+        return id(self)
+
     @property
     def initial(self) -> Arrays:
         """Every state at the model's start, in its full shape."""

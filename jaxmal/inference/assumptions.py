@@ -1,43 +1,49 @@
 """What a fit took from its scenario, which a user may not know is there."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from jaxmal.core.checksums import checksum
 from jaxmal.core.declarations import Parameter, declarations, parameters_of
 from jaxmal.core.derived import people_by_patch
 from jaxmal.core.editing import replaced
 from jaxmal.core.model import Model
-from jaxmal.core.paths import numbers_of, resolve
+from jaxmal.core.paths import find_declared, numbers_of
 from jaxmal.core.study import Fitted
-from jaxmal.inference.objective import Objective
 
 #: A date matters if some fitted value would differ by this share without its intervention.
 _FELT = 1e-3
+#: How many draws a scenario holds, and the most numbers in them, which keeps its file readable.
+STORED_DRAWS, _MOST_STORED = 400, 1_000_000
 
 
 def marked_as_fitted(
-    model: Model, objective: Objective, values: np.ndarray, own_set: int, until: float
+    model: Model,
+    draws: pd.DataFrame,
+    predict: Callable[[dict[str, np.ndarray]], np.ndarray],
+    until: float,
 ) -> Model:
-    """`model`, which holds the estimates `values`, with a record of what else the fit rested on."""
-    problem = objective.problem
-    estimated = {resolve(model, path).parameter.path for path in problem.unknowns.paths}
+    """`model`, with a record of its uncertainty, and of what else the fit rested on.
+
+    Args:
+        model: At the estimates.
+        draws: The estimates, and under them `STORED_DRAWS` draws.
+        predict: The fitted values, after some fields of the model are replaced.
+        until: When the fitted data end.
+    """
+    estimated = {find_declared(model, path).path for path in draws.columns}
     held = [each for each in parameters_of(model) if each.path not in estimated]
     leaves = {each.path: getattr(model, each.name) for each in held}
-    cells = problem.cells[~problem.rows["held_out"]]
-
-    def predicted(**fields: np.ndarray) -> np.ndarray:
-        changed = replaced(problem.model, **fields)
-        return objective.predict(values[None], np.array([own_set]), changed)[1][0, cells]
-
     past = [p for p in held if p.is_date and not p.timed and np.min(leaves[p.path]) < until]
-    usual = predicted() if past else np.empty(0)
+    usual = predict({}) if past else np.empty(0)
     dates = [
         each.path
         for each in past
         if not np.allclose(
-            predicted(**{each.name: np.full_like(leaves[each.path], until + 1)}), usual, _FELT
+            predict({each.name: np.full_like(leaves[each.path], until + 1)}), usual, _FELT
         )
     ]
     checksums = tuple(
@@ -45,7 +51,10 @@ def marked_as_fitted(
         for path, each in declarations(type(model)).items()
         if isinstance(each, Parameter) and path not in estimated
     )
-    fitted = Fitted(until, tuple(dates), checksums)
+    estimates, *rows = draws.to_numpy()[: max(_MOST_STORED // max(draws.shape[1], 1), 50)].tolist()
+    rounded = tuple(tuple(float(f"{x:.8g}") for x in row) for row in rows)
+    stored = (tuple(draws.columns), (tuple(estimates), *rounded)) if estimates else ((), ())
+    fitted = Fitted(until, tuple(dates), checksums, *stored)
     return replaced(model, _study=dataclasses.replace(model._study, fitted=fitted))
 
 

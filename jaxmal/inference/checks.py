@@ -8,7 +8,7 @@ from scipy import special, stats
 from jaxmal.inference.likelihoods import LEAST
 
 
-def _log_predictive(rows: pd.DataFrame, expected: np.ndarray, dispersion: float) -> np.ndarray:
+def log_predictive(rows: pd.DataFrame, expected: np.ndarray, dispersion: float) -> np.ndarray:
     count, tested = rows["count"].round().to_numpy(), rows["tested"].round().to_numpy()
     counts = (
         stats.nbinom(1 / dispersion, 1 / (1 + dispersion * expected))
@@ -52,7 +52,7 @@ def compare(
     score, held = np.full(len(rows), np.nan), rows["held_out"].to_numpy()
     if held.any():
         score[held] = special.logsumexp(
-            _log_predictive(rows[held], means[:, held], dispersion), 0
+            log_predictive(rows[held], means[:, held], dispersion), 0
         ) - np.log(len(means))
     residual = (rows["count"] - fitted) / np.sqrt(variance)
     return rows.assign(

@@ -1,5 +1,6 @@
 """Fit a model to data."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,26 +8,28 @@ from typing import Any
 import numpy as np
 import optax
 import pandas as pd
-import xarray as xr
 
-from jaxmal.analysis.labels import provenance
 from jaxmal.batches.progress import progress_bar
 from jaxmal.batches.retries import Execution
 from jaxmal.batches.workers import chunk_width, worker_devices
-from jaxmal.core.editing import in_float64
+from jaxmal.core.editing import in_float64, replaced
 from jaxmal.core.model import Model
-from jaxmal.dates import to_days
+from jaxmal.core.values import listed
 from jaxmal.engine.methods import ladder
 from jaxmal.errors import InputError, ResultWarning, SolveError
-from jaxmal.inference.assumptions import assumptions, marked_as_fitted
-from jaxmal.inference.checks import compare, holdout_scores, misfit_concerns
+from jaxmal.inference.checks import compare, misfit_concerns
+from jaxmal.inference.conclusion import Uncertainty, concluded
+from jaxmal.inference.course_fit import fit_courses
 from jaxmal.inference.fitted import Fit
 from jaxmal.inference.objective import Objective, Points
 from jaxmal.inference.problem import Problem
-from jaxmal.inference.search import TOLERANCE, Searches
+from jaxmal.inference.profile import profile
+from jaxmal.inference.search import TOLERANCE, Searches, inverse
 from jaxmal.inference.uncertainty import Laplace, widening
 
 _BAND_DRAWS = 1000
+#: A second optimum matters if its log-likelihood is within this of the best.
+_LIKE_HEIGHT = 3.0
 
 
 def _first_points(problem: Problem, starts: int | pd.DataFrame, seed: int) -> Points:
@@ -51,9 +54,12 @@ def _first_points(problem: Problem, starts: int | pd.DataFrame, seed: int) -> Po
 def fit(
     model: Model,
     data: pd.DataFrame | Sequence[pd.DataFrame],
-    free: str | Sequence[str],
+    free: str | Sequence[str] = (),
     *,
-    likelihood: str = "poisson",
+    seasonal: str | Sequence[str] = (),
+    drift: str | Sequence[str] = (),
+    covariates: Mapping[str, str] | None = None,
+    likelihood: str | None = None,
     series: str | None = None,
     only: str | Sequence[str] | Mapping[str, str] = (),
     reporting: float | None = None,
@@ -81,7 +87,13 @@ def fit(
             places is fitted as one batch, and gives a list of fits.
         free: Paths to estimate. A path with no patch is one value for all patches, ``beta.*``
             is one for each, and ``reporting`` is the share of cases that are reported.
+        seasonal: Paths that get a yearly curve in each place.
+        drift: Paths that get a random course through time, whose roughness the data choose.
+        covariates: By path, a column of `data` that acts on it, with a fitted effect and lag. With
+            any of these three, the level of each such path is free, places take their people from
+            a ``population`` column, and the search is by Gauss-Newton from one start.
         likelihood: ``"poisson"``, or ``"negative_binomial"``, which estimates ``dispersion`` too.
+            By default the second with `drift`, and else the first.
         series: The counter that counts observe; by default ``treated``, or the model's only one.
         only: The places of the data to keep, or a mapping from each to its patch.
         reporting: The share of cases that are reported, or its starting value if it is free.
@@ -103,19 +115,36 @@ def fit(
     tables: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not tables or min(steps, rounds) < 0:
         raise InputError("A fit needs data, and steps and rounds of 0 or more.")
+    observation: dict[str, Any] = {
+        "series": series,
+        "only": only,
+        "reporting": reporting,
+        "priors": priors,
+        "holdout": holdout,
+    }
+    likelihood = likelihood or ("negative_binomial" if drift else "poisson")
+    if seasonal or drift or covariates:
+        if reached or missed:
+            raise InputError(
+                "A fit with a season, a drift or a covariate takes no reached or missed outcomes."
+            )
+        varying = listed(seasonal), listed(drift), dict(covariates or {})
+        return _warned(
+            [
+                fit_courses(model, each, listed(free), varying, likelihood, seed, observation)
+                for each in tables
+            ],
+            data,
+        )
     problem = Problem(
         model,
         tables[0],
         free,
         likelihood=likelihood,
-        series=series,
-        only=only,
-        reporting=reporting,
-        priors=priors,
         reached=reached,
         missed=missed,
         width=width,
-        holdout=holdout,
+        **observation,
     )
     all_rows = [problem.tidied(table) for table in tables]
     design = ["start", "end", "place", "series"]
@@ -163,33 +192,62 @@ def fit(
         _conclude(ended[0], at, rows, expected, float(terms.sum()), seed)
         for rows, at, expected, terms in zip(all_rows, *ended[1:], strict=True)
     ]
+    return _warned(fits, data)
+
+
+def _warned(fits: list[Fit], data: Any) -> Any:
     for number, each in enumerate(fits):
         for concern in each.concerns:
             warnings.warn(
                 concern if len(fits) == 1 else f"Data set {number}: {concern}",
                 ResultWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     return fits if isinstance(data, list | tuple) else fits[0]
 
 
-def _convergence(searches: Searches, at: int) -> str:
-    own = searches.loss[searches.sets == searches.sets[at]]
-    agreeing = f"{int((own < searches.loss[at] + 0.5).sum())} of {len(own)} starts reached this fit"
+def _apart(searches: Searches, at: int, information: np.ndarray) -> np.ndarray:
+    """Which searches of the same data ended over three standard errors from this one."""
+    unknowns = searches.objective.problem.unknowns
+    values = unknowns.natural(searches.free)
+    gaps = searches.free - searches.free[at]
+    turned = (values - values[at] + 0.5) % 1 - 0.5
+    gaps = np.where(unknowns.is_time_of_year, turned / unknowns.slopes(values[at]), gaps)
+    # Each parameter by itself, since two ends of one curved ridge are no separate optima.
+    return (gaps**2 > 9 * inverse(information).diagonal()).any(1)
+
+
+def _rival_optimum(searches: Searches, at: int, information: np.ndarray) -> list[str]:
+    is_rival = (
+        (searches.sets == searches.sets[at])
+        & searches.converged
+        & _apart(searches, at, information)
+    )
+    losses = np.where(is_rival, searches.loss - searches.loss[at], np.inf)
+    if losses.min() > _LIKE_HEIGHT:
+        return []
+    unknowns = searches.objective.problem.unknowns
+    values = unknowns.natural(searches.free[[at, int(losses.argmin())]])
+    both = [
+        ", ".join(f"{name} = {x:.4g}" for name, x in zip(unknowns.names, row, strict=True))
+        for row in np.where(unknowns.is_time_of_year, values % 1, values)
+    ]
+    return [
+        f"The data have two optima, only {max(losses.min(), 0):.2g} apart in log-likelihood: {both[0]}; and "
+        f"{both[1]}. The estimates and intervals are those of the first. Narrow a prior, or fix a parameter."
+    ]
+
+
+def _convergence(searches: Searches, at: int, information: np.ndarray) -> str:
+    is_own = searches.sets == searches.sets[at]
+    same = is_own & (searches.loss < searches.loss[at] + 0.5) & ~_apart(searches, at, information)
+    agreeing = f"{same.sum()} of {is_own.sum()} starts reached this fit"
     if searches.converged[at]:
         return f"Converged; {agreeing}."
     return (
         f"The fit did not converge: another step might gain {searches.gain[at]:.3g} in log-likelihood, and "
         f"{agreeing}. Try more rounds or starts, fewer free parameters, or priors."
     )
-
-
-def _with_dates(rows: pd.DataFrame) -> pd.DataFrame:
-    """Each period as ISO dates too, where the model's years are those of the calendar."""
-    if not rows["start"].between(1000, 9000).all():
-        return rows
-    dates = {f"{end}_date": to_days(rows[end].to_numpy()).astype(str) for end in ("start", "end")}
-    return pd.concat([pd.DataFrame(dates, rows.index), rows], axis=1)
 
 
 def _conclude(
@@ -213,7 +271,10 @@ def _conclude(
     compared = compare(
         rows, expected[problem.cells], changes, laplace.values[-1] * overdispersed, seed
     )
-    converged, convergence = bool(searches.converged[at]), _convergence(searches, at)
+    converged, convergence = (
+        bool(searches.converged[at]),
+        _convergence(searches, at, curvature.information[0]),
+    )
     concerns = [convergence] * (not converged) + laplace.concerns()
     if not curvature.is_resolved[0]:
         concerns.append(
@@ -222,31 +283,37 @@ def _conclude(
         )
     concerns += misfit_concerns(compared, len(unknowns.names), overdispersed)
 
-    model = problem.model.set(dict(zip(unknowns.paths, laplace.values.tolist(), strict=False)))
-    until = float(rows["end"][~rows["held_out"]].max())
-    model = marked_as_fitted(model, objective, laplace.values, int(searches.sets[at]), until)
-    columns = dict(
-        zip(("estimate", "lower", "upper"), (laplace.values, *laplace.intervals()), strict=True)
-    )
-    columns["unit"] = np.array(unknowns.units, dtype=object)
-    variables: dict[str, Any] = {name: ("parameter", column) for name, column in columns.items()}
-    for name, column in _with_dates(compared).items():
-        values = column.to_numpy(None if pd.api.types.is_numeric_dtype(column) else object)
-        variables[str(name)] = "row", values, {"table": "fitted"}
-    attributes = provenance(
-        model,
-        "estimates",
+    concerns += _rival_optimum(searches, at, curvature.information[0])
+    own_set, paths = int(searches.sets[at]), list(unknowns.paths)
+    # A time of year is given within the year, whichever turn of it the search found.
+    turns = np.floor(laplace.values) * unknowns.is_time_of_year
+    estimates = pd.DataFrame(
+        np.column_stack([laplace.values, *laplace.intervals()]) - turns[:, None],
+        list(unknowns.names),
+        ["estimate", "lower", "upper"],
+    ).assign(unit=unknowns.units)
+
+    def draws(count: int, seed: int) -> pd.DataFrame:
+        values = laplace.draws(count, seed)
+        return pd.DataFrame(
+            np.where(unknowns.is_time_of_year, values % 1, values), columns=unknowns.names
+        )[paths]
+
+    def predict(fields: dict[str, np.ndarray]) -> np.ndarray:
+        found = objective.predict(
+            laplace.values[None], np.array([own_set]), replaced(problem.model, **fields)
+        )
+        return found[1][0, problem.cells[~rows["held_out"]]]
+
+    return concluded(
+        problem.model,
+        estimates,
+        estimates.loc[paths, ["estimate"]].T,
+        compared,
+        Uncertainty(draws, predict, functools.partial(profile, objective, own_set, laplace), seed),
+        concerns,
         log_likelihood=log_likelihood,
         likelihood="negative_binomial" if overdispersed else "poisson",
         convergence=convergence,
-        assumed=assumptions(model),
         failed=int(not converged),
-        concerns="\n".join(concerns),
-        **holdout_scores(compared),
-    )
-    result = xr.Dataset(
-        variables, {"parameter": np.array(unknowns.names, dtype=object)}, attributes
-    )
-    return Fit(
-        model, result, converged, tuple(concerns), objective, int(searches.sets[at]), laplace
     )

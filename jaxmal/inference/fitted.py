@@ -2,21 +2,15 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxmal.analysis.decision import check_not_estimated, decision
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.threshold import threshold
 from jaxmal.core.model import Model
-from jaxmal.core.paths import resolve_distinct
-from jaxmal.errors import InputError, SolveError
-from jaxmal.inference.objective import Objective
-from jaxmal.inference.profile import profile
-from jaxmal.inference.uncertainty import Laplace
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,9 +28,10 @@ class Fit:
     result: xr.Dataset
     converged: bool
     concerns: tuple[str, ...]
-    _objective: Objective
-    _set: int
-    _laplace: Laplace
+    #: The estimates of the model's own parameters, as one row.
+    _estimate: pd.DataFrame
+    _draws: Callable[[int, int], pd.DataFrame]
+    _profile: Callable[[Any], xr.Dataset]
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -55,15 +50,12 @@ class Fit:
         return "\n".join(lines)
 
     def draws(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """Values of the model's free parameters from the curvature, as points for a sweep."""
-        unknowns = self._laplace.unknowns
-        return pd.DataFrame(self._laplace.draws(count, seed), columns=unknowns.names)[
-            list(unknowns.paths)
-        ]
+        """Values of the model's free parameters and courses from the curvature, as points for a sweep."""
+        return self._draws(count, seed)
 
     def profile(self, parameters: str | Sequence[str] | None = None) -> xr.Dataset:
         """Refit with each parameter held at a range of values, for intervals that assume no shape."""
-        result = profile(self._objective, self._set, self._laplace, parameters)
+        result = self._profile(parameters)
         return result.assign_attrs(provenance(self.model, "profile"))
 
     def threshold(
@@ -93,42 +85,10 @@ class Fit:
             ``assured``, the value that meets the level with `probability`; and the share of draws
             that are ``unreachable``. A value that is out of reach is infinite.
         """
-        if not 0 < probability < 1:
-            raise InputError(f"probability is {probability}. Give a proportion, such as 0.9.")
         points = draws if isinstance(draws, pd.DataFrame) else self.draws(draws, seed)
-        model, unknowns = self.model.set(changes or {}), self._laplace.unknowns
-        for path in [solve_for, *(changes or {})]:
-            if any(
-                f"{a}.".startswith(f"{b}.")
-                for own in unknowns.paths
-                for a, b in ((own, path), (path, own))
-            ):
-                raise InputError(
-                    f"{path} was estimated, so it cannot also be changed or solved for."
-                )
-        resolve_distinct(model, [*unknowns.paths, solve_for])
-        estimate = pd.DataFrame([self._laplace.values], columns=unknowns.names)
-        table = pd.concat([estimate, points])[list(unknowns.paths)]
-        found = threshold(
-            model, solve_for, outcome, level, points=table, between=between, goal=goal
-        )
-        status, side = found["status"].values, found["needs"].values
-        if found.attrs["failed"] > 0.01 * len(points):
-            raise SolveError(
-                "Over 1% of the draws cannot be solved: the estimates are too uncertain. Give priors."
-            )
-        # The side that is safe: more of an intervention, or less of a harm. Failed draws count as unmet.
-        safe = -1 if (side == "at_most").sum() > (side == "at_least").sum() else 1
-        needed = np.where(status == "found", found["threshold"], safe * np.inf)
-        needed[status == "already_met"] = found.attrs["lower" if safe == 1 else "upper"]
-        lower, upper = np.quantile(needed[1:], [0.025, 0.975], method="inverted_cdf")
-        assured = safe * np.quantile(safe * needed[1:], probability, method="inverted_cdf")
-        summary = {"threshold": needed[0], "lower": lower, "upper": upper, "assured": assured}
-        summary |= {
-            "probability": probability,
-            "unreachable": float((status[1:] == "unreachable").mean()),
-        }
-        result = xr.Dataset(summary, attrs={**found.attrs, "kind": "decision", "safe_side": safe})
-        return result.assign(
-            draws=("draw", needed[1:], {**found["threshold"].attrs, "table": "draws"})
+        check_not_estimated(list(changes or {}), list(self._estimate.columns))
+        table = pd.concat([self._estimate, points])[self._estimate.columns]
+        options: dict[str, Any] = {"probability": probability, "between": between, "goal": goal}
+        return decision(
+            self.model.set(changes or {}), solve_for, outcome, level, draws=table, **options
         )

@@ -110,6 +110,12 @@ def tidy(data: Any, series: str, places: Mapping[str, str] | None) -> pd.DataFra
     return rows.reset_index(drop=True)
 
 
+def usual_series(model: Model, series: str | None) -> str:
+    """The counter that counts observe: `series`, or the model's only one, or ``treated``."""
+    counters = list(outline(model).counters)
+    return series or (counters[0] if len(counters) == 1 else "treated")
+
+
 def strata_of(model: Model, place: str, alone: bool) -> Bool[np.ndarray, "*strata"]:
     """The strata that a place names: ``patch``, ``patch.group``, a sum ``a+b``, or all if blank."""
     known: dict[str, tuple[int, ...]] = {}

@@ -16,10 +16,9 @@ from jaxmal.core.model import Model
 from jaxmal.core.values import listed
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.solve import read_or_nan, solve_surely
-from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, SolveError, suggest
 from jaxmal.inference.likelihoods import Likelihood
-from jaxmal.inference.observations import decimal_years, lay_out, tidy
+from jaxmal.inference.observations import decimal_years, lay_out, tidy, usual_series
 from jaxmal.inference.unknowns import DISPERSION, REPORTING, Unknowns
 
 LIKELIHOODS = ("poisson", "negative_binomial")
@@ -78,9 +77,8 @@ class Problem:
         if not 0 < width < np.inf:
             raise InputError(f"width is {width}. Give a number above 0.")
         REPORTING.check("reporting", 1 if reporting is None else reporting)
-        counters = list(outline(model).counters)
         self.model = model
-        self._series = series or (counters[0] if len(counters) == 1 else "treated")
+        self._series = usual_series(model, series)
         self._places = only if isinstance(only, Mapping) else {name: name for name in listed(only)}
         self._holdout = np.inf if holdout is None else decimal_years([holdout])[0]
         self._eliminated = _eliminated(model, reached, missed)

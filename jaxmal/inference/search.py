@@ -16,7 +16,7 @@ import optax
 from jaxtyping import Bool, Float
 
 from jaxmal.inference.objective import Objective, Points, Sets
-from jaxmal.inference.unknowns import EDGE, REACH
+from jaxmal.inference.unknowns import REACH
 
 #: A search has converged when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 1e-3
@@ -94,7 +94,8 @@ class Searches:
         """Note what a Newton step would gain, and give the basis in which to go on."""
         free, gradient = self.free[rows], self.gradient[rows]
         information = self.objective.curvature(free, self.sets[rows]).information
-        pressed = (np.abs(free) > EDGE) & (gradient * free < 0)
+        variance = 1 / np.maximum(np.diagonal(information, axis1=1, axis2=2), 1e-300)
+        pressed = self.objective.problem.unknowns.at_edge(free, variance) & (gradient * free < 0)
         moves, identity = self.movable[rows] & ~pressed, np.eye(free.shape[1])
         gradient, both = gradient * moves, moves[:, None] & moves[..., None]
         information = np.where(both, information, identity)

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from jaxmal.inference.search import inverse
-from jaxmal.inference.unknowns import EDGE, REACH, Z95, Unknowns
+from jaxmal.inference.unknowns import REACH, Z95, Unknowns
 
 
 def widening(counts: int, unknowns: int) -> float:
@@ -50,7 +50,7 @@ class Laplace:
 
     @property
     def at_edge(self) -> Bool[np.ndarray, " unknowns"]:
-        return np.abs(self.free) > EDGE
+        return self.unknowns.at_edge(self.free, self.covariance.diagonal())
 
     def _moved(self, shifts: Float[np.ndarray, "... unknowns"], reach: float) -> np.ndarray:
         straight = self.values + shifts * self.unknowns.slopes(self.values)

@@ -157,6 +157,15 @@ class Unknowns:
         return self.free(np.array([scale.start for scale in self.scales]))
 
     @property
+    def is_time_of_year(self) -> np.ndarray:
+        return np.array(self.units) == "years after 1 January"
+
+    def at_edge(self, free: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Whether a value is at an end of its range, or of the search's. One that is merely small is not."""
+        has_end = (free < 0) & np.isfinite(self.ends).any(0) | np.isfinite(self.ends).all(0)
+        return has_end & (abs(free) > EDGE) & (Z95**2 * variance > 1) | (abs(free) > REACH - 1e-6)
+
+    @property
     def ends(self) -> Float[np.ndarray, "2 unknowns"]:
         return np.array([(scale.lower, scale.upper) for scale in self.scales]).T
 

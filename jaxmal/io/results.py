@@ -38,10 +38,11 @@ def _blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
         return
     labels = [name for name in result.coords if name not in dimensions]
     names = [*(dim for dim in dimensions if dim in result.coords), *labels, *result.data_vars]
-    names = list(dict.fromkeys([*result.attrs.get("first_columns", "").split(), *names]))
+    leading = [name for name in result.attrs.get("first_columns", "").split() if name in names]
+    names = list(dict.fromkeys([*leading, *names]))
     arrays = {name: np.asarray(result[name].values) for name in names}
-    for first in range(0, math.prod(shape), size):
-        rows = np.arange(first, min(first + size, math.prod(shape)))
+    for top in range(0, math.prod(shape), size):
+        rows = np.arange(top, min(top + size, math.prod(shape)))
         at = dict(zip(dimensions, np.unravel_index(rows, shape or [1]), strict=False))
         columns = {
             name: np.broadcast_to(array[tuple(at[dim] for dim in result[name].dims)], len(rows))
@@ -98,7 +99,17 @@ def write_files(result: xr.Dataset, folder: Path, name: str, formats: Sequence[s
         (folder / f"{name}.toml").write_text(result.attrs["scenario"], encoding="utf-8")
     if "png" in formats:
         from jaxmal.plots.dispatch import plot
+        from jaxmal.plots.forecast import PAGE, plot_forecast
 
+        if (
+            result.attrs["kind"] == "forecast"
+            and (pages := math.ceil(result["place"].size / PAGE)) > 1
+        ):
+            for page in range(pages):
+                some = result.isel(place=slice(page * PAGE, (page + 1) * PAGE))
+                figure = plot_forecast(some, f", page {page + 1} of {pages}")
+                figure.savefig(folder / (f"{name}_{page + 1}.png" if page else f"{name}.png"))
+            return
         plot(result).savefig(folder / f"{name}.png")
         if result.attrs["kind"] == "estimates":
             plot(result, "residuals").savefig(folder / f"{name}_residuals.png")

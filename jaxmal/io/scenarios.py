@@ -9,6 +9,7 @@ from typing import Any
 
 import jaxmal.models
 from jaxmal.batches.points import axis_values
+from jaxmal.core.courses import with_courses
 from jaxmal.core.declarations import Parameter, declarations
 from jaxmal.core.editing import replaced
 from jaxmal.core.model import MODEL_CLASSES, Model
@@ -140,7 +141,7 @@ def from_toml(text: str, *, name: str = "", folder: Path = Path()) -> Model:
                 f"'{key}' is not a part of a scenario. {suggest(key, _KEYS)} "
                 "Values go under [settings] or [parameters]."
             )
-    model = _base(document)
+    model = with_courses(_base(document), flatten_keys(_section(document, "parameters")))
     given: dict[str, Any] = {}
     for section in ("settings", "parameters"):
         flat = flatten_keys(_section(document, section), declarations(type(model)))
@@ -173,13 +174,21 @@ def _fitted(document: Mapping[str, Any]) -> Fitted | None:
         return None
     try:
         checksums = tuple((path, str(each)) for path, each in record["checksums"].items())
-        return Fitted(float(record["until"]), tuple(map(str, record["dates"])), checksums)
+        paths = tuple(map(str, record.get("paths", ())))
+        draws = tuple(
+            tuple(float(x) for x, _ in zip(row, paths, strict=True))
+            for row in record.get("draws", ())
+        )
+        return Fitted(
+            float(record["until"]), tuple(map(str, record["dates"])), checksums, paths, draws
+        )
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("[fitted] is not as a fit wrote it. Restore or delete it.") from None
 
 
 def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path()) -> Model:
     """Like `Model.set`, for values as TOML gives them: tables, files, and some patches only."""
+    model = with_courses(model, given)
     patches = given.get("patches", model.patches)
     patch_count = len(patches) if isinstance(patches, list | tuple) else 1
     values: dict[str, Any] = {}

@@ -1,8 +1,9 @@
 """The models that ship with jaxmal. Their presets are the TOML files in `presets`."""
 
 from jaxmal.models.assembly import Assembly
+from jaxmal.models.district import District
 from jaxmal.models.griffin import Griffin
 from jaxmal.models.mpumalanga import Mpumalanga
 from jaxmal.models.zambia import Zambia
 
-__all__ = ["Assembly", "Griffin", "Mpumalanga", "Zambia"]
+__all__ = ["Assembly", "District", "Griffin", "Mpumalanga", "Zambia"]

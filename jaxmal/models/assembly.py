@@ -28,6 +28,8 @@ class Assembly(Model):
 
     name = "assembly"
     compartments = ("S", "IC", "IA", "IU", "R", "T", "SD", "RD")
+    #: What a forecast lets vary.
+    transmission = "biting_rate"
 
     # fmt: off
     start: float = setting(2007.0, "When the run starts, in decimal years")

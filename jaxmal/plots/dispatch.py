@@ -6,6 +6,7 @@ from jaxmal.analysis.labels import as_dataset
 from jaxmal.errors import InputError
 from jaxmal.plots.equilibrium import plot_eir, plot_equilibrium
 from jaxmal.plots.fit import plot_decision, plot_fit, plot_profile, plot_residuals
+from jaxmal.plots.forecast import plot_forecast
 from jaxmal.plots.sensitivity import plot_over_time, plot_sobol, plot_tornado
 from jaxmal.plots.style import Picture
 from jaxmal.plots.sweep import plot_sweep
@@ -21,6 +22,7 @@ _BY_KIND = {
     "eir": plot_eir,
     "estimates": plot_fit,
     "residuals": plot_residuals,
+    "forecast": plot_forecast,
     "profile": plot_profile,
     "decision": plot_decision,
     "threshold": plot_threshold,

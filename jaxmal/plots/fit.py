@@ -91,7 +91,7 @@ def plot_residuals(result: xr.Dataset) -> Picture:
     for own, panel in zip(groups, axes, strict=True):
         panel.axhspan(-2, 2, color="0.9")
         _dots(panel, own, own["residual"])
-        panel.set_ylabel("Pearson residual")
+        panel.set_ylabel("residual (standard deviations)")
     shared_legend(figure, axes)
     return figure
 

@@ -64,7 +64,9 @@ def panels(
     return figure, axes[:count]
 
 
-def shared_legend(figure: Any, axes: list[Any], most: int = 14) -> None:
+def shared_legend(
+    figure: Any, axes: list[Any], most: int = 14, loc: str = "outside lower center"
+) -> None:
     """One legend under all panels, unless there are too many lines for it to help."""
     entries: dict[str, Any] = {}
     for each in axes:
@@ -76,7 +78,7 @@ def shared_legend(figure: Any, axes: list[Any], most: int = 14) -> None:
         figure.legend(
             list(entries.values()),
             list(entries),
-            loc="outside lower center",
+            loc=loc,
             ncols=columns,
             frameon=False,
         )

@@ -33,6 +33,11 @@ def test_the_vector_field_gives_the_papers_trajectory(paper):
     assert jm.vector_field(paper).breakpoints.tolist() == [2018, 2018.75, 2019, 2020]
 
 
+def test_the_vector_field_can_be_jitted():
+    field = jm.vector_field(Decay())
+    assert jax.jit(field)(1.1, field.initial, None) == {"A": -2500, "B": 2500}
+
+
 def test_gradients_pass_through_the_vector_field_and_its_breakpoints():
     slope = jax.grad(lambda lasts: solved_by_hand(Decay(lasts=lasts), 2.0)["A"])(0.001)
     assert slope == pytest.approx(-2000 * np.exp(-1.002), rel=1e-6)

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
@@ -290,3 +291,39 @@ def test_a_survey_of_an_output_that_is_no_probability_is_refused():
     for tool in (jm.fit, jm.LogDensity):
         with pytest.raises(jm.InputError, match=r"'prevalence', which is 3.*no probability"):
             tool(Percent(), survey, "beta")
+
+
+class Seasonal(Sis):
+    peak: float = jm.parameter(0.1, unit="years after 1 January", range="[-1, 1]")
+    side: float = jm.parameter(0.3, range="(-inf, inf)")
+    rare: float = jm.parameter(0.5, range="[0, 1]")
+
+    def flows(self, y, now):
+        season = 1 + 0.5 * jnp.cos(2 * jnp.pi * (now.t - self.peak))
+        return [jm.Flow(None, "I", 1e7 * self.rare * season * (1 + self.side**2), count="treated")]
+
+
+def seasonal_counts(**truth):
+    edges = np.linspace(0, 2, 25)
+    means = jm.simulate(Seasonal(**truth), edges)["treated"].values[1:]
+    return pd.DataFrame({"start": edges[:-1], "end": edges[1:], "count": means.round()})
+
+
+def test_a_peak_lies_within_the_year_and_a_small_share_is_not_at_its_edge():
+    counts = seasonal_counts(peak=0.11, rare=2e-4)
+    starts = pd.DataFrame({"peak": [-0.85, -0.85], "rare": [0.01, 0.01]})
+    fit = jm.fit(Seasonal(), counts, ["peak", "rare"], starts=starts)
+    np.testing.assert_allclose(fit.estimates["estimate"], [0.11, 2e-4], rtol=0.01)
+    assert (
+        fit.estimates.loc["peak", "lower"]
+        < fit.model.get("peak")
+        < fit.estimates.loc["peak", "upper"]
+    )
+    assert fit.draws(50)["peak"].between(0.08, 0.14).all()
+
+
+def test_two_optima_of_like_height_are_both_reported():
+    counts, starts = seasonal_counts(side=1, rare=1e-3), pd.DataFrame({"side": [0.7, -0.7]})
+    with pytest.warns(jm.ResultWarning, match=r"two optima.*side = -?1[;.].*side = -?1\b"):
+        fit = jm.fit(Seasonal(rare=1e-3), counts, "side", starts=starts)
+    assert "1 of 2 starts" in fit.result.attrs["convergence"]

@@ -1,25 +1,28 @@
 """Reported cases and prevalence surveys: a count for each place and period."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmal.dates import ROUNDING
 from jaxmal.errors import InputError, ResultWarning
-from jaxmal.io.cases.counts import read_counts
+from jaxmal.io.cases.counts import is_missing, read_counts
 from jaxmal.io.cases.layout import Layout, find_layout
 from jaxmal.io.cases.spacing import to_periods
 from jaxmal.io.cases.totals import find_totals
 from jaxmal.io.cases.trajectories import with_periods
 from jaxmal.io.tables.cells import show
-from jaxmal.io.tables.grid import read_table
-from jaxmal.io.tables.headers import check_choice, listed, name_key, option
+from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.headers import check_choice, find_column, listed, name_key, option, words
 from jaxmal.io.tables.numbers import parse_numbers
 
 _COLUMNS = ["start", "end", "place", "count", "tested", "start_year", "end_year"]
+_PEOPLE = frozenset({"population", "pop", "populacao", "poblacion", "inhabitants", "habitantes"})
 
 
 def read_cases(
@@ -38,6 +41,8 @@ def read_cases(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    population: str | bool | None = None,
+    covariates: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read counts from a long or wide CSV, TSV, xlsx or xls file of up to 25 million cells.
 
@@ -56,6 +61,8 @@ def read_cases(
         repeats: "sum" adds counts for the same place and period.
         negative: "skip" treats negative counts as missing.
         fractions: "keep" or "round" counts that are not whole.
+        population: A column to keep as `population`; or True, for one of that name if there is one.
+        covariates: Other columns of numbers to keep under their own names, such as rainfall.
     """
     if isinstance(path, pd.DataFrame):
         raise InputError(
@@ -75,6 +82,15 @@ def read_cases(
     values = read_counts(layout.table, layout.columns + extra, decimal, negative, fractions)
     frame = _all_cells(layout, values, period)
     _restore_years(layout, frame, decimal)
+    kept = _other_columns(layout, population, covariates)
+    for name, column in kept.items():
+        try:
+            frame[name] = _numbers(layout.table, column, decimal, name == "population")
+        except InputError:
+            # A column that nobody asked for by name stops nothing.
+            if (name, population) != ("population", True):
+                raise
+            frame[name] = np.nan
     if repeats:
         frame = _add_repeats(layout, frame)
     frame = frame.dropna(subset="count").sort_values(["place", "start"], kind="stable")
@@ -91,7 +107,48 @@ def read_cases(
     rank = np.argsort(sorted(range(len(layout.names)), key=lambda i: name_key(layout.names[i])))
     frame = frame.iloc[np.argsort(rank[frame["place"]], kind="stable")]
     frame = frame.assign(place=np.array(layout.names, dtype=object)[frame["place"]])
-    return frame[[name for name in _COLUMNS if name in frame]].reset_index(drop=True)
+    return frame[[name for name in (*_COLUMNS, *kept) if name in frame]].reset_index(drop=True)
+
+
+def _is_population(name: str) -> bool:
+    """As "Total population", and not "cases per 1,000 population"."""
+    return bool(_PEOPLE & {*words(name)}) and not {"per", "por", "pour", "density", "rate"} & {
+        *words(name)
+    }
+
+
+def _other_columns(
+    layout: Layout, population: Any, covariates: str | Sequence[str]
+) -> dict[str, int]:
+    """The columns to keep beside the counts, by the name that each gets."""
+    table, names = layout.table, [covariates] if isinstance(covariates, str) else covariates
+    kept = {name: find_column(table, name, "covariate") for name in names}
+    if isinstance(population, str):
+        kept["population"] = find_column(table, population, "population")
+    elif population and len(layout.columns) == 1:
+        found = [
+            at
+            for at, name in enumerate(table.header)
+            if _is_population(name) and at not in layout.columns
+        ]
+        kept |= {"population": found[0]} if len(found) == 1 else {}
+    if kept and len(layout.columns) > 1:
+        raise InputError(
+            f"{table.name} has a column for each place or period, so {listed(list(kept))} cannot be "
+            "matched to its counts. Give a row for each place and period."
+        )
+    if taken := {*kept} & {*_COLUMNS, "time"}:
+        raise InputError(f"A covariate cannot be called '{taken.pop()}'. Rename its column.")
+    return kept
+
+
+def _numbers(table: Table, column: int, decimal: str | None, may_be_whole: bool) -> np.ndarray:
+    """Whole numbers first, since those show which mark separates thousands."""
+    if may_be_whole:
+        with contextlib.suppress(InputError):
+            return read_counts(table, [column], decimal, "skip", None)[:, 0]
+    missing = set(filter(is_missing, set(table.cells[:, column])))
+    return parse_numbers(table, [column], decimal=decimal, missing=missing)[:, 0]
 
 
 def _all_cells(layout: Layout, values: np.ndarray, period: str | None) -> pd.DataFrame:

@@ -1,0 +1,109 @@
+"""A threshold under a fit's uncertainty: how much is enough with a given probability."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmal.analysis.threshold import threshold
+from jaxmal.core.model import Model
+from jaxmal.errors import InputError, ResultWarning, SolveError
+
+
+def check_probability(probability: float) -> None:
+    if not 0 < probability < 1:
+        raise InputError(f"probability is {probability}. Give a proportion, such as 0.9.")
+
+
+def check_not_estimated(paths: Sequence[str], estimated: Sequence[str]) -> None:
+    for path in paths:
+        if any(
+            f"{a}.".startswith(f"{b}.") for own in estimated for a, b in ((own, path), (path, own))
+        ):
+            raise InputError(f"{path} was estimated, so it cannot also be changed or solved for.")
+
+
+def fitted_draws(model: Model) -> pd.DataFrame:
+    """The estimates that a fitted scenario holds, and under them its draws; or an empty table.
+
+    A value that has been set since the fit is not drawn.
+    """
+    fitted = model._study.fitted
+    if fitted is None or not fitted.draws:
+        return pd.DataFrame()
+
+    def is_kept(path: str, estimate: float) -> bool:
+        try:
+            return bool(np.allclose(model.get(path), estimate, rtol=1e-12, atol=1e-15))
+        except (InputError, TypeError):
+            # Its patch has been dropped, or its table replaced.
+            return False
+
+    table = pd.DataFrame(fitted.draws, columns=list(fitted.paths))
+    kept = [path for path in fitted.paths if is_kept(path, table[path][0])]
+    if changed := [path for path in fitted.paths if path not in {*kept}]:
+        warnings.warn(
+            f"{', '.join(changed[:3])}{', ...' * (len(changed) > 3)} changed after the fit, "
+            "and so count as certain.",
+            ResultWarning,
+            stacklevel=3,
+        )
+    return table[kept] if kept else pd.DataFrame()
+
+
+def required_draws(model: Model) -> pd.DataFrame:
+    if (table := fitted_draws(model)).empty:
+        raise InputError(
+            "A probability needs the draws of a fit, and this scenario has none. Use one that a fit wrote."
+        )
+    return table
+
+
+def decision(
+    model: Model,
+    solve_for: str,
+    outcome: str,
+    level: float | None = None,
+    *,
+    probability: float = 0.9,
+    between: Any = None,
+    goal: str = "below",
+    draws: pd.DataFrame | None = None,
+) -> xr.Dataset:
+    """A threshold for a fitted scenario, with the fit's uncertainty and any drift still to come.
+
+    Args:
+        model: As in `threshold`, like `solve_for`, `outcome`, `level`, `between` and `goal`.
+        probability: How sure ``assured`` has to be of meeting the level.
+        draws: The estimates and under them draws, with a column a path; by default the scenario's.
+
+    Returns:
+        ``threshold`` at the estimates; ``lower`` and ``upper`` of its 95% interval; ``assured``, the
+        value that meets the level with `probability`; and the share of draws that are
+        ``unreachable``. A value that is out of reach is infinite.
+    """
+    check_probability(probability)
+    table = required_draws(model) if draws is None else draws
+    check_not_estimated([solve_for], list(table.columns))
+    found = threshold(model, solve_for, outcome, level, points=table, between=between, goal=goal)
+    status, side = found["status"].values, found["needs"].values
+    if found.attrs["failed"] > 0.01 * (len(table) - 1):
+        raise SolveError(
+            "Over 1% of the draws cannot be solved: the estimates are too uncertain. Give priors."
+        )
+    # The side that is safe: more of an intervention, or less of a harm. Failed draws count as unmet.
+    safe = -1 if (side == "at_most").sum() > (side == "at_least").sum() else 1
+    needed = np.where(status == "found", found["threshold"], safe * np.inf)
+    needed[status == "already_met"] = found.attrs["lower" if safe == 1 else "upper"]
+    lower, upper = np.quantile(needed[1:], [0.025, 0.975], method="inverted_cdf")
+    assured = safe * np.quantile(safe * needed[1:], probability, method="inverted_cdf")
+    summary = {"threshold": needed[0], "lower": lower, "upper": upper, "assured": assured}
+    summary |= {
+        "probability": probability,
+        "unreachable": float((status[1:] == "unreachable").mean()),
+    }
+    result = xr.Dataset(summary, attrs={**found.attrs, "kind": "decision", "safe_side": safe})
+    return result.assign(draws=("draw", needed[1:], {**found["threshold"].attrs, "table": "draws"}))

@@ -1,0 +1,159 @@
+"""Forecasts and fits with courses, on synthetic counts that no jaxmal model made."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmal as jm
+
+MONTHS = pd.period_range("2020-01", periods=54, freq="M")
+
+
+def panel(places, seed=0):
+    """Seasonal, drifting counts from tens to thousands, which rise with the rain two months before."""
+    random, t = np.random.default_rng(seed), np.arange(len(MONTHS))
+    tables = []
+    for number in range(places):
+        rain = random.gamma(4, 25, len(t) + 2)
+        logs = 4 + number % 4 + 0.6 * np.cos(2 * np.pi * (t - number % 3) / 12)
+        logs += random.normal(0, 0.08, len(t)).cumsum() + 0.2 * (rain[:-2] - 100) / 50
+        columns = {"place": f"p{number:02}", "period": MONTHS.astype(str), "population": 400_000}
+        tables.append(
+            pd.DataFrame(columns | {"cases": random.poisson(np.exp(logs)), "rain": rain[2:]})
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def forecast(cli, table, options=""):
+    table.to_csv("cases.csv", index=False)
+    status, said, errors = cli(f"forecast --data cases.csv --count cases --horizon 6 {options}")
+    found = pd.read_csv("results/forecast.csv")
+    return (
+        found.pivot(index=["place", "start"], columns="quantile", values="count"),
+        status,
+        said + errors,
+    )
+
+
+def test_intervals_cover_what_follows_and_beat_last_year(cli):
+    whole = panel(24)
+    bands, status, _ = forecast(cli, whole[whole["period"] < "2024"])
+    assert status == 0
+    table = pd.read_csv("results/forecast.csv")
+    assert list(table.columns) == ["place", "origin", "start", "end", "quantile", "count"]
+    assert table.iloc[-1, 1:4].tolist() == ["2024-01-01", "2024-06-01", "2024-07-01"]
+    truth = whole[whole["period"] >= "2024"]["cases"].to_numpy()
+    last_year = whole[whole["period"].between("2023-01", "2023-06")]["cases"].to_numpy()
+    assert 0.88 <= ((bands[0.025] <= truth) & (truth <= bands[0.975])).mean() <= 0.995
+    assert 0.35 < ((bands[0.25] <= truth) & (truth <= bands[0.75])).mean() < 0.65
+    assert abs(np.log(bands[0.5] / truth)).mean() < 0.85 * abs(np.log(last_year / truth)).mean()
+
+
+def test_a_campaign_changes_the_forecast_from_its_date_on(cli):
+    past = panel(2).query("period < '2024'")
+    usual = forecast(cli, past)[0][0.5].unstack()
+    dosed = forecast(cli, past, "--set mda.start=2024-03-01 --set mda.coverage=0.8")[0][
+        0.5
+    ].unstack()
+    np.testing.assert_allclose(dosed.iloc[:, :2], usual.iloc[:, :2], rtol=0.02)
+    assert (dosed.iloc[:, 3:] < 0.8 * usual.iloc[:, 3:]).all(axis=None)
+
+
+def test_gaps_zeros_and_wrong_populations_spoil_no_other_place(cli):
+    past = panel(4).query("period < '2024'")
+    place = past["place"]
+    past = past.assign(
+        cases=past["cases"].mask(place == "p00", 0),
+        population=past["population"].mask(place == "p01", 3),
+    )
+    past = past[
+        ((place != "p02") | (past["period"] > "2023-09"))
+        & ((place != "p03") | (past.index % 3 > 0))
+    ]
+    bands, status, said = forecast(cli, past)
+    assert (status, "hold NaN: p02." in said, "cannot hold the cases, for p01" in said) == (
+        1,
+        True,
+        True,
+    )
+    assert bands.loc["p02"].isna().all(axis=None)
+    assert bands.loc["p00", 0.9].max() == 0
+    for name in ("p01", "p03"):
+        assert (
+            0.5
+            < bands.loc[name, 0.5].mean() / past[past["place"] == name]["cases"][-12:].mean()
+            < 2
+        )
+
+
+def test_a_backtest_sees_nothing_after_its_origins(cli):
+    past = panel(2).query("period < '2024'")
+    # The last six months leap tenfold, which only a forecast that saw them could know.
+    leapt = past.assign(cases=past["cases"] * np.where(past["period"] > "2023-06", 10, 1))
+    assert "The 95% interval held" in forecast(cli, leapt, "--backtest")[2]
+    scores = pd.read_csv("results/forecast_backtest.csv").set_index("place")
+    counts = leapt.pivot(index="period", columns="place", values="cases")
+    np.testing.assert_allclose(scores["error_of_last_year"], counts.diff(12).abs()[-18:].mean())
+    assert scores["within_95"].between(0.5, 12 / 18).all()
+
+
+@pytest.mark.slow
+def test_weekly_counts_with_no_population_or_place():
+    starts = pd.date_range("2021-01-04", periods=130, freq="7D")
+    means = 200 * np.exp(0.7 * np.cos(2 * np.pi * np.arange(138) / 52.18))
+    counts = np.random.default_rng(0).poisson(means[:130])
+    data = pd.DataFrame({"start": starts, "end": starts + pd.Timedelta(days=7), "count": counts})
+    result = jm.forecast(jm.load("district"), data, 8)
+    assert result["end"].values[-1] == str((starts[-1] + pd.Timedelta(weeks=9)).date())
+    np.testing.assert_allclose(result["count"].sel(quantile=0.5)[0], means[130:], rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_a_covariate_and_its_scenario_holds_the_drift_to_come(cli):
+    panel(2, seed=1).to_csv("cases.csv", index=False)
+    varying = "--seasonal contact_rate --drift contact_rate --covariate contact_rate=rain"
+    assert (
+        cli(f"fit district --set end=2026 --data cases.csv --count cases {varying} --holdout 2024")[
+            0
+        ]
+        == 0
+    )
+    estimates = pd.read_csv("results/estimates.csv").set_index("parameter")
+    assert estimates.loc["lag of rain on contact_rate", ["lower", "upper"]].tolist() == [2, 2]
+    assert estimates.loc["effect of rain on contact_rate", "lower"] > 0.1
+    rows = pd.read_csv("results/estimates_fitted.csv")
+    fitted = rows[~rows["held_out"]]
+    assert abs(fitted["residual"].corr(fitted.groupby("place")["residual"].shift())) < 0.3
+    model = jm.load("results/estimates.toml")
+    run = jm.simulate(model, [rows["start"][0], rows["end"][0]])
+    np.testing.assert_allclose(run["treated"][1], rows["fitted"][[0, 54]], rtol=1e-3)
+
+    level = 0.7 * float(jm.evaluate(model, "cases.p00"))
+    model = model.set({"vector_control.start": 2025, "vector_control.effect": 0.9})
+    found = jm.decision(model, "vector_control.coverage", "cases.p00", level)
+    assert found["threshold"] + 0.1 < found["assured"] < 1
+    draws = pd.DataFrame(model._study.fitted.draws[1:], columns=model._study.fitted.paths)
+    plan = jm.optimise(
+        model, "cases.p00", level, choose="vector_control.coverage.p00", probability=0.9
+    )
+    assert plan["vector_control.coverage.p00"] == pytest.approx(float(found["assured"]), abs=0.005)
+    assured = model.set({"vector_control.coverage": float(found["assured"])})
+    assert (jm.sweep(assured, points=draws)["cases.p00"] <= level).mean() == pytest.approx(
+        0.9, abs=0.01
+    )
+    runs = jm.simulate_stochastic(model, 32, seed=0, since=2024.5, draw=True)
+    assert np.log(runs["outcome_value"].sel(outcome="cases.p00")).std() > 0.15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--horizon 0", "whole number of periods"),
+        ("zambia --horizon 3", "--drift PATH"),
+        ("--horizon 3 --population people", "no column 'people'"),
+    ],
+)
+def test_bad_questions(cli, options, message):
+    panel(1).to_csv("cases.csv", index=False)
+    status, _, errors = cli(f"forecast --data cases.csv --count cases {options}")
+    assert (status, message in errors) == (2, True)
