@@ -13,7 +13,7 @@ from jaxmal.core.model import Model
 from jaxmal.core.paths import Labels, axis_labels
 from jaxmal.core.table import Table
 
-SCENARIO_FORMAT = 1
+SCENARIO_FORMAT = 2
 
 
 def _key(name: str) -> str:

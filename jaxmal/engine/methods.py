@@ -128,7 +128,8 @@ def ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> Iter
             # of the difference. An 8th leaves room for steps that are not yet that small.
             gain, steps = (8.0, steps) if model._is_smooth else (1.0, 2 * steps)
         elif _is_adaptive(solver):
-            gain = 1.0
+            # A history blurs whatever is faster than a step, and that error falls unevenly.
+            gain = 0.25 if has.has_lags else 1.0
             if not needs_steps:
                 cells, steps = 12, 1
         else:

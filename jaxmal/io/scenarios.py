@@ -1,5 +1,6 @@
 """Scenario files and presets."""
 
+import logging
 import re
 import tomllib
 from collections.abc import Mapping
@@ -23,6 +24,7 @@ from jaxmal.io.series import read_series
 from jaxmal.io.tables.decoding import decode
 from jaxmal.io.tables.numeric import read_matrix
 
+_LOG = logging.getLogger("jaxmal")
 _KEYS = (
     "format",
     "model",
@@ -103,12 +105,17 @@ def _section(document: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     return section
 
 
-def _base(document: Mapping[str, Any]) -> Model:
+def _base(document: Mapping[str, Any], version: int) -> Model:
     if "based_on" in document:
         name, texts = str(document["based_on"]), _preset_texts()
         if name not in texts:
             raise InputError(f"based_on is '{name}', which is no preset. {suggest(name, texts)}")
         base = load(name)
+        if (name, version) == ("mpumalanga", 1):
+            # Until format 2, this preset had the model's own defaults.
+            base = replaced(type(base)(), _study=base._study)
+            if "format" not in document:
+                _LOG.warning("This is 0.1.0's mpumalanga. Add format = 2 for the calibrated one.")
         if document.get("model", base.name) != base.name:
             raise InputError(f"The preset '{name}' is not of the model {document['model']!r}.")
         return base
@@ -126,7 +133,7 @@ def _base(document: Mapping[str, Any]) -> Model:
 def from_toml(text: str, *, name: str = "", folder: Path = Path()) -> Model:
     """The model of a scenario's text, such as the ``scenario`` attribute of a result."""
     document = _parsed(text)
-    version = document.get("format", SCENARIO_FORMAT)
+    version = document.get("format", 1)
     if type(version) is not int or version < 1:
         raise InputError(
             f"format is {version!r}. Write format = {SCENARIO_FORMAT}, with no quotes."
@@ -141,7 +148,7 @@ def from_toml(text: str, *, name: str = "", folder: Path = Path()) -> Model:
                 f"'{key}' is not a part of a scenario. {suggest(key, _KEYS)} "
                 "Values go under [settings] or [parameters]."
             )
-    model = with_courses(_base(document), flatten_keys(_section(document, "parameters")))
+    model = with_courses(_base(document, version), flatten_keys(_section(document, "parameters")))
     given: dict[str, Any] = {}
     for section in ("settings", "parameters"):
         flat = flatten_keys(_section(document, section), declarations(type(model)))

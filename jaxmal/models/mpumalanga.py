@@ -91,6 +91,8 @@ class Mpumalanga(Model):
     seeking_weeks: Scalar = weeks(
         0.5, "tau: until treatment is sought", TABLE, path="treatment.seeking_weeks", range="[0, inf)")
     treated_local: Scalar = share(0.95, "p: locals' infections treated", TABLE, path="treatment.local")
+    treated_abroad: Scalar = share(
+        None, "Locals' infections treated across the border, in place of p", ASSUMED, path="treatment.abroad")
     treated_before: Scalar = share(
         0.5655, "pf_1: visitors' infections treated, before the change", TABLE,
         path="treatment.visitors_before", interval=(0.5652, 0.5658))
@@ -217,7 +219,10 @@ class Mpumalanga(Model):
 
     def schedules(self) -> dict[str, Schedule]:
         def by_group(visitors: Scalar) -> Array:
-            return jnp.where(np.array([[False, False, True]]), visitors, self.treated_local)
+            local = self.treated_local
+            if self.treated_abroad is not None:
+                local = jnp.where(self.is_foreign[:, None], self.treated_abroad, local)
+            return jnp.where(np.array([[False, False, True]]), visitors, local)
 
         changed = jnp.stack([self.spraying_extra, self.spraying_withdrawn])
         always = {

@@ -22,6 +22,20 @@ def test_scenarios(name, path, value):
     assert jm.load(FIRST / f"{name}.toml").get(path) == value
 
 
+def test_a_second_format_scenario():
+    assert jm.load(FIRST.with_name("2") / "mpumalanga.toml").get("treatment.abroad") == 0.204
+
+
+@pytest.mark.parametrize("first_line", ["format = 1", ""])
+def test_a_first_format_scenario_keeps_the_preset_that_it_was_based_on(first_line, caplog):
+    text = 'based_on = "mpumalanga"\n[settings]\ninterventions = false'
+    model = jm.from_toml(f"{first_line}\n{text}")
+    assert ("Add format = 2" in caplog.text) == (not first_line)
+    treated = jm.simulate(model, [2001.5, 2009.5])["treated"][1].drop_sel(patch="maputo")
+    assert treated.sum() == pytest.approx(1334, abs=1)
+    assert jm.from_toml(f"format = 2\n{text}").get("beta.maputo") < model.get("beta.maputo")
+
+
 @pytest.mark.parametrize("name", ["sweep.nc", "sweep.zarr"])
 def test_results_and_stores(name):
     result = jm.open_result(FIRST / name)

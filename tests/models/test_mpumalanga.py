@@ -43,6 +43,17 @@ def test_with_interventions_off_the_full_model_is_the_base_model(border, baselin
         np.testing.assert_allclose(baseline[name], base[name], rtol=1e-7)
 
 
+def test_the_preset_has_the_notified_cases_and_their_fall_from_any_start(border):
+    seasons = 2001.5 + np.arange(9)
+    for infected in (0.001, 0.5):
+        model = border.set({"interventions": False, "initial_prevalence": infected})
+        treated = jm.simulate(model, seasons)["treated"][1:].sum("group")
+        home = treated.drop_sel(patch="maputo").sum("patch").values
+        assert home.sum() == pytest.approx(35_191, rel=0.01)
+        assert home[0] / home[-1] == pytest.approx(385 / 50, rel=0.01)
+        assert (np.diff(home) < 0).all()
+
+
 def test_every_patch_keeps_its_size_for_30_years(border, baseline):
     np.testing.assert_allclose(
         baseline["population"].sum("group") / border.get("population"), 1, rtol=0.01
