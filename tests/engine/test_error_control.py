@@ -1,5 +1,7 @@
 """Models on which a plain error control gives a wrong number, and their right values."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -182,3 +184,17 @@ def test_random_models_are_within_tolerance_of_scipy_or_marked(number):
     assert not wrong
     assert tally["sweep", "right"] >= 10
     assert tally["jax.grad", "right"] >= 2
+
+
+@pytest.mark.slow
+def test_a_delayed_fall_within_one_step_is_right_or_marked():
+    values = {"a": 11.78, "b": 5.9, "k01": 4.13, "k10": 14117.0, "beta": 1.15, "delay": 0.0040978}
+    values |= {"amplitude": 0.18, "lasts": 0.0016, "dose": 2.1, "changes": 1.16, "cure": 29.6}
+    structure = random_models.Structure(lag=True)
+    model = random_models.model_of(structure).set(values)
+    exact = random_models.by_scipy(
+        structure, {path: model.get(path) for path in random_models.draw(np.random.default_rng())}
+    )
+    with warnings.catch_warnings(action="ignore", category=jm.ResultWarning):
+        found = jm.sweep(model, points={"beta": [1.15]}, outcomes="cases")["cases"].item()
+    assert np.isnan(found) or found == pytest.approx(exact[3, 0], rel=1e-4)
