@@ -344,3 +344,12 @@ def test_a_trajectory_is_known_by_its_compartments(tmp_path, header):
     with pytest.warns(ResultWarning, match="taken to end at its time"):
         cases = read_cases(file, count="cases")
     assert cases[["start_year", "end_year", "count"]].values.tolist() == [[2020, 2021, 6]]
+
+
+def test_a_population_with_points_between_thousands_is_read_or_reported(tmp_path):
+    path = tmp_path / "cases.csv"
+    path.write_text("month;cases;population;rain\n2021-01;4;120.500;1,5\n2021-02;5;120.500;2\n")
+    read = jm.read_cases(path, population=True, covariates="rain")
+    assert read["population"].tolist() == [120_500] * 2
+    with pytest.warns(jm.ResultWarning, match="populations are left out.*ambiguous"):
+        assert jm.read_cases(path, population=True)["population"].isna().all()

@@ -85,11 +85,12 @@ def read_cases(
     kept = _other_columns(layout, population, covariates)
     for name, column in kept.items():
         try:
-            frame[name] = _numbers(layout.table, column, decimal, name == "population")
-        except InputError:
+            frame[name] = _numbers(layout.table, column, decimal, name == "population", kept)
+        except InputError as error:
             # A column that nobody asked for by name stops nothing.
             if (name, population) != ("population", True):
                 raise
+            warnings.warn(f"The populations are left out. {error}", ResultWarning, stacklevel=2)
             frame[name] = np.nan
     if repeats:
         frame = _add_repeats(layout, frame)
@@ -142,12 +143,17 @@ def _other_columns(
     return kept
 
 
-def _numbers(table: Table, column: int, decimal: str | None, may_be_whole: bool) -> np.ndarray:
-    """Whole numbers first, since those show which mark separates thousands."""
+def _numbers(
+    table: Table, column: int, decimal: str | None, may_be_whole: bool, kept: dict[str, int]
+) -> np.ndarray:
+    """Whole numbers, or the other kept columns, may show which mark separates thousands."""
     if may_be_whole:
         with contextlib.suppress(InputError):
             return read_counts(table, [column], decimal, "skip", None)[:, 0]
-    missing = set(filter(is_missing, set(table.cells[:, column])))
+    columns = [column, *kept.values()]
+    missing = set(filter(is_missing, set(table.cells[:, columns].ravel())))
+    with contextlib.suppress(InputError):
+        return parse_numbers(table, columns, decimal=decimal, missing=missing)[:, 0]
     return parse_numbers(table, [column], decimal=decimal, missing=missing)[:, 0]
 
 
