@@ -51,14 +51,16 @@ def put(rows: Array, row: Array, index: Index) -> Array:
     return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
 
-def _within_short_pulses(system: System, cells_per_year: float) -> Float[Array, " times"]:
+def _within_short_pulses(
+    system: System, cells_per_year: float, parts: int
+) -> Float[Array, " times"]:
     """Times that cut each short pulse into equal parts. Those of a long pulse are infinite."""
     pulses = (each.switches() for each in system.schedules.values() if isinstance(each, Pulse))
     opens, closes = jnp.concatenate(
         [jnp.zeros((2, 0)), *(each.reshape(2, -1) for each in pulses)], 1
     )
-    shares = np.arange(1, _PARTS if opens.size <= _MOST_PULSES_CUT else 0)[:, None] / _PARTS
-    is_short = (closes - opens) * cells_per_year < _PARTS - 1
+    shares = np.arange(1, parts if opens.size <= _MOST_PULSES_CUT else 0)[:, None] / parts
+    is_short = (closes - opens) * cells_per_year < parts - 1
     return jnp.where(is_short, opens + shares * (closes - opens), jnp.inf).ravel()
 
 
@@ -108,7 +110,10 @@ class Mesh:
         later = [in_run(causes + lag.delay) for lag in system.lags.values()]
         # The derivative by a switch's time carries the error of the steps beside it undiluted.
         beside = [in_run(own + side / cells_per_year) for side in (-0.5, 0.5) if is_graded]
-        inside = in_run(_within_short_pulses(system, cells_per_year)) if cuts_pulses else own[:0]
+        cuts = _PARTS * (2 if is_graded else 1)
+        inside = (
+            in_run(_within_short_pulses(system, cells_per_year, cuts)) if cuts_pulses else own[:0]
+        )
         self._switches = times = jnp.concatenate([own, *later, *beside, inside])
         order = np.arange(times.size)
         earlier = jnp.where(order < order[:, None], times <= times[:, None], times < times[:, None])
