@@ -30,9 +30,9 @@ rows = [
     (HOME, 2001.5, 2009.5, TOTAL, None),
     (HOME, 2001.5, 2002.5, round(385 * PEOPLE), None),
     (HOME, 2008.5, 2009.5, round(50 * PEOPLE), None),
-    # Assumed: Maputo's peak week in 2017 was as in 2020, and 65% were infected before spraying.
+    # Assumed: Maputo's peak week in 2017 was as in 2020, and 70% were infected before spraying.
     ("maputo", 2017 + 4 / 52, 2017 + 5 / 52, 1_800, None),
-    ("maputo", 2000, 2000, 650, 1_000),
+    ("maputo", 2000, 2000, 700, 1_000),
 ]
 free = ["beta.maputo", "treatment.abroad", "movement.outbound_weeks"]
 free += [f"spraying.coverage.maputo.knot{k}" for k in (2, 3)]

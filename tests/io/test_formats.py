@@ -23,7 +23,7 @@ def test_scenarios(name, path, value):
 
 
 def test_a_second_format_scenario():
-    assert jm.load(FIRST.with_name("2") / "mpumalanga.toml").get("treatment.abroad") == 0.204
+    assert jm.load(FIRST.with_name("2") / "mpumalanga.toml").get("treatment.abroad") == 0.1845
 
 
 @pytest.mark.parametrize("first_line", ["format = 1", ""])

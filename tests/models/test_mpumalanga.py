@@ -147,6 +147,7 @@ spraying.coverage = { file = "spray.csv", between = "step" }
 
 def test_crossings_follow_a_travel_table_both_ways_even_when_there_are_none(border):
     region = {"patches": ["a", "b", "x", "y"], "foreign": ["x", "y"], "movement.border_factor": 2}
+    region["movement.outbound_weeks"] = 765.19
     region |= dict.fromkeys(("population", "latitude", "longitude", "beta", "spraying.coverage"), 1)
     model = border.set(
         {**region, "movement.travel": [[0, 1, 3, 1], [1, 0, 0, 4], [1, 1, 0, 1], [3, 1, 1, 0]]}
