@@ -149,9 +149,13 @@ def write(key: str | None, content: bytes) -> None:
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         _require_private(path.parent)
         _make_room(path.parent, _limit() - len(content) - 32)
-        with tempfile.NamedTemporaryFile(dir=path.parent, prefix="part", delete=False) as draft:
-            draft.write(_seal(path, content) + content)
-        os.replace(draft.name, path)
+        handle, draft = tempfile.mkstemp(dir=path.parent, prefix="part")
+        try:
+            with open(handle, "wb") as file:
+                file.write(_seal(path, content) + content)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
 
 
 def _make_room(within: Path, room: float) -> None:

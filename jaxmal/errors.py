@@ -20,6 +20,12 @@ class ResultWarning(UserWarning):
     """Something that a reader of the result has to know, such as points that failed."""
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    message = str(error).lower()
+    is_xlas = "resource_exhausted" in message or "out of memory" in message
+    return isinstance(error, MemoryError) or is_xlas
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or else lists some."""
     names = list(known)

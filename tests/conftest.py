@@ -2,7 +2,6 @@ import gc
 import os
 from pathlib import Path
 
-import jax
 import pandas as pd
 import pytest
 
@@ -20,7 +19,6 @@ gc.set_threshold(200_000)
 def room_to_compile():
     """jaxmal frees its own kernels when it must, but the tests' uses of `jit` pile up too."""
     if share_of_memory_maps() > 0.35:
-        jax.clear_caches()
         forget_kernels()
 
 

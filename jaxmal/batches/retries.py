@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmal.batches.workers import Workers, chunk_width, is_out_of_memory, padded, worker_devices
+from jaxmal.batches.workers import Workers, chunk_width, padded, worker_devices
 from jaxmal.core.editing import with_point, with_room_for
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.kernel import Partial, backend, compiled
+from jaxmal.engine.backends.choice import backend
+from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import FAILED
 from jaxmal.engine.methods import Method
-from jaxmal.errors import InputError
+from jaxmal.errors import InputError, is_out_of_memory
 
 Columns = Float[np.ndarray, "points columns"]
 Rows = Int[np.ndarray, " rows"]

@@ -17,6 +17,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from jaxmal import cache
+from jaxmal.core.dependence import depends
 from jaxmal.core.derived import (
     as_now,
     as_y,
@@ -30,7 +31,6 @@ from jaxmal.core.editing import Form, blank, form_of, with_point, with_room_for
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.model import Model
 from jaxmal.core.paths import first_path, resolve
-from jaxmal.core.tracing import depends
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import integrator_of
 from jaxmal.engine.methods import Method

@@ -25,9 +25,9 @@ from jaxmal.batches.retries import (
 )
 from jaxmal.batches.sharing import Sharing, find_sharing
 from jaxmal.batches.workers import Workers, chunk_width, padded
+from jaxmal.core.dependence import depends
 from jaxmal.core.editing import Form, blank, form_of, with_point
 from jaxmal.core.model import Model
-from jaxmal.core.tracing import depends
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import Resume, Solution, blank_progress, solve_checked
 from jaxmal.engine.methods import Method, fine_ladder

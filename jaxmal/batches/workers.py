@@ -14,7 +14,8 @@ import numpy as np
 from jaxmal.batches.cards import warn_of_unused_card
 from jaxmal.core.derived import horizon, state_size
 from jaxmal.core.model import Model
-from jaxmal.engine.backends.kernel import backend
+from jaxmal.engine.backends.choice import takes_wide_chunks
+from jaxmal.engine.backends.widths import width_on_card, width_on_cpu
 from jaxmal.engine.methods import Method
 from jaxmal.errors import InputError
 
@@ -47,16 +48,12 @@ def chunk_width(
     model: Model, points: int, device: Any, method: Method | None = None, on_cpu: int | None = None
 ) -> int:
     """How many points suit the device in one call."""
+    if not takes_wide_chunks(device.platform):
+        return on_cpu or width_on_cpu(state_size(model), points)
     kept_steps = 0.0
     if method is not None and method.reversible:
         kept_steps = 2 * method.refinement * method.cells_per_unit * (horizon(model) - model.start)
-    chosen = backend(device.platform)
-    return chosen.chunk_width(state_size(model), kept_steps, points, device, on_cpu)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    said = str(error).lower()
-    return isinstance(error, MemoryError) or "resource_exhausted" in said or "out of memory" in said
+    return width_on_card(state_size(model), points, kept_steps, device)
 
 
 def padded(rows: np.ndarray, width: int) -> np.ndarray:

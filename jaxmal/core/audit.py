@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxmal.core.dependence import depends
 from jaxmal.core.derived import (
     as_now,
     as_y,
@@ -24,7 +25,6 @@ from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.flows import Arrays, Flow, rates_of_change, route_axis
 from jaxmal.core.schedules import Schedule
-from jaxmal.core.tracing import depends
 from jaxmal.core.values import listed
 from jaxmal.dates import holds_date
 from jaxmal.errors import InputError, suggest

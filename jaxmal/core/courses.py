@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmal.core.copies import replaced
 from jaxmal.core.declarations import Parameter, Range, declarations, parameter
+from jaxmal.core.dependence import depends
 from jaxmal.core.derived import as_y, events_of, initial_states, lags_of
 from jaxmal.core.editing import Form, blank, form_of
 from jaxmal.core.equations import Equations
@@ -26,7 +27,6 @@ from jaxmal.core.flows import Named, align
 from jaxmal.core.paths import find_declared, numbers_of, with_numbers
 from jaxmal.core.schedules import Piece, Schedule
 from jaxmal.core.table import Table
-from jaxmal.core.tracing import depends
 from jaxmal.errors import InputError
 
 M = TypeVar("M", bound=Equations)

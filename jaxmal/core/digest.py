@@ -22,14 +22,26 @@ from jaxmal.core.derived import (
 )
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Trigger
+from jaxmal.core.fallback import or_plainly
+from jaxmal.core.tracing import inner_jaxprs
 from jaxmal.core.values import is_traced
 
 
 def digest(model: Equations) -> str:
     """`model` may hold shapes in place of values, since those play no part."""
-    stamp = hashlib.sha256()
-    _add_jaxpr(jax.make_jaxpr(lambda model: _statements(model, stamp))(model), stamp)
-    return stamp.hexdigest()
+
+    def of_jaxpr() -> str:
+        stamp = hashlib.sha256()
+        _add_jaxpr(jax.make_jaxpr(lambda model: _statements(model, stamp))(model), stamp)
+        return stamp.hexdigest()
+
+    def of_lowered_text() -> str:
+        stamp = hashlib.sha256()
+        lowered = jax.jit(lambda model: _statements(model, stamp)).lower(model)
+        stamp.update(lowered.as_text().encode())
+        return stamp.hexdigest()
+
+    return or_plainly(of_jaxpr, of_lowered_text)
 
 
 def _statements(model: Equations, stamp: Any) -> Any:
@@ -91,7 +103,6 @@ def _add_jaxpr(closed: Any, stamp: Any) -> None:
     for equation in jaxpr.eqns:
         plain = [value for value in equation.params.values() if _is_plain(value)]
         lines += equation.primitive.name, plain, *map(name, [*equation.invars, *equation.outvars])
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
-                _add_jaxpr(inner, stamp)
+        for inner in inner_jaxprs(equation):
+            _add_jaxpr(inner, stamp)
     stamp.update(repr([*lines, *map(name, jaxpr.outvars)]).encode())

@@ -1,5 +1,6 @@
 """Reading the record that JAX makes of a function: its jaxpr."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,16 +13,33 @@ ELEMENTWISE = frozenset(
     ne neg not one_minus_square or pow reduce_precision rem round rsqrt select_n shift_right_logical
     sign sin sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
 )
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+#: Operations that call a jaxpr as a plain function, under the names that versions of JAX give them.
+CALLS = frozenset(
+    """call_hi_primitive checkpoint closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit
+    remat2""".split()  # noqa: SIM905
+)
 #: From an equation and what is known of its operands, what is known of its results.
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
 
 
 def called(equation: Any) -> Any:
     """The jaxpr that `equation` calls as a plain function, or None."""
-    if equation.primitive.name not in _CALLS:
+    if equation.primitive.name not in CALLS:
         return None
+    if equation.primitive.name == "call_hi_primitive":
+        # JAX's coming form of `checkpoint` and `custom_jvp` holds an object, which JAX can expand.
+        operands = (atom.aval for atom in equation.invars)
+        return jax.jit(functools.partial(apply, equation)).trace(*operands).lojax.jaxpr
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """The jaxprs that `equation` calls, loops over or chooses from."""
+    if inner := called(equation):
+        return [inner]
+    values = jax.tree.leaves(list(equation.params.values()))
+    kinds = jax.extend.core.Jaxpr, jax.extend.core.ClosedJaxpr
+    return [value for value in values if isinstance(value, kinds)]
 
 
 def interpret(
@@ -81,10 +99,8 @@ def operations(equations: Sequence[Any]) -> Iterator[Any]:
     """The equations of a jaxpr, and those within them at any depth."""
     for equation in equations:
         yield equation
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else (value,):
-                if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
-                    yield from operations(inner.eqns)
+        for inner in inner_jaxprs(equation):
+            yield from operations(inner.eqns)
 
 
 def scan_sizes(params: Any) -> tuple[int, int]:
@@ -129,10 +145,3 @@ def depends_on(equation: Any, marked: list[bool]) -> list[bool]:
         ways = (dependent(branch, marked[1:]) for branch in params["branches"])
         return list(map(any, zip(*ways, strict=True)))
     return [True] * len(equation.outvars)
-
-
-def depends(function: Callable[..., Any], marked: Any, other: Any) -> Any:
-    """For each array of ``function(marked, other)``, whether it may depend on `marked`."""
-    closed, results = jax.make_jaxpr(function, return_shape=True)(marked, other)
-    marks = [True] * len(jax.tree.leaves(marked)) + [False] * len(jax.tree.leaves(other))
-    return jax.tree.unflatten(jax.tree.structure(results), dependent(closed, marks))

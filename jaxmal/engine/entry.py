@@ -4,17 +4,18 @@ import warnings
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxmal.core import audit
 from jaxmal.core.alignment import check_alignment
 from jaxmal.core.copies import replaced
 from jaxmal.core.digest import digest
 from jaxmal.core.editing import blank, essentials, form_of, with_modules
+from jaxmal.core.fallback import or_plainly
 from jaxmal.core.model import Model
-from jaxmal.core.smoothness import JUMPS, SMOOTH, roughness
+from jaxmal.core.smoothness import BENDS, JUMPS, SMOOTH, roughness
 from jaxmal.core.values import is_traced
 from jaxmal.core.weights import packed
+from jaxmal.engine.jax_state import check_jax
 from jaxmal.errors import InputError, ResultWarning
 
 M = TypeVar("M", bound=Model)
@@ -39,11 +40,7 @@ def prepare(model: M, may_be_traced: bool = False) -> M:
         raise InputError(
             f"This {'class' if is_class else type(model).__name__} is no model. Make one with {made}."
         )
-    if jnp.result_type(float) != jnp.float64:
-        raise InputError(
-            "jaxmal needs 64-bit numbers, and jax_enable_x64 has been switched off. Call "
-            "jax.config.update('jax_enable_x64', True). To step in float32, set solver.precision."
-        )
+    check_jax()
     if is_traced(model) and not may_be_traced:
         raise InputError("Under jit, vmap or grad, use jm.evaluate, jm.solve or jm.threshold.")
     is_ours = type(model).__module__.startswith("jaxmal.")
@@ -54,8 +51,10 @@ def audited(model: M) -> M:
     like = blank(form_of(model))
     try:
         jax.eval_shape(lambda model: audit.check_statements(model), like)
-        check_alignment(like)
-        rough, stamp = roughness(like), digest(like)
+        or_plainly(lambda: check_alignment(like), lambda: None)
+        # Rates that cannot be read are taken to bend, which makes the error check stricter.
+        rough = or_plainly(lambda: roughness(like), lambda: BENDS)
+        stamp = digest(like)
     except _TRACING_ERRORS as error:
         raise InputError(
             f"{model.name} uses a parameter, a state or the time as a plain number. Use jax.numpy "

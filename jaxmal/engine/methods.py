@@ -104,12 +104,12 @@ class Method:
         """`y` after a step across `span`, one of `steps` in its interval, and whether it is sound."""
         field = functools.partial(system.vector_field, inputs)
         if self.solver != "fixed":
-            from jaxmal.engine.backends import diffrax
+            from jaxmal.engine import diffrax_step
 
             # Local errors add up over a run, so each is held far below the tolerance on the
             # result. It falls with the step as a fixed step's would, so the check's is looser.
             local = max(1e-4 * self.tolerance, 1e-13) * (2 * self.refinement / steps) ** 4
-            return diffrax.step(self.solver, field, *span, y, local, self.reversible)
+            return diffrax_step.step(self.solver, field, *span, y, local, self.reversible)
         stiff = self.stiff_courses(system, inputs, span, y[0])
 
         def without_stiff(y: Unknowns) -> Unknowns:
@@ -227,6 +227,6 @@ def _is_adaptive(solver: Any) -> bool:
     if solver in METHODS:
         return solver != "fixed"
     # Only now, since Diffrax is slow to import.
-    from jaxmal.engine.backends import diffrax
+    from jaxmal.engine import diffrax_step
 
-    return diffrax.is_adaptive(solver)
+    return diffrax_step.is_adaptive(solver)

@@ -10,7 +10,7 @@ import jaxmal as jm
 
 
 def seasonal_decay(unit, year):
-    class Decay(jm.Model):
+    class SeasonalDecay(jm.Model):
         time_unit = unit
         compartments = ("A", "B")
         end = 2 * year
@@ -35,7 +35,7 @@ def seasonal_decay(unit, year):
         def outcomes(self):
             return {"incidence": jm.Incidence("cases", 0, year / 2, yearly=True)}
 
-    return Decay()
+    return SeasonalDecay()
 
 
 @pytest.mark.slow

@@ -48,23 +48,20 @@ def kernel_and_arguments(name, model):
     return compiled(Partial(at_point, (*task, method)), model, 1), (np.ones((columns, 8)),)
 
 
+def assert_tuned(name, model):
+    kernel, arguments = kernel_and_arguments(name, model)
+    lowered = cpu.jitted(kernel.func.program).lower(*kernel.args, *arguments)
+    assert "xla_cpu_small_call" in lowered.as_text()
+
+
 @pytest.mark.parametrize("name", ["sweep", "threshold", "likelihood"])
 def test_kernels_are_one_routine_on_a_cpu(paper, name):
-    kernel, arguments = kernel_and_arguments(name, paper)
-    lowered = kernel.func.versions(cpu)[0].lower(*kernel.args, *arguments)
-    assert "xla_cpu_small_call" in lowered.as_text()
+    assert_tuned(name, paper)
 
 
 def test_this_xla_has_every_option():
     negated = jax.jit(lambda x: -x, compiler_options={**cpu._OPTIONS, cpu._IN_PLACE: True})
     assert negated(1.0) == -1
-
-
-def test_an_option_that_xla_refuses_leads_to_a_plain_kernel_with_the_same_result(monkeypatch):
-    grid = {"rate": [0.2, 0.4]}
-    tuned = jm.sweep(Decay(end=1.9), grid)["A"]
-    monkeypatch.setitem(cpu._OPTIONS, "xla_cpu_no_such_option", True)
-    np.testing.assert_allclose(jm.sweep(Decay(end=1.9), grid, outcomes="A")["A"], tuned, rtol=1e-11)
 
 
 def test_a_fused_kernel_may_ignore_its_arguments():

@@ -1,4 +1,4 @@
-"""The GPU back end, forced on whatever device is here, against the CPU back end."""
+"""The GPU back end, forced on whatever device is here, and the CPU back end, against the plain one."""
 
 import warnings
 
@@ -87,23 +87,33 @@ CASES = [
 ]
 
 
-def by_each_back_end(run, monkeypatch):
-    for name in ("cpu", "gpu"):
+def assert_as_plain(run, monkeypatch, assert_close):
+    results = {}
+    for name in ("plain", "cpu", "gpu"):
         monkeypatch.setenv("JAXMAL_BACKEND", name)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jm.ResultWarning)
-            yield run()
+            results[name] = run()
+    assert_close(results["cpu"], results["plain"])
+    assert_close(results["gpu"], results["plain"])
+
+
+def to_rounding(found, expected):
+    xr.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("run", CASES)
 def test_the_same_numbers_and_statuses(run, monkeypatch):
-    xr.testing.assert_allclose(*by_each_back_end(run, monkeypatch), rtol=1e-9, atol=1e-12)
+    assert_as_plain(run, monkeypatch, to_rounding)
 
 
 @slow
 def test_the_same_fit(monkeypatch):
-    fits = by_each_back_end(lambda: jm.fit(Sis(), counts(0), FREE).estimates.values, monkeypatch)
-    np.testing.assert_allclose(*fits, rtol=1e-5)
+    assert_as_plain(
+        lambda: jm.fit(Sis(), counts(0), FREE).estimates.values,
+        monkeypatch,
+        lambda found, expected: np.testing.assert_allclose(found, expected, rtol=1e-5),
+    )
 
 
 def test_a_back_end_that_does_not_exist(monkeypatch):
@@ -117,7 +127,7 @@ def kernels_of(run, monkeypatch):
     called, call = [], Kernel.__call__
 
     def note(kernel, *arguments, **options):
-        jitted = kernel.versions(gpu)[0]
+        jitted = gpu.jitted(kernel.program)
         if not any(
             "scan" in str(e.primitive) for e in operations(jitted.trace(*arguments).jaxpr.eqns)
         ):
@@ -152,7 +162,7 @@ def test_a_sweep_has_loops_of_known_length_over_vectors_of_points(monkeypatch):
 @slow
 def test_a_large_model_has_the_same_numbers_and_loops_of_known_length(monkeypatch):
     run = swept(Decay(patches=tuple(f"p{k}" for k in range(LARGE_STATE))), {"rate": [0.2, 0.4]})
-    xr.testing.assert_allclose(*by_each_back_end(run, monkeypatch), rtol=1e-9, atol=1e-12)
+    assert_as_plain(run, monkeypatch, to_rounding)
     for jitted, arguments in kernels_of(run, monkeypatch):
         assert {each.primitive.name for each in loops(jitted, arguments)} == {"scan"}
 

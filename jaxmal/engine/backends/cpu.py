@@ -1,15 +1,13 @@
 """The CPU back end: points along the last axis, and kernels as few routines."""
 
-import os
-from collections.abc import Callable
-from typing import Any
-
 import jax
 
 from jaxmal.core.derived import LARGE_STATE
-from jaxmal.engine.backends.batch_last import map_last
+from jaxmal.engine.backends.batch_last import Mapper, map_last
+from jaxmal.engine.backends.program import Program
 from jaxmal.engine.backends.routines import in_routines, long_loops, small_loops, whole
 from jaxmal.engine.backends.vector_maths import VectorMapper
+from jaxmal.engine.methods import Method
 
 _OPTIONS = {
     "xla_backend_optimization_level": 2,  # As fast to run as 3, and quicker to compile.
@@ -21,34 +19,16 @@ _OPTIONS = {
 _IN_PLACE = "xla_cpu_copy_insertion_use_region_analysis"
 
 
-def versions(
-    function: Callable[..., Any], mapped: int, state_size: int, reverses: bool
-) -> list[Any]:
-    """Forms to try in turn, with XLA's options. A later XLA may drop one, or refuse to fuse."""
-    plain = map_last(function, mapped)
-    if os.environ.get("JAXMAL_PLAIN_XLA"):
-        return [(plain, None)]
-    if reverses or state_size <= LARGE_STATE:
-        tuned = in_routines(plain, long_loops if reverses else whole)
-    else:
-        # Large arrays gain nothing by a routine, which takes twice as long to compile.
-        tuned = in_routines(
-            map_last(function, mapped, VectorMapper) if mapped else plain, small_loops
-        )
-    return [(tuned, {**_OPTIONS, _IN_PLACE: not reverses}), (plain, None)]
+def jitted(program: Program) -> jax.stages.Wrapped:
+    is_large = program.state_size > LARGE_STATE and not program.reverses
+    mapper = VectorMapper if is_large and program.mapped else Mapper
+    # Large arrays gain nothing by a routine, which takes twice as long to compile.
+    parts = long_loops if program.reverses else small_loops if is_large else whole
+    function = in_routines(map_last(program.function, program.mapped, mapper), parts)
+    options = {**_OPTIONS, _IN_PLACE: not program.reverses}
+    # With every argument kept, a saved kernel is called like any other of its shapes.
+    return jax.jit(function, keep_unused=True, compiler_options=options)
 
 
-def adapted(method: Any) -> Any:
+def adapted(method: Method) -> Method:
     return method
-
-
-def chunk_width(
-    state_size: int, kept_steps: float, points: int, device: Any, on_cpu: int | None
-) -> int:
-    if on_cpu is not None:
-        return on_cpu
-    if state_size > LARGE_STATE:
-        # One such point fills the vector units alone, so a few are not padded to a chunk.
-        return 16 if points > 4 else 1
-    # Wide enough to fill the vector units, and narrow enough to stay in the fastest cache.
-    return 64 if state_size <= 64 else 32

@@ -11,24 +11,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxmal.core.tracing import called, operations, scan_sizes
 from jaxmal.engine.backends.batch_last import Batched, Mapper, is_batched, map_last, through_vmap
 from jaxmal.engine.backends.hoisting import Packing, hoisted_scan
+from jaxmal.engine.backends.program import Program
 from jaxmal.engine.backends.scalars import Scalars, by_number, from_numbers, numbers_of
+from jaxmal.engine.methods import Method
 
-#: A guess that covers registers and saved rows. A chunk that proves too large is halved.
-_BYTES_A_STATE_NUMBER = 4096
-#: For each step that reverse mode keeps, with its check. `assembly` compiles to 39.
-_BYTES_A_KEPT_NUMBER = 48
 #: The most numbers in the state of a model that is taken apart, and in each array that is.
 _SMALL_MODEL, _SMALL_ARRAY = 48, 16
 #: The most turns of a loop that is unrolled: the stages of a step, or the legs of a checked solve.
 _SHORT = 5
-#: Below this a card is mostly idle, so that narrower chunks would only add shapes to compile.
-_NARROWEST = 64
 
 
 def _is_small(aval: Any) -> bool:
@@ -142,28 +137,14 @@ def _behind_barrier(values: list[Any]) -> list[Any]:
     return jax.tree.unflatten(structure, [next(kept) if is_batched(x) else x for x in leaves])
 
 
-def versions(
-    function: Callable[..., Any], mapped: int, state_size: int, reverses: bool
-) -> list[Any]:
+def jitted(program: Program) -> jax.stages.Wrapped:
     # With the legs of a plain solve unrolled, a turn of each outermost loop is one step.
     mapper = functools.partial(
-        _Mapper, is_small=state_size <= _SMALL_MODEL, unrolls_legs=not reverses
+        _Mapper, is_small=program.state_size <= _SMALL_MODEL, unrolls_legs=not program.reverses
     )
-    return [(map_last(function, mapped, mapper), None)]
+    return jax.jit(map_last(program.function, program.mapped, mapper), keep_unused=True)
 
 
-def adapted(method: Any) -> Any:
+def adapted(method: Method) -> Method:
     # One kernel for several refinements would hide the lengths of its loops, so there is no `room`.
     return dataclasses.replace(method, known_lengths=method.solver == "fixed", tallies=True, room=0)
-
-
-def chunk_width(
-    state_size: int, kept_steps: float, points: int, device: Any, on_cpu: int | None
-) -> int:
-    """All the points at once, if the memory allows."""
-    memory = (device.memory_stats() or {}).get("bytes_limit", 4e9)
-    a_point = state_size * (_BYTES_A_STATE_NUMBER + kept_steps * _BYTES_A_KEPT_NUMBER)
-    fitting = max(memory / 2 / a_point, 1)
-    # Powers of two, so that few shapes are ever compiled.
-    enough = np.ceil(np.log2(max(points, _NARROWEST)))
-    return 2 ** int(min(np.floor(np.log2(fitting)), enough, 17))

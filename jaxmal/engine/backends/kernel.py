@@ -5,11 +5,9 @@ import dataclasses
 import functools
 import gc
 import math
-import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -20,9 +18,10 @@ from jaxtyping import Array, Float
 from jaxmal import cache
 from jaxmal.core.derived import state_size
 from jaxmal.core.editing import Form, blank, form_of
+from jaxmal.core.fallback import or_plainly
 from jaxmal.core.model import Model
-from jaxmal.engine.backends import cpu, executables, gpu
-from jaxmal.errors import InputError
+from jaxmal.engine.backends.choice import PLAIN, backend
+from jaxmal.engine.backends.program import Backend, Program
 from jaxmal.progress import notice_of_compiling
 
 
@@ -35,14 +34,6 @@ class Partial:
 
     def __call__(self, *more: Any) -> Any:
         return self.function(*self.arguments, *more)
-
-
-def backend(platform: str) -> ModuleType:
-    """That of a device's platform, unless JAXMAL_BACKEND names one."""
-    name = os.environ.get("JAXMAL_BACKEND") or ("cpu" if platform == "cpu" else "gpu")
-    if name not in ("cpu", "gpu"):
-        raise InputError(f"JAXMAL_BACKEND is {name!r}. Set it to 'cpu' or 'gpu', or leave it out.")
-    return cpu if name == "cpu" else gpu
 
 
 def _default_device() -> Any:
@@ -65,14 +56,8 @@ class Kernel:
             pieces = jnp.split(numbers, np.cumsum([math.prod(each) for each in shapes], dtype=int))
             return function(structure.unflatten(map(jnp.reshape, pieces, shapes)), *arguments)
 
-        self._parts, size = (function, form, mapped, reverses), state_size(blank(form))
-        self.versions = functools.cache(
-            lambda chosen: [
-                # With every argument kept, a saved kernel is called like any other of its shapes.
-                jax.jit(version, keep_unused=True, compiler_options=options)
-                for version, options in chosen.versions(of_numbers, mapped, size, reverses)
-            ]
-        )
+        self._parts = function, form, mapped, reverses
+        self.program = Program(of_numbers, mapped, state_size(blank(form)), reverses)
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
@@ -91,28 +76,36 @@ class Kernel:
         if share_of_memory_maps() > 0.5:
             forget_kernels()
         chosen = backend(device.platform)
+
+        def plainly() -> jax.stages.Compiled:
+            return PLAIN.jitted(self.program).lower(*arguments).compile()
+
+        with notice_of_compiling():
+            if chosen is PLAIN:
+                return plainly()
+            return or_plainly(lambda: self._tuned(chosen, device, arguments), plainly)
+
+    def _tuned(
+        self, chosen: Backend, device: jax.Device, arguments: tuple[Any, ...]
+    ) -> jax.stages.Compiled:
+        """Load the kernel from the cache, or else compile it and save it there."""
+        # Only now, since it reaches into jaxlib.
+        from jaxmal.engine.backends import executables
+
         target = chosen.__name__, device.id, device.device_kind, device.client.platform_version
         name = cache.name_of(self._parts, target, str(jax.tree.map(jax.typeof, arguments)))
-        if (found := executables.load(name, arguments, device)) is not None:
-            return found
-
-        def build(version: Any) -> Any:
-            lowered = version.lower(*arguments)
+        if (kernel := executables.load(name, arguments, device)) is not None:
+            return kernel
+        with executables.embedding_constants():
+            lowered = chosen.jitted(self.program).lower(*arguments)
             # Whatever a user's code reads or calls is in the program that it lowers to.
             text = repr(target) + lowered.as_text() if cache.is_on() else None
             kernel = executables.load(text, arguments, device, lowered.out_info)
             if is_new := kernel is None:
                 kernel = lowered.compile()
-            if not executables.save(name, kernel, with_outline=True) and is_new:
-                executables.save(text, kernel, with_outline=False)
-            return kernel
-
-        *preferred, last = self.versions(chosen)
-        with notice_of_compiling(), executables.embedding_constants():
-            for version in preferred:
-                with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    return build(version)
-            return build(last)
+        if not executables.save(name, kernel, with_outline=True) and is_new:
+            executables.save(text, kernel, with_outline=False)
+        return kernel
 
 
 _kernel = functools.lru_cache(maxsize=256)(Kernel)
@@ -129,6 +122,8 @@ def share_of_memory_maps() -> float:
 def forget_kernels() -> None:
     """Free all that no running tool holds."""
     _kernel.cache_clear()
+    # From 0.12 on, JAX's own caches hold each executable too.
+    jax.clear_caches()
     gc.collect()
 
 

@@ -13,14 +13,13 @@ import jax.extend.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxmal.core.tracing import ELEMENTWISE, apply, called, evaluated, operations, variables
+from jaxmal.core.tracing import CALLS, ELEMENTWISE, apply, called, evaluated, operations, variables
 
 #: Operations that XLA can emit inside a routine.
-_FUSABLE = ELEMENTWISE | frozenset(
-    """broadcast_in_dim checkpoint closed_call concatenate cond custom_jvp_call custom_vmap_call
-    dynamic_slice dynamic_update_slice empty2 fork gather iota jit join pad reduce_and reduce_max
-    reduce_min reduce_or reduce_sum remat2 reshape rev scan slice split squeeze stack tile transpose
-    unstack while device_put""".split()  # noqa: SIM905
+_FUSABLE = (CALLS | ELEMENTWISE).union(
+    """broadcast_in_dim concatenate cond custom_vmap_call device_put dynamic_slice
+    dynamic_update_slice empty2 fork gather iota join pad reduce_and reduce_max reduce_min reduce_or
+    reduce_sum reshape rev scan slice split squeeze stack tile transpose unstack while""".split()  # noqa: SIM905
 )
 #: LLVM's time grows with the square of a routine's size. So a loop through time with more
 #: operations than the first is cut into stretches of the second, which run slower.
