@@ -87,7 +87,7 @@ def sweep(
     described = {name: outcome_attributes(model, name) for name in names}
     layout = (
         where,
-        block_shape(model, where, client is not None),
+        block_shape(model, where, client),
         described,
         provenance(model, "sweep", marks=marks),
     )

@@ -8,31 +8,42 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxmal.batches.cluster import Block, platform_of, solve_block
 from jaxmal.batches.points import Points
 from jaxmal.batches.retries import Execution, Readings, Report
 from jaxmal.batches.sweeping import solve_batch
 from jaxmal.core.derived import horizon, state_size
 from jaxmal.core.model import Model
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.errors import InputError
-from jaxmal.version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Box = tuple[slice, ...]
 _FEWEST, _MOST = 256, 131_072
 #: State numbers times steps in one block: some seconds of a CPU's work.
 _WORK = 2e9
+#: In CPUs. It is assumed, and sets only the size of blocks.
+_SPEED_OF_A_CARD = 16
+#: At least so many, if each can have its fewest points, so that every worker has some.
+_BLOCKS_ON_A_CLUSTER = 32
 
 
-def block_shape(model: Model, where: Points, on_cluster: bool) -> tuple[int, ...]:
+def block_shape(model: Model, where: Points, client: "Client | None") -> tuple[int, ...]:
+    """Size blocks for the devices that will solve them: those of `client`'s workers, or else ours."""
+    platform = jax.default_backend() if client is None else platform_of(client)
+    speed = 1 if platform == "cpu" else _SPEED_OF_A_CARD
     years = (horizon(model) - model.start) / model._clock.year
     work = state_size(model) * years * model.solver_steps_per_year
-    size = min(_WORK / work, _MOST, where.count / 32 if on_cluster else math.inf)
-    room = int(max(size, _FEWEST)) * (1 if jax.default_backend() == "cpu" else 16)
+    size = speed * min(_WORK / work, _MOST)
+    if client is not None:
+        size = min(size, where.count / _BLOCKS_ON_A_CLUSTER)
+    room = int(max(size, speed * _FEWEST))
     shape = []
     for length in reversed(where.shape):
         shape.append(max(min(length, room), 1))
@@ -74,24 +85,25 @@ class Job:
         return ((box, self.solve(self.values(box), report)) for box in todo)
 
     def on_cluster(
-        self, todo: Iterable[Box], client: Any, report: Report
+        self, todo: Iterable[Box], client: "Client", report: Report
     ) -> Iterator[tuple[Box, Readings]]:
         """Blocks as they finish. Dask gives a lost worker's blocks to the others."""
-        from distributed import as_completed
+        from distributed import Future, as_completed
 
         from jaxmal.batches.packing import pack
 
-        # Dask runs a task on each of a worker's threads, so a task takes one core or device.
-        execution = dataclasses.replace(self.execution, devices=1)
-        shared = pack(self.model), self.where.paths, self.readout, execution
-        running: dict[Any, Box] = {}
+        packed_model = pack(self.model)
+        execution = dataclasses.replace(self.execution, devices=None)  # Workers choose their own.
+        running: dict[Future, Box] = {}
         waiting, finished = iter(todo), as_completed(loop=client.loop)
 
         def top_up() -> None:
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
             for box in itertools.islice(waiting, max(room, 0)):
-                task = _Opaque((__version__, *shared, self.values(box)))
-                future = client.submit(_solve_remotely, task, pure=False)
+                block = Block(
+                    packed_model, self.where.paths, self.values(box), self.readout, execution
+                )
+                future = client.submit(solve_block, block, pure=False)
                 running[future] = box
                 finished.add(future)
 
@@ -104,21 +116,3 @@ class Job:
                 yield box, readings
         finally:
             client.cancel(list(running))
-
-
-class _Opaque:
-    """Keeps Dask from searching arguments for tasks, and from rebuilding dataclasses."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-
-def _solve_remotely(task: _Opaque) -> Readings:
-    from jaxmal.batches.packing import unpack
-
-    version, model, paths, readout, execution, values = task.content
-    if version != __version__:
-        raise InputError(
-            f"A worker has jaxmal {__version__}, and this is {version}. Install the same on both."
-        )
-    return solve_batch(unpack(*model), paths, values, readout, execution)
