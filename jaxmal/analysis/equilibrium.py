@@ -26,8 +26,13 @@ from jaxmal.engine.steady import NO_STEADY_STATE, steady_values
 from jaxmal.errors import InputError, ResultWarning
 
 
+def has_equilibrium(model: Model) -> bool:
+    """Whether it gives one in closed form."""
+    return hasattr(model, "equilibrium")
+
+
 def with_equilibrium(model: Model) -> Any:
-    if not hasattr(model, "equilibrium"):
+    if not has_equilibrium(model):
         raise InputError(
             f"The model '{model.name}' has no equilibrium in closed form. Simulate it instead."
         )
@@ -94,7 +99,7 @@ def equilibrium(
     by its own strata. Points that break a constraint, or have no such state, hold NaN.
     """
     model = prepare(model)
-    if not hasattr(model, "equilibrium"):
+    if not has_equilibrium(model):
         return _steady_states(model, Points.of(model, vary, points))
     plain, where = with_equilibrium(model), Points.of(model, vary, points)
     warn_if_idle(model, where.paths, is_steady=True)

@@ -34,7 +34,8 @@ def allocate(
     encoding: o.Encoding = None,
 ) -> None:
     """Choose nets, spraying and chemoprevention for each district, within a budget."""
-    model, folder = o.load_model(scenario, sets, model_file), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file)
+    folder = o.output_folder(out, "allocation", districts, options)
     result = jm.allocate(
         model,
         districts,
@@ -50,4 +51,4 @@ def allocate(
     plan = jm.to_table(result)
     shown = plan.filter(["district", "option", "cost", f"{result.objective}_averted", "firmness"])
     o.print_rows(shown.round({"cost": 0, shown.columns[3]: 0}))
-    o.finish(result, jm.save(result, folder))
+    o.finish(result, folder.write(result))

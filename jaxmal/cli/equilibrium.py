@@ -33,10 +33,11 @@ def equilibrium(
 ) -> None:
     """Find the steady state, or the EIR that gives a prevalence."""
     from jaxmal.analysis.cautions import warn_if_idle
+    from jaxmal.analysis.equilibrium import has_equilibrium
     from jaxmal.batches.axes import axis_values
     from jaxmal.io.districts import read_districts
 
-    model, folder = o.load_model(scenario, sets, model_file), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file)
     inverses = (prevalence is not None) + (districts is not None)
     if inverses + bool(vary or points) > 1 or (pcr and not inverses):
         raise InputError(
@@ -47,6 +48,8 @@ def equilibrium(
             "--ages gives the model's age bands, and not the ages surveyed. For those, give "
             "--set survey.age_from=0 --set survey.age_to=5."
         )
+    kind = "eir" if inverses else "equilibrium" if has_equilibrium(model) else "steady_state"
+    folder = o.output_folder(out, kind, districts, points)
     if ages is not None:
         model = model.set({"ages": axis_values("--ages", ages)})
     if inverses:
@@ -60,6 +63,6 @@ def equilibrium(
         result = jm.equilibrium(
             model, **o.where(vary, points, decimal=decimal, sheet=sheet, encoding=encoding)
         )
-    if inverses or result.attrs["kind"] == "steady_state":
+    if kind != "equilibrium":
         o.print_table(result)
-    o.finish(result, jm.save(result, folder))
+    o.finish(result, folder.write(result))

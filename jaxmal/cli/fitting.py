@@ -148,8 +148,10 @@ def fit(
     from jaxmal.core.declarations import declarations
     from jaxmal.core.derived import one_outcome
     from jaxmal.engine.system import outline
+    from jaxmal.io.results import files_of
 
-    model, folder = o.load_model(scenario, sets, model_file), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file)
+    folder = o.output_folder(out, "estimates", data)
     search = o.interval(model, "--between", between)
     if (solve_for is None) != (outcome is None) or (
         not solve_for and (level, search) != (None, None)
@@ -194,21 +196,26 @@ def fit(
         seed=seed,
     )
     typer.echo(repr(fitted))
-    written = jm.save(fitted, folder)
-    further = [fitted.profile()] if profile else []
-    if solve_for and outcome:
-        further.append(
-            fitted.threshold(
-                solve_for,
-                outcome,
-                level,
-                probability=probability,
-                between=search,
-                goal=goal,
-                seed=seed,
+    further = []
+    try:
+        if profile:
+            further.append(fitted.profile())
+        if solve_for and outcome:
+            further.append(
+                fitted.threshold(
+                    solve_for,
+                    outcome,
+                    level,
+                    probability=probability,
+                    between=search,
+                    goal=goal,
+                    seed=seed,
+                )
             )
-        )
+    finally:
+        # The fit is kept even if what follows it fails or is stopped.
+        files = {name: writer for result in further for name, writer in files_of(result).items()}
+        written = folder.write(fitted.result, files)
     for result in further:
         o.print_table(result)
-        written += jm.save(result, folder)
     o.finish(fitted.result, written, *further[profile:])

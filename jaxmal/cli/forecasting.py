@@ -35,7 +35,8 @@ def forecast(
     out: o.Out = o.DEFAULT_OUT,
 ) -> None:
     """Fit a transmission model to each place, and forecast its cases."""
-    model, folder = o.load_model(scenario, sets, model_file, moves_nothing=True), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file, moves_nothing=True)
+    folder = o.output_folder(out, "forecast", data)
     cases = d.read(data, context, population=population or True, tested=False)
     result = jm.forecast(
         model,
@@ -63,4 +64,4 @@ def forecast(
             f"average, and the same period of last year by {means['error_of_last_year']:,.1f}. The 95% "
             f"interval held {means['within_95']:.0%}."
         )
-    o.finish(result, jm.save(result, folder))
+    o.finish(result, folder.write(result))

@@ -26,6 +26,7 @@ from jaxmal.cli import (
     user_code,
 )
 from jaxmal.errors import InputError, ResultWarning, SolveError
+from jaxmal.io.inputs import noting_inputs
 from jaxmal.version import __version__
 
 app = typer.Typer(
@@ -92,21 +93,24 @@ class _Echo(logging.Handler):
         )
 
 
+def _message(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return str(error) or "Out of memory."
+
+
 def _save_time() -> None:
     """Settings for the whole process, so only for one that runs a command and ends."""
     # Imports and tracing make a million lasting objects, which each collection would go through.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    # Wherever Dask is installed, xarray imports it, and with it much of SciPy.
-    if not any(each.startswith("--scheduler") for each in sys.argv):
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, and with 1 for a run that failed in whole or in part."""
     if arguments is None:
         _save_time()
-    with warnings.catch_warnings(), cache.by_name():
+    with warnings.catch_warnings(), cache.by_name(), noting_inputs():
         warnings.simplefilter("always", ResultWarning)
         warnings.showwarning = _show_warning
         try:
@@ -115,7 +119,7 @@ def main(arguments: list[str] | None = None) -> None:
             slip = user_code.described(error)
             if not slip and not isinstance(error, InputError | SolveError | OSError | MemoryError):
                 raise
-            typer.echo(f"Error: {slip or str(error) or 'Out of memory.'}", err=True)
+            typer.echo(f"Error: {slip or _message(error)}", err=True)
             sys.exit(2 if slip or isinstance(error, InputError) else 1)
         finally:
             user_code.loaded.clear()

@@ -14,12 +14,14 @@ import typer
 import jaxmal as jm
 from jaxmal.cli import user_code
 from jaxmal.errors import InputError, ResultWarning
+from jaxmal.io.inputs import note_input
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
     from jaxmal.core.model import Model
+    from jaxmal.io.output_folder import OutputFolder
 
 Scenario = Annotated[
     str,
@@ -185,11 +187,13 @@ def print_table(result: "xr.Dataset") -> None:
             typer.echo(f"{name}: {meaning}")
 
 
-def checked_out(out: Path) -> Path:
-    from jaxmal.io.atomic import check_writable
+def output_folder(out: Path, kind: str, *unread: Path | None) -> "OutputFolder":
+    """`unread` are inputs that the command has yet to read."""
+    from jaxmal.io.output_folder import OutputFolder
 
-    check_writable(out)
-    return out
+    for path in filter(None, unread):
+        note_input(path)
+    return OutputFolder(out, kind)
 
 
 def finish(result: "xr.Dataset", written: list[Path], *further: "xr.Dataset") -> None:

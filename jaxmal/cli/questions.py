@@ -44,7 +44,8 @@ def threshold(
     encoding: o.Encoding = None,
 ) -> None:
     """Find the value of a parameter at which an outcome crosses a level."""
-    model, folder = o.load_model(scenario, sets, model_file), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file)
+    folder = o.output_folder(out, "threshold" if probability is None else "decision", points)
     if probability is not None:
         if vary or points or gradient:
             raise InputError("--probability takes no --vary, --points or --gradient.")
@@ -53,7 +54,7 @@ def threshold(
             model, solve_for, outcome, level, probability=probability, between=search, goal=goal
         )
         o.print_table(result)
-        return o.finish(result, jm.save(result, folder))
+        return o.finish(result, folder.write(result))
     result = jm.threshold(
         model,
         solve_for,
@@ -69,7 +70,7 @@ def threshold(
     o.warn_if_overridden(sets, [result.solve_for, *map(str, result.coords)])
     typer.echo(f"Searched {result.solve_for} from {result.lower:g} to {result.upper:g}.")
     o.print_table(result)
-    o.finish(result, jm.save(result, folder))
+    o.finish(result, folder.write(result))
 
 
 def sensitivity(
@@ -105,7 +106,11 @@ def sensitivity(
 ) -> None:
     """Find how an outcome or a threshold responds to each parameter."""
     check_samples(samples)
-    model, folder = o.load_model(scenario, sets, model_file), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file)
+    kind = (
+        "global_sensitivity" if ranges else "sensitivity_over_time" if over_time else "sensitivity"
+    )
+    folder = o.output_folder(out, kind)
     of_threshold = solve_for is not None or level is not None or between is not None
     if of_threshold + over_time + bool(ranges) > 1 or (ranges and parameter):
         raise InputError(
@@ -129,7 +134,7 @@ def sensitivity(
         o.print_rows(rows.sort_values("elasticity", key=abs, ascending=False).head(10))
     if not over_time:
         typer.echo(f"{outcome}: {result.meaning}")
-    o.finish(result, jm.save(result, folder))
+    o.finish(result, folder.write(result))
 
 
 def optimise(
@@ -166,7 +171,8 @@ def optimise(
     out: o.Out = o.DEFAULT_OUT,
 ) -> None:
     """Find the cheapest plan that meets the target, or the best one within a budget."""
-    model, folder = o.load_model(scenario, sets, model_file), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file)
+    folder = o.output_folder(out, "plan")
     result = jm.optimise(
         model,
         outcome,
@@ -182,4 +188,4 @@ def optimise(
     )
     o.warn_if_overridden(sets, map(str, result.filter_by_attrs(role="chosen")))
     o.print_table(result)
-    o.finish(result, jm.save(result, folder))
+    o.finish(result, folder.write(result))

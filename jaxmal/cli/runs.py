@@ -1,5 +1,6 @@
 """Commands that show and run scenarios."""
 
+import functools
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ import jaxmal as jm
 from jaxmal import cache
 from jaxmal.cli import options as o
 from jaxmal.errors import InputError, check_replicates
+from jaxmal.io.atomic import staged
 
 Times = Annotated[
     str | None,
@@ -38,9 +40,10 @@ def example(
             raise InputError(
                 f"{file} exists, and is left as it is. Name another folder, as in jaxmal example demo."
             )
-    folder.mkdir(parents=True, exist_ok=True)
-    for file, content in files.items():
-        file.write_bytes(content)
+    with staged(folder) as stage:
+        for file, content in files.items():
+            stage.write(file.name, functools.partial(Path.write_bytes, data=content))
+        stage.publish(folder)
     typer.echo("These four districts are synthetic: their monthly cases, and a survey of each.")
     typer.echo(f"Wrote {', '.join(map(str, files))}")
 
@@ -87,9 +90,12 @@ def simulate(
     out: o.Out = o.DEFAULT_OUT,
 ) -> None:
     """Run a scenario through time, as an ODE or as stochastic replicates."""
+    from jaxmal.io.results import compartments_figure
+
     if replicates is not None:
         check_replicates(replicates)
-    model, folder = o.load_model(scenario, sets, model_file, moves_nothing=True), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file, moves_nothing=True)
+    folder = o.output_folder(out, "trajectory" if replicates is None else "replicates")
     if replicates is None:
         if seed is not None or since is not None or bias is not None or draw:
             raise InputError(
@@ -107,10 +113,8 @@ def simulate(
         )
         chances = jm.to_table(result, "elimination").dropna()
         o.print_rows(chances.rename(columns=lambda name: name.split("probability_")[-1]))
-    written = jm.save(result, folder)
-    if compartments:
-        written += jm.save(result.assign_attrs(kind="compartments"), folder, formats="png")
-    o.finish(result, written)
+    further = compartments_figure(result) if compartments else {}
+    o.finish(result, folder.write(result, further))
 
 
 def compare(
@@ -145,7 +149,7 @@ def compare(
         raise InputError("There is nothing to compare. Name a second scenario, or give --set.")
     before = o.load_model(baseline, set_baseline, model_file, moves_nothing=True)
     after = o.load_model(scenario or baseline, sets, model_file, moves_nothing=True)
-    folder = o.checked_out(out)
+    folder = o.output_folder(out, "comparison")
     result = jm.compare(before, after, times, series=series)
     o.print_table(result)
-    o.finish(result, jm.save(result, folder))
+    o.finish(result, folder.write(result))

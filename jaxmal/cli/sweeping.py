@@ -89,34 +89,37 @@ def sweep(
     from jaxmal.batches.points import Points
     from jaxmal.batches.store import LARGE, delete_store
 
-    model, folder = o.load_model(scenario, sets, model_file), o.checked_out(out)
+    model = o.load_model(scenario, sets, model_file)
+    folder = o.output_folder(out, "sweep", points)
     where = o.where(vary, points, decimal=decimal, sheet=sheet, encoding=encoding)
     if not vary and points is None:
         where["vary"] = _own_sweep(model, sets)
     planned = Points.of(model, **where)
     o.warn_if_overridden(sets, planned.paths)
-    is_long, is_large = (
-        block_shape(model, planned, bool(scheduler)) != planned.shape,
-        planned.count > LARGE,
-    )
-    working = store or (folder / "sweep.zarr" if is_long else None)
-    kept = working if store or is_large else None
+    is_large = planned.count > LARGE
     # Matplotlib loads while XLA compiles, which leaves Python idle.
     threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
-    with _resumable(working), _connect(scheduler) as client:
-        options: dict[str, Any] = {
-            "chunk_size": chunk_size,
-            "devices": devices,
-            "store": working,
-            "client": client,
-        }
-        result = jm.sweep(model, **where, outcomes=outcome, **options)
-    formats = ["png", *["csv"] * csv] if is_large else ["csv", "nc", "png"]
-    written = jm.save(result, folder, formats=formats)
+    with _connect(scheduler) as client:
+        is_long = block_shape(model, planned, client) != planned.shape
+        working = store or (out / "sweep.zarr" if is_long else None)
+        with _resumable(working):
+            result = jm.sweep(
+                model,
+                **where,
+                outcomes=outcome,
+                chunk_size=chunk_size,
+                devices=devices,
+                store=working,
+                client=client,
+            )
+    formats = None
+    if is_large:
+        formats = ["csv", "png"] if csv else ["png"]
+    written = folder.write(result, formats=formats)
+    kept = working if store or is_large else None
     if working and not kept:
         delete_store(working)
-    for suffix in {"csv", "nc"} - set(formats):
-        if (earlier := folder / f"sweep.{suffix}").exists():
-            typer.echo(f"Warning: {earlier} is from an earlier run.", err=True)
+    if not working and (earlier := out / "sweep.zarr").exists():
+        typer.echo(f"Warning: {earlier} is from another sweep, and is left as it is.", err=True)
     o.print_table(result)
     o.finish(result, [*written, kept] if kept else written)

@@ -1,7 +1,6 @@
 """`allocate`, from a file or a table of districts and a file of options."""
 
 import os
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError
 from jaxmal.io.cases.vocabulary import is_total
 from jaxmal.io.districts import read_districts
+from jaxmal.io.options_file import usual_options
 from jaxmal.io.scenarios import parsed_toml, toml_text
 
 
@@ -54,10 +54,7 @@ def allocate(
         districts = read_districts(districts, prepare(model), RANGES, **reading)
     elif reading:
         raise InputError(f"{next(iter(reading))} is no option for a table that is already read.")
-    if options is None:
-        text = resources.files("jaxmal.io").joinpath("options.toml").read_text("utf-8")
-    else:
-        text = toml_text(Path(options))
+    text = usual_options() if options is None else toml_text(Path(options))
     table, document = pd.DataFrame(districts), parsed_toml(text)
     for name in table.get("district", table.index):
         if is_total(str(name)):

@@ -1,5 +1,7 @@
 """Results as tables, and as CSV, NetCDF and PNG files."""
 
+import functools
+import io
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,8 +17,10 @@ from jaxmal.batches.names import from_stored_names, to_stored_names
 from jaxmal.batches.store import LARGE, open_store
 from jaxmal.core.values import listed
 from jaxmal.errors import InputError, suggest
-from jaxmal.io.atomic import staged
+from jaxmal.io.atomic import Writer, staged, text_writer
+from jaxmal.io.options_file import OPTIONS_FILE, sparing_edited_options
 from jaxmal.io.tables.writing import write_csv
+from jaxmal.io.written import update_lists
 
 FORMATS = ("csv", "nc", "png", "toml")
 #: Results whose scenario is itself the answer, or whose options are there to be edited.
@@ -86,41 +90,90 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
             letters = np.array([word.encode() for word in words])[codes].reshape(variable.shape)
             stored[name] = variable.copy(data=letters).assign_attrs(_Encoding="utf-8")
             encoding[name] = {"zlib": True, "complevel": 1}
-    # Given a path, HDF5 locks the file, and fails on a mount that has no locks.
-    with path.open("w+b") as file:
-        stored.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+    # Through memory: HDF5 crashes the process when a write fails, and needs a disk that has locks.
+    buffer = io.BytesIO()
+    stored.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    path.write_bytes(buffer.getbuffer())
 
 
-def write_files(result: xr.Dataset, folder: Path, name: str, formats: Sequence[str]) -> None:
-    tables, kind = _parts(result) if "csv" in formats else {}, result.attrs.get("kind")
-    prefix = "" if (kind, name) == ("allocation", "plan") else f"{name}_"
-    if tables and "replicate" in result.dims:
-        tables["bands"] = bands(result)
-    for part, table in tables.items():
-        file = folder / f"{name if part is None else prefix + part}.csv"
-        with file.open("w", encoding="utf-8", newline="") as stream:
-            write_csv(_blocks(table, _ROWS_A_BLOCK), stream)
+def _write_table(table: xr.Dataset, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        write_csv(_blocks(table, _ROWS_A_BLOCK), stream)
+
+
+def _write_figure(result: xr.Dataset, view: str | None, path: Path) -> None:
+    from jaxmal.plots.dispatch import plot
+
+    plot(result, view).write(path)
+
+
+def _write_forecast_page(result: xr.Dataset, page: int, pages: int, path: Path) -> None:
+    from jaxmal.plots.forecast import PAGE, plot_forecast
+
+    places = result.isel(place=slice((page - 1) * PAGE, page * PAGE))
+    plot_forecast(places, f", page {page} of {pages}").write(path)
+
+
+def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
+    from jaxmal.plots.dispatch import SECOND_VIEWS
+    from jaxmal.plots.forecast import PAGE
+
+    kind = result.attrs["kind"]
+    pages = math.ceil(result["place"].size / PAGE) if kind == "forecast" else 1
+    if pages > 1:
+        names = [f"{stem}.png", *(f"{stem}_{page}.png" for page in range(2, pages + 1))]
+        return {
+            name: functools.partial(_write_forecast_page, result, page, pages)
+            for page, name in enumerate(names, 1)
+        }
+    figures: dict[str, Writer] = {f"{stem}.png": functools.partial(_write_figure, result, None)}
+    if view := SECOND_VIEWS.get(kind):
+        figures[f"{prefix}{view}.png"] = functools.partial(_write_figure, result, view)
+    return figures
+
+
+def compartments_figure(result: xr.Dataset) -> dict[str, Writer]:
+    """The figure that a run has on request."""
+    if result.attrs["kind"] not in ("trajectory", "replicates"):
+        return {}
+    return {"compartments.png": functools.partial(_write_figure, result, "compartments")}
+
+
+def file_stem(kind: str) -> str:
+    return "plan" if kind == "allocation" else kind
+
+
+def usual_formats(kind: str) -> tuple[str, ...]:
+    return FORMATS if kind in _WITH_TOML else FORMATS[:3]
+
+
+def files_of(
+    result: xr.Dataset, stem: str | None = None, formats: Sequence[str] | None = None
+) -> dict[str, Writer]:
+    """By file name, what writes each file of a result."""
+    kind = result.attrs["kind"]
+    stem = stem or file_stem(kind)
+    prefix = "" if (kind, stem) == ("allocation", "plan") else f"{stem}_"
+    if formats is None:
+        is_large = "status" in result and result["status"].size > LARGE
+        formats = ("nc", "png") if is_large else usual_formats(kind)
+    files: dict[str, Writer] = {}
+    if "csv" in formats:
+        tables = _parts(result)
+        if "replicate" in result.dims:
+            tables["bands"] = bands(result)
+        for part, table in tables.items():
+            name = stem if part is None else prefix + part
+            files[f"{name}.csv"] = functools.partial(_write_table, table)
     if "nc" in formats:
-        _write_netcdf(result, folder / f"{name}.nc")
-    if "toml" in formats:
-        stem, text = (f"{prefix}options", "options") if kind == "allocation" else (name, "scenario")
-        (folder / f"{stem}.toml").write_text(result.attrs[text], encoding="utf-8")
+        files[f"{stem}.nc"] = functools.partial(_write_netcdf, result)
+    if "toml" in formats and kind == "allocation":
+        files[prefix + OPTIONS_FILE] = text_writer(result.attrs["options"])
+    elif "toml" in formats:
+        files[f"{stem}.toml"] = text_writer(result.attrs["scenario"])
     if "png" in formats:
-        from jaxmal.plots.dispatch import SECOND_VIEWS, plot
-        from jaxmal.plots.forecast import PAGE, plot_forecast
-
-        if (
-            result.attrs["kind"] == "forecast"
-            and (pages := math.ceil(result["place"].size / PAGE)) > 1
-        ):
-            for page in range(pages):
-                some = result.isel(place=slice(page * PAGE, (page + 1) * PAGE))
-                figure = plot_forecast(some, f", page {page + 1} of {pages}")
-                figure.write(folder / (f"{name}_{page + 1}.png" if page else f"{name}.png"))
-            return
-        plot(result).write(folder / f"{name}.png")
-        if view := SECOND_VIEWS.get(result.attrs["kind"]):
-            plot(result, view).write(folder / f"{prefix}{view}.png")
+        files |= _figures(result, stem, prefix)
+    return files
 
 
 def save(
@@ -132,22 +185,25 @@ def save(
     """Write a result to `folder`, as ``NAME.csv``, ``NAME.nc`` and ``NAME.png``.
 
     `name` is the kind of result by default, such as ``sweep``. A plan or a fit also gets its scenario, as
-    ``NAME.toml``. Earlier files are replaced only once all the new ones are complete.
-    A sweep of over 5 million points gets a CSV file only if `formats` asks.
+    ``NAME.toml``. Earlier files are replaced only once all the new ones are complete, and an edited
+    ``options.toml`` never is. A sweep of over 5 million points gets a CSV file only if `formats` asks.
     """
     result = as_dataset(result)
-    if formats is None and "status" in result and result["status"].size > LARGE:
-        formats = ["nc", "png"]
-    elif formats is None:
-        formats = FORMATS if result.attrs.get("kind") in _WITH_TOML else FORMATS[:3]
-    formats = listed(formats)
-    for suffix in formats:
+    folder = Path(folder)
+    formats = None if formats is None else listed(formats)
+    for suffix in formats or ():
         if suffix not in FORMATS:
             raise InputError(f"'{suffix}' is not a format. {suggest(suffix, FORMATS)}")
-    name = name or result.attrs["kind"].replace("allocation", "plan")
-    with staged(Path(folder)) as scratch:
-        write_files(result, scratch, name, formats)
-        return [Path(folder) / file.name for file in sorted(scratch.iterdir())]
+    files = files_of(result, name, formats)
+    if result.attrs["kind"] == "allocation":
+        for options in [file for file in files if file.endswith(OPTIONS_FILE)]:
+            files = sparing_edited_options(files, folder / options, result.attrs["options"])
+    with staged(folder) as stage:
+        for file, writer in files.items():
+            stage.write(file, writer)
+        update_lists(stage)
+        stage.publish(folder)
+    return [folder / file for file in sorted(files)]
 
 
 def open_result(path: str | Path) -> xr.Dataset:

@@ -23,6 +23,7 @@ from jaxmal.core.table import Table
 from jaxmal.dates import DAYS_IN
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import write_text
+from jaxmal.io.inputs import note_input
 from jaxmal.io.presets import preset_texts
 from jaxmal.io.tables.decoding import decode
 
@@ -88,6 +89,7 @@ def toml_text(path: Path) -> str:
         raise InputError(f"{path} is no file.")
     if path.stat().st_size > _LARGEST_FILE:
         raise InputError(f"{path}: a TOML file can be {_LARGEST_FILE // 10**6} MB at most.")
+    note_input(path)
     return decode(str(path), path.read_bytes(), is_table=False)
 
 

@@ -18,8 +18,9 @@ from toys import Decay
 import jaxmal as jm
 from jaxmal.batches import blocks
 from jaxmal.batches.store import Memory, delete_store
-from jaxmal.io.results import write_files
+from jaxmal.io.results import files_of
 
+LIST = ".jaxmal-sweep.sha256"
 GRID = {"rate": "0:1:30", "boost": "0:3:100"}
 
 
@@ -146,7 +147,7 @@ def test_a_sweep_resumes_and_is_saved_on_a_mount_that_only_writes_files(
         assert cli(command)[0] == 1
     assert cli(command)[0] == 0
     assert solved[3:] == [64, 200, 200]
-    assert sorted(os.listdir("results")) == ["sweep.csv", "sweep.nc", "sweep.png"]
+    assert sorted(os.listdir("results")) == [LIST, "sweep.csv", "sweep.nc", "sweep.png"]
     assert_exact(jm.open_result("results/sweep.nc"))
 
 
@@ -156,7 +157,7 @@ def test_a_netcdf_file_needs_no_lock(tmp_path):
     # HDF5 locks from C, where no patch reaches. A lock that is taken fails it as a mount does.
     with (tmp_path / "sweep.nc").open("wb") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
-        write_files(result, tmp_path, "sweep", ["nc"])
+        files_of(result)["sweep.nc"](tmp_path / "sweep.nc")
         xr.testing.assert_identical(jm.open_result(tmp_path / "sweep.nc"), result)
 
 
@@ -195,7 +196,11 @@ def test_a_large_sweep_stays_in_its_store_and_writes_csv_on_request(cli, solved,
     jm.save_scenario(Decay(), "s.toml")
     command = "sweep s.toml --vary rate=0:1:30 --vary boost=0:3:100"
     assert cli(command)[0] == 0
-    assert sorted(file.name for file in Path("results").iterdir()) == ["sweep.png", "sweep.zarr"]
+    assert sorted(file.name for file in Path("results").iterdir()) == [
+        LIST,
+        "sweep.png",
+        "sweep.zarr",
+    ]
     assert cli(f"{command} --csv")[0] == 0
     assert len(solved) == 15 + 1
     table = pd.read_csv("results/sweep.csv")

@@ -31,7 +31,8 @@ for command in {commands!r}:
         main()
     except SystemExit as stop:
         assert not stop.code, command
-print(*(name for name, module in sys.modules.items() if module))
+assert all(sys.modules.values()), "An import is blocked."
+print(*sys.modules)
 """
     *said, modules = python(code).stdout.splitlines()
     return "\n".join(said), set(modules.split())
@@ -94,7 +95,9 @@ def test_everyday_commands_import_only_what_they_use(tmp_path):
     )
     assert len(list(tmp_path.glob("*.png"))) == 3
     unused = "dask distributed diffrax optax optimistix scipy zarr openpyxl matplotlib.pyplot"
-    assert not modules & set(unused.split())
+    # Wherever Dask is installed, some versions of xarray import it, and with it SciPy.
+    code = "import sys, xarray; xarray.DataArray([1.0]).sum().values; print(*sys.modules)"
+    assert modules & set(unused.split()) <= set(python(code).stdout.split())
 
 
 @pytest.mark.slow

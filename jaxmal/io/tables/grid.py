@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmal.errors import InputError
+from jaxmal.io.inputs import note_input
 from jaxmal.io.tables.cells import (
     ERROR_VALUES,
     MAX_BYTES,
@@ -110,6 +111,7 @@ def _read_bytes(name: str) -> bytes:
     try:
         if path.is_dir():
             raise InputError(f"{name} is a folder. Give the path of a CSV, TSV, xlsx or xls file.")
+        note_input(path)
         check_size(name, size=path.stat().st_size)
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)  # A pipe has no size to check beforehand.

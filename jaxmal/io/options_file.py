@@ -1,0 +1,44 @@
+"""The measures and prices of an allocation, which are written beside its plan for users to edit."""
+
+import contextlib
+import warnings
+from importlib import resources
+from pathlib import Path
+
+from jaxmal.errors import InputError, ResultWarning
+from jaxmal.io.atomic import Writer
+from jaxmal.io.inputs import is_input
+from jaxmal.io.tables.decoding import decode
+
+OPTIONS_FILE = "options.toml"
+
+
+def usual_options() -> str:
+    return resources.files("jaxmal.io").joinpath(OPTIONS_FILE).read_text("utf-8")
+
+
+def _holds(file: Path, text: str) -> bool:
+    with contextlib.suppress(InputError, OSError):
+        held = decode(str(file), file.read_bytes(), is_table=False)
+        return held.splitlines() == text.splitlines()
+    return False
+
+
+def sparing_edited_options(files: dict[str, Writer], file: Path, used: str) -> dict[str, Writer]:
+    """Take `file` out of `files`, unless nothing is lost by replacing it.
+
+    If it holds other options than those `used`, they go to a file of another name.
+    """
+    if not file.exists() or (_holds(file, usual_options()) and not is_input(file)):
+        return files
+    others = {name: writer for name, writer in files.items() if name != file.name}
+    if _holds(file, used):
+        return others
+    beside = file.with_stem(f"{file.stem}_used")
+    warnings.warn(
+        f"{file} was edited, and is left as it is. This plan does not use it: its options are in "
+        f"{beside.name}. To use yours, give --options {file}.",
+        ResultWarning,
+        stacklevel=3,
+    )
+    return others | {beside.name: files[file.name]}
