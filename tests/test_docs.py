@@ -48,7 +48,8 @@ def commands(page):
 def test_examples(page, cli):
     write_shown_files(page)
     printed = []
-    for arguments, file, warns in commands(page):
+    # test_readme.py runs the README's commands.
+    for arguments, file, warns in commands(page) if page.stem != "README" else ():
         status, said, errors = cli("", *arguments)
         assert (status, "Warning" in errors) == (0, warns), (arguments, errors)
         printed.append(said)
@@ -66,7 +67,7 @@ def test_examples(page, cli):
 def test_no_example_is_of_a_kind_that_is_not_run():
     for page in PAGES:
         kinds = set(re.findall(r"```(\w+)", page.read_text("utf-8")))
-        # The one bash block is the Slurm job, which its page marks as not run.
+        # The bash blocks launch clusters, and their page says what was not run.
         assert kinds <= {"sh", "python", "toml", "csv", "output", "bash"}, page.name
 
 
