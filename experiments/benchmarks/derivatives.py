@@ -14,6 +14,9 @@ from jaxmal.engine.methods import ladder
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import checked_values
 
+#: Enough runs to have a kernel optimised.
+MANY = 10**6
+
 
 def gradient_cost(model: jm.Model, outcome: str, name: str) -> Callable[[jm.Model], Any]:
     """Both kernels take the same steps, and both include the error check."""
@@ -21,11 +24,12 @@ def gradient_cost(model: jm.Model, outcome: str, name: str) -> Callable[[jm.Mode
     plain = next(ladder(model, reverse.refinement))
 
     def solver(model: jm.Model) -> Any:
-        return compiled(Partial(checked_values, (Outcomes((outcome,)), plain)), model)()
+        function = Partial(checked_values, (Outcomes((outcome,)), plain))
+        return compiled(function, model, plain, runs=MANY)()
 
     solve = timed(lambda: solver(model), 15)[1]
     _, seconds, compiling = timed(
-        compiled(Partial(gradient, (outcome, reverse)), model, reverses=True), 15
+        compiled(Partial(gradient, (outcome, reverse)), model, reverse, runs=MANY), 15
     )
     numbers = sum(leaf.size for leaf in jax.tree.leaves(model))
     row(f"{name}: one solve", 1000 * solve, 1, "")

@@ -24,7 +24,7 @@ from jax.experimental import topologies
 
 import jaxmal as jm
 from jaxmal.batches.gradients import batch_gradients
-from jaxmal.engine.backends import gpu
+from jaxmal.engine.backends import executables, gpu
 from jaxmal.engine.backends.kernel import Kernel
 
 POINTS = 16_384
@@ -157,7 +157,7 @@ def compiled_for_t4(run: Callable[[], Any], points: int) -> str:
     cards = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     on_card = jax.sharding.SingleDeviceSharding(cards.devices[0])
     like = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=on_card) for each in arguments]
-    return gpu.jitted(kernel.program).lower(*like).compile().as_text()
+    return executables.jitted(kernel.program, gpu).lower(*like).compile().as_text()
 
 
 def tasks() -> dict[str, tuple[Callable[[], Any], int]]:

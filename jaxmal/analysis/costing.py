@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -53,13 +54,14 @@ def campaigns_end(model: Model, levers: list[Lever]) -> float:
     return float(min(max([model.start, *ends]), horizon(model)))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Costing:
     """By `prices` for each counter; or, in a model that counts nothing, by `people` covered."""
 
     prices: Mapping[str, float]
     people: Any
-    unit: str
+    unit: str = dataclasses.field(metadata={"static": True})
     last_mile: float
 
     @classmethod
@@ -94,5 +96,5 @@ class Costing:
         """In the shape of `coverage`."""
         counted = (price * read[f"count.{name}"] for name, price in self.prices.items())
         cost = self.people * coverage + sum(c if coverage.ndim else c.sum() for c in counted)
-        extra = self.last_mile and self.last_mile * coverage ** (_LAST_MILE_POWER - 1)
+        extra = self.last_mile * coverage ** (_LAST_MILE_POWER - 1)
         return cost * (1 + extra / _LAST_MILE_POWER)

@@ -13,11 +13,12 @@ from jaxmal.analysis.root_finder import LEAST_PROBES, first_crossing
 from jaxmal.batches.sharing import Reach, intervals_before
 from jaxmal.core.model import Model
 from jaxmal.engine.check import FAILED, INVALID, OK, WHOLE, Resume, solve_checked
-from jaxmal.engine.derivatives import nan_unless
+from jaxmal.engine.masking import nan_unless
 from jaxmal.engine.mesh import pick
-from jaxmal.engine.methods import Method, sole_method
+from jaxmal.engine.methods import Method
+from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.solve import read_or_nan
+from jaxmal.engine.refining import Task, refined
 
 FOUND, ALREADY_MET, UNREACHABLE = OK, 3, 4
 STATUS_NAMES = ("found", "failed", "invalid", "already_met", "unreachable")
@@ -25,6 +26,7 @@ STATUS_NAMES = ("found", "failed", "invalid", "already_met", "unreachable")
 REFINEMENT = 2
 #: As a share of the interval that is searched.
 _PRECISION = 1e-9
+_FIELDS = "threshold", "status", "crossings", "jumps"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,12 +100,25 @@ def flat_crossing(
     return jnp.concatenate([jnp.stack(first), found["probes"]]), found["status"]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Search(Task):
+    """`find_crossing` within a pure function. Its result has `_FIELDS`."""
+
+    question: Question
+    refinement: int = REFINEMENT
+
+    def size(self, model: Model) -> int:
+        return len(_FIELDS)
+
+    def attempt(self, method: Method, model: Model, *limits: Array) -> tuple[Array, Array]:
+        found = find_crossing(self.question, method, model, *limits)
+        # As floats, whose tangents are plain zeros.
+        return jnp.stack([found[name].astype(float) for name in _FIELDS]), found["status"] == FAILED
+
+
 @eqx.filter_custom_jvp
 def _crossing(inputs: tuple[Model, Array], *, question: Question) -> dict[str, Array]:
-    model, limits = inputs
-    found = find_crossing(question, sole_method(model, REFINEMENT), model, limits)
-    # As floats, whose tangents are plain zeros.
-    return {name: value.astype(float) for name, value in found.items()}
+    return dict(zip(_FIELDS, refined(_Search(question), *inputs), strict=True))
 
 
 @_crossing.def_jvp

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -24,12 +25,15 @@ from jaxmal.analysis.threshold import continuous, earliest_date, search_interval
 from jaxmal.batches.gradients import batch_slopes
 from jaxmal.batches.sweeping import solve_batch
 from jaxmal.batches.workers import Workers, worker_devices
+from jaxmal.core.as_data import as_data
 from jaxmal.core.derived import last_read, outcome_period
 from jaxmal.core.editing import in_float64
 from jaxmal.core.equations import dotted
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.table import Table
+from jaxmal.engine.backends.choice import takes_wide_chunks
+from jaxmal.engine.backends.kernel import default_device
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes
@@ -128,19 +132,22 @@ class _Problem:
         slopes = batch_slopes(self.planned(choice), self.readout, by, [forward])[1]
         return not np.isnan(slopes).any()
 
-    def smooth(self, first: Point, method: Method) -> Callable[[Any], Any]:
+    def smooth(self, first: Point, method: Method) -> Callable[[Model, Any], Any]:
         """The objective and constraints that gradients work on."""
         most = self.at_coverage(first, 1.0)
         run, full_cost = resumed_run(self.model, self.levers, self.readout, method), self.cost(most)
         at_stake = max(abs(self.merit(self.at_coverage(first, 0.0)) - self.merit(most)), 1e-12)
 
-        def problem(choice: Any) -> Any:
-            read = run(choice)
-            cost, outcomes = self.costs(choice, read).sum(), read["values"]
+        def problem(model: Model, choice: Any) -> Any:
+            # As data, so that the kernel serves the same question with other values.
+            costing, read = jax.tree.map(as_data, self.costing), run(model, choice)
+            coverage = lever_values(self.levers, choice)[self.levers[0].path]
+            cost, outcomes = costing(coverage, read).sum(), read["values"]
             if self.level is None:
-                return outcomes.sum() / at_stake, (cost - self.budget)[None] / (full_cost + 1e-12)
-            aim = self.level / (1 + 3 * self.model.solver_tolerance)
-            return cost / at_stake, jnp.log(jnp.maximum(outcomes / aim, 1e-9))
+                excess = (cost - as_data(self.budget)) / as_data(full_cost + 1e-12)
+                return outcomes.sum() / as_data(at_stake), excess[None]
+            aim = as_data(self.level / (1 + 3 * model.solver_tolerance))
+            return cost / as_data(at_stake), jnp.log(jnp.maximum(outcomes / aim, 1e-9))
 
         return problem
 
@@ -185,14 +192,20 @@ def _search(problem: _Problem, progress: bool | None) -> list[Point]:
     """Searches go unchecked, so their method has to pass at full coverage and where they end."""
     firsts, found = _first_choices(problem), None
     hardest = problem.at_coverage(firsts[0], 1.0)
+    known_lengths = takes_wide_chunks(default_device().platform)
     for method in ladder(problem.model, derivatives="reverse"):
+        method = dataclasses.replace(
+            method, known_lengths=known_lengths and method.solver == "fixed"
+        )
         if not problem.is_resolved(hardest, method):
             continue
         with (
             progress_bar(ROUNDS * len(firsts), "rounds", progress) as report,
             Workers(worker_devices()) as workers,
         ):
-            search = searcher(problem.model, problem.smooth(firsts[0], method), report)
+            smooth = problem.smooth(firsts[0], method)
+            constraints = 1 if problem.level is None else len(problem.names)
+            search = searcher(problem.model, smooth, constraints, method, report)
             ends = list(workers.results(functools.partial(search, first) for first in firsts))
         if np.isfinite(ends).all():
             found = ends

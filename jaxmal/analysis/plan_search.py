@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxmal.batches.sharing import Reach, intervals_before, reach
+from jaxmal.core.as_data import as_data
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve
@@ -39,10 +40,11 @@ def lever_values(levers: list[Lever], choice: Any) -> dict[str, Any]:
     values, used = {}, 0
     for lever in levers:
         share = choice[used : used + lever.lower.size].reshape(lever.lower.shape)
-        spread = lever.lower + share * (lever.upper - lever.lower)
-        values[lever.path] = (
-            spread if isinstance(choice, jax.Array) else np.minimum(spread, lever.upper)
-        )
+        if isinstance(choice, jax.Array):
+            values[lever.path] = as_data(lever.lower) + share * as_data(lever.upper - lever.lower)
+        else:
+            spread = lever.lower + share * (lever.upper - lever.lower)
+            values[lever.path] = np.minimum(spread, lever.upper)
         used += lever.lower.size
     return values
 
@@ -54,7 +56,7 @@ def _history(reaches: tuple[Reach, ...], readout: Outcomes, method: Method, mode
 
 def resumed_run(
     model: Model, levers: list[Lever], readout: Outcomes, method: Method
-) -> Callable[[Choice], Arrays]:
+) -> Callable[[Model, Choice], Arrays]:
     """The readings of a choice, unchecked, with the years before any lever acts solved once, here."""
     earliest = model.set({lever.path: lever.lower for lever in levers})
     reaches, resume = tuple(reach(model, lever.path) for lever in levers), WHOLE
@@ -63,21 +65,25 @@ def resumed_run(
         how.from_start or (how.moves_switches and not resolve(model, lever.path).parameter.is_date)
         for how, lever in zip(reaches, levers, strict=True)
     ):
-        history = Partial(
-            _history, (reaches, readout, dataclasses.replace(method, derivatives="forward"))
-        )
-        shared, progress = jax.device_get(compiled(history, earliest)())
+        forward = dataclasses.replace(method, derivatives="forward", known_lengths=False)
+        history = Partial(_history, (reaches, readout, forward))
+        shared, progress = jax.device_get(compiled(history, earliest, forward)())
         resume = Resume(int(shared), None, progress)
 
-    def run(choice: Choice) -> Arrays:
-        return solve_once(model.set(lever_values(levers, choice)), readout, method, resume)[0]
+    def run(model: Model, choice: Choice) -> Arrays:
+        earlier = jax.tree.map(as_data, resume.earlier)
+        first = resume.first if method.known_lengths else as_data(resume.first)
+        planned = model.set(lever_values(levers, choice))
+        return solve_once(planned, readout, method, Resume(first, None, earlier))[0]
 
     return run
 
 
 def searcher(
     model: Model,
-    problem: Callable[[Choice], tuple[Float[Array, ""], Float[Array, " constraints"]]],
+    problem: Callable[[Model, Choice], tuple[Float[Array, ""], Float[Array, " constraints"]]],
+    constraints: int,
+    method: Method,
     report: Callable[[int], Any],
 ) -> Callable[[np.ndarray, Any], np.ndarray]:
     """A search, from a first choice, for the least objective whose constraints are 0 or less.
@@ -86,27 +92,27 @@ def searcher(
     """
     optimiser = optax.adam(optax.exponential_decay(0.04, ROUNDS * STEPS_A_ROUND, 0.002), 0.8, 0.95)
 
-    def lagrangian(choice: Choice, prices: Array) -> tuple[Array, Array]:
-        objective, excess = problem(choice)
+    def lagrangian(choice: Choice, model: Model, prices: Array) -> tuple[Array, Array]:
+        objective, excess = problem(model, choice)
         pushed = jnp.maximum(prices + _PENALTY * excess, 0.0)
         return objective + jnp.mean(pushed**2) / (2 * _PENALTY), pushed
 
-    def step(prices: Array, carry: Any, _: None) -> Any:
+    def step(model: Model, prices: Array, carry: Any, _: None) -> Any:
         choice, state = carry
-        gradient, pushed = jax.grad(lagrangian, has_aux=True)(choice, prices)
+        gradient, pushed = jax.grad(lagrangian, has_aux=True)(choice, model, prices)
         change, state = optimiser.update(gradient, state)
         return (optax.projections.projection_hypercube(choice + change), state), pushed
 
-    def one_round(_: Model, choice: Choice, state: Any, prices: Array) -> Any:
+    def one_round(model: Model, choice: Choice, state: Any, prices: Array) -> Any:
         moved, pushed = jax.lax.scan(
-            functools.partial(step, prices), (choice, state), length=STEPS_A_ROUND
+            functools.partial(step, model, prices), (choice, state), length=STEPS_A_ROUND
         )
         return *moved, pushed[STEPS_A_ROUND // 2 :].mean(0)
 
-    kernel = compiled(one_round, model, reverses=True)
+    kernel = compiled(one_round, model, method, runs=ROUNDS * STEPS_A_ROUND)
 
     def search(first: np.ndarray, device: Any) -> np.ndarray:
-        carry = first, optimiser.init(first), np.zeros(jax.eval_shape(problem, first)[1].shape)
+        carry = first, optimiser.init(first), np.zeros(constraints)
         for _ in range(ROUNDS):
             carry = jax.device_get(kernel(*carry, device=device))
             report(1)

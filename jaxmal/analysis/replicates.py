@@ -32,7 +32,7 @@ from jaxmal.engine.entry import prepare
 from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes, Trajectory
-from jaxmal.engine.solve import saved_times, solve_surely, trajectory_readout
+from jaxmal.engine.solve import saved_times, solve_surely, solve_trajectory, trajectory_readout
 from jaxmal.engine.stochastic import replicate
 from jaxmal.errors import InputError, SolveError, check_replicates
 from jaxmal.progress import progress_bar
@@ -89,10 +89,11 @@ def _fine_enough(
     model: Model, trajectory: Trajectory, run: Partial, bias: float
 ) -> tuple[int, float, dict[str, np.ndarray]]:
     """The fewest steps at which a large population would follow the ODE within `bias`."""
-    exact = solve_surely(model, trajectory)
+    exact = solve_trajectory(model, trajectory)
     exact[""] = solve_surely(model, Outcomes(tuple(model.outcome_names())))["values"]
     for refinement in _REFINEMENTS:
-        mean, status = jax.device_get(compiled(Partial(run, (_euler(model, refinement),)), model)())
+        method = _euler(model, refinement)
+        mean, status = jax.device_get(compiled(Partial(run, (method,)), model, method)())
         # Series are judged by their peak, and outcomes each by itself.
         peaks = {k: np.abs(v).max(0) if k else np.abs(v) for k, v in exact.items()}
         with np.errstate(invalid="ignore"):

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxmal.analysis.cautions import caution
@@ -20,9 +20,10 @@ from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, scalar_paths
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import unsolved
-from jaxmal.engine.derivatives import large_changes, solve_with_derivatives
+from jaxmal.engine.derivatives import differentiate
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.reading import variation_of_leaves
 from jaxmal.engine.readouts import Outcomes, Series
 from jaxmal.engine.solve import trajectory_readout
 from jaxmal.errors import InputError
@@ -71,20 +72,17 @@ def _labelled(
     return xr.Dataset(variables, {"parameter": np.array([e[0] for e in elements], dtype=object)})
 
 
-def gradient(name: str, method: Method, model: Model) -> tuple[tuple[Array, Array], tuple]:
-    """An outcome and its fault, and its derivatives by each leaf of the model."""
+def gradient(name: str, method: Method, model: Model) -> tuple[Array, Array, Array]:
+    """An outcome, its fault, and its derivatives by all the model's numbers as one vector."""
+    variation = variation_of_leaves(model, range(len(jax.tree.leaves(model))))
+    found = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
+    return found.values[0], found.fault, found.checked
 
-    # As one vector, which takes far less compiling than a check for each leaf.
-    (numbers, unravel), sizes = ravel_pytree(model), ravel_pytree(large_changes(model))[0]
 
-    def outcome(numbers: Float[Array, " numbers"]) -> tuple[Array, Array]:
-        values, solution = solve_with_derivatives(
-            unravel, numbers, sizes, Outcomes((name,)), method
-        )
-        return values["values"][0], solution.fault
-
-    found, derivatives = jax.value_and_grad(outcome, has_aux=True)(numbers)
-    return found, tuple(jax.tree.leaves(unravel(derivatives)))
+def _shaped_like(model: Model, numbers: Float[np.ndarray, " numbers"]) -> Model:
+    leaves, structure = jax.tree.flatten(model)
+    pieces = np.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves], dtype=int))
+    return structure.unflatten(map(np.reshape, pieces, map(np.shape, leaves)))
 
 
 def _slopes(
@@ -93,9 +91,9 @@ def _slopes(
     """Each derivative is from the first method that vouches for it."""
     value, slopes = np.nan, np.full(len(elements), np.nan)
     for method in gradient_methods(model):
-        kernel = compiled(Partial(gradient, (name, method)), model, reverses=True)
-        (found, fault), leaves = jax.device_get(kernel())
-        derivatives = jax.tree.unflatten(jax.tree.structure(model), leaves)
+        kernel = compiled(Partial(gradient, (name, method)), model, method)
+        found, fault, numbers = jax.device_get(kernel())
+        derivatives = _shaped_like(model, numbers)
         value = value if fault else float(found)
         slopes = np.where(np.isnan(slopes), _pick(derivatives, elements), slopes)
         if not np.isnan(slopes).any():

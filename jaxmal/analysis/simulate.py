@@ -14,7 +14,7 @@ from jaxmal.core.model import Model
 from jaxmal.dates import Clock
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.readouts import Trajectory
-from jaxmal.engine.solve import solve_surely, trajectory_readout
+from jaxmal.engine.solve import solve_trajectory, trajectory_readout
 
 
 def _period(times: tuple[float, ...], clock: Clock) -> str:
@@ -51,4 +51,4 @@ def simulate(model: Model, times: Any = None) -> xr.Dataset:
     model = prepare(model)
     readout = trajectory_readout(model, listed_times(model, times))
     caution(model, {}, max(model.end, readout.times[-1]))
-    return labelled_run(model, readout, solve_surely(model, readout))
+    return labelled_run(model, readout, solve_trajectory(model, readout))

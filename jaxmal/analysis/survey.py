@@ -1,5 +1,6 @@
 """The EIR behind a survey's prevalence: at equilibrium, or else by runs up to the survey."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -24,11 +25,12 @@ from jaxmal.core.paths import resolve
 from jaxmal.core.values import as_numbers, is_traced
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import FAILED, INVALID, OK, solve_checked
-from jaxmal.engine.derivatives import nan_unless
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, sole_method
+from jaxmal.engine.masking import nan_unless
+from jaxmal.engine.methods import Method
+from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Series
-from jaxmal.engine.solve import read_or_nan
+from jaxmal.engine.refining import Task, refined
 from jaxmal.errors import InputError, ResultWarning
 
 LOWEST, HIGHEST = np.log([1e-6, 2000.0])
@@ -107,7 +109,6 @@ def _root_of_runs(
     return root, jnp.where((status == OK) & (abs(excess) > close), FAILED, status)
 
 
-@functools.partial(jax.jit, static_argnames=("pcr", "method"))
 def _invert(model: Any, prevalence: Float[Array, ""], pcr: bool, method: Method | None) -> Arrays:
     """With a `method`, by runs."""
     held, target = jax.lax.stop_gradient((model, prevalence))
@@ -117,11 +118,31 @@ def _invert(model: Any, prevalence: Float[Array, ""], pcr: bool, method: Method 
     return {"root": jnp.where(status == OK, root, 0.0), "status": status, "crossings": crossings}
 
 
+@dataclasses.dataclass(frozen=True)
+class _Inversion(Task):
+    """`_invert` by runs, within a pure function: the root and the status."""
+
+    pcr: bool
+    refinement: int = Series.refinement
+
+    def size(self, model: Model) -> int:
+        return 2
+
+    def attempt(self, method: Method, model: Model, *prevalence: Array) -> tuple[Array, Array]:
+        search = _invert(model, prevalence[0][0], self.pcr, method)
+        return jnp.append(search["root"], search["status"]), search["status"] == FAILED
+
+
 @functools.partial(jax.jit, static_argnames=("pcr", "by_runs"))
 def _differentiable(model: Any, prevalence: Array, pcr: bool, by_runs: bool) -> tuple[Array, Array]:
     """The EIR, with its implicit derivatives, and whether it was found."""
-    method = sole_method(model, Series.refinement) if by_runs else None
-    search = _invert(model, prevalence, pcr, method)
+    if by_runs:
+        held, target = jax.lax.stop_gradient((model, jnp.asarray(prevalence, float)))
+        search = dict(
+            zip(("root", "status"), refined(_Inversion(pcr), held, target[None]), strict=True)
+        )
+    else:
+        search = _invert(model, prevalence, pcr, None)
     found = search["status"] == OK
 
     def seen(log_eir: Array) -> Array:

@@ -46,6 +46,9 @@ from jaxmal.engine.solve import evaluate
 from jaxmal.errors import InputError, ResultWarning
 from jaxmal.progress import progress_bar
 
+#: About how many solves a root takes after its probes.
+_ITERATIONS = 6
+
 
 def target_level(model: Model, outcome: str, level: Any) -> Any:
     """`level`, or else the outcome's own level of elimination."""
@@ -138,7 +141,9 @@ def _searches(
         shared = shared_intervals(model, (*paths, question.path), lowest, readout, method)[-2]
         question = dataclasses.replace(question, shared=int(shared))
     search = Partial(flat_crossing, (question,))
-    return point_tasks(search, paths, model, method, width, columns, workers)
+    return point_tasks(
+        search, paths, question.probes + _ITERATIONS, model, method, width, columns, workers
+    )
 
 
 def threshold(

@@ -4,19 +4,15 @@ import functools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxmal.batches.retries import USUAL, Columns, Execution, Readings, Report, map_points
 from jaxmal.core.editing import shifted
-from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
-from jaxmal.engine.check import FAILED, OK, Solution
-from jaxmal.engine.derivatives import LOOSENESS, large_changes_at, solve_with_derivatives
+from jaxmal.engine.derivatives import LOOSENESS, Variation, differentiate, large_changes_at
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes, Readout
 from jaxmal.errors import ResultWarning
@@ -27,30 +23,16 @@ def gradient_methods(model: Model) -> Iterator[Method]:
     return ladder(model, 1 if model.solver_steps_per_year >= 256 else 2, "reverse")
 
 
-def status_with(status: Int[Array, ""], derivatives: Float[Array, "..."]) -> Int[Array, ""]:
-    return jnp.where((status == OK) & jnp.isnan(derivatives).any(), FAILED, status)
-
-
-def _shifted_solve(
-    model: Model,
-    by: tuple[str, ...],
-    changes: Float[Array, " by"],
-    readout: Readout,
-    method: Method,
-) -> tuple[Arrays, Solution]:
-    moved, sizes = functools.partial(shifted, model, by), large_changes_at(model, by)
-    return solve_with_derivatives(moved, changes, sizes, readout, method)
+def variation_of_paths(model: Model, by: tuple[str, ...]) -> Variation:
+    return Variation(functools.partial(shifted, model, by), large_changes_at(model, by))
 
 
 def _gradient(
     name: str, by: tuple[str, ...], method: Method, model: Model, _: Array
 ) -> tuple[Array, Array]:
-    def outcome(changes: Float[Array, " by"]) -> tuple[Array, Array]:
-        values, solution = _shifted_solve(model, by, changes, Outcomes((name,)), method)
-        return values["values"][0], solution.status
-
-    (value, status), gradient = jax.value_and_grad(outcome, has_aux=True)(jnp.zeros(len(by)))
-    return jnp.append(value, gradient), status_with(status, gradient)
+    variation = variation_of_paths(model, by)
+    found = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
+    return jnp.append(found.values_or_nan, found.checked), found.status
 
 
 def batch_gradients(
@@ -72,12 +54,8 @@ def batch_gradients(
 def _slopes(
     readout: Readout, by: tuple[str, ...], method: Method, model: Model, direction: Array
 ) -> tuple[Array, Array]:
-    def readings(changes: Float[Array, " by"]) -> tuple[Array, Array]:
-        values, solution = _shifted_solve(model, by, changes, readout, method)
-        return ravel_pytree(values)[0], solution.status
-
-    values, slopes, status = jax.jvp(readings, (jnp.zeros(len(by)),), (direction,), has_aux=True)
-    return jnp.concatenate([values, slopes]), status_with(status, slopes)
+    found = differentiate(variation_of_paths(model, by), readout, method, [direction])
+    return jnp.concatenate([found.values_or_nan, found.checked]), found.status
 
 
 def batch_slopes(

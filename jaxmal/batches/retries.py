@@ -115,13 +115,15 @@ def at_point(
 def point_tasks(
     function: OfPoint,
     paths: tuple[str, ...],
+    solves: float,
     model: Model,
     method: Method,
     width: int,
     values: Columns,
     _: Workers,
 ) -> Iterator[Task]:
-    kernel = compiled(Partial(at_point, (function, paths, method)), model, 1, method.reversible)
+    runs = solves * width * math.ceil(len(values) / width)
+    kernel = compiled(Partial(at_point, (function, paths, method)), model, method, 1, runs)
 
     def solve(rows: Rows, device: Any) -> Any:
         read, status = kernel(padded(values[rows], width).T, device=device)
@@ -138,10 +140,12 @@ def map_points(
     methods: Iterable[Method],
     execution: Execution = USUAL,
     report: Report | None = None,
+    solves: float = 1,
 ) -> Readings:
     """The vector of readings and the status that `function` gives at each row of `values`.
 
     The first columns are set at `paths`. It gets a method, that model, and the other columns.
+    `solves` is about how many each row takes, with those of any calls that are sure to follow.
     """
-    tasks = functools.partial(point_tasks, function, paths)
+    tasks = functools.partial(point_tasks, function, paths, solves)
     return retrying(model, paths, values, tasks, methods, execution, report)

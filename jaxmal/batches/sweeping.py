@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any
@@ -51,7 +52,9 @@ def advance(
     history: Int[Array, ""],
 ) -> tuple[Array, Array, Array]:
     """The kernel for a history, the rest of a run, or a whole run. `span` ends with the refinement."""
-    (first, last), refinement = known_span or span[:2], span[2] if method.room else None
+    first, last = known_span or span[:2]
+    if method.room:
+        method = dataclasses.replace(method, traced_refinement=span[2])
 
     def solve(point: Array, resume: Resume) -> Solution:
         return solve_checked(with_point(model, paths, point), readout, method, resume)
@@ -60,13 +63,11 @@ def advance(
     earlier = unravel(jax.lax.dynamic_index_in_dim(histories, history, 1, keepdims=False))
     if outline(model).has_lags:
         # What no point changes, such as the times of the past steps, is then computed only once.
-        varies = depends(
-            lambda *given: solve(*given).progress, point, Resume(first, last, None, refinement)
-        )
+        varies = depends(lambda *given: solve(*given).progress, point, Resume(first, last, None))
         earlier = jax.tree.map(
             lambda v, own, any_: own if v else any_, varies, earlier, unravel(histories[:, 0])
         )
-    solution = solve(point, Resume(first, last, earlier, refinement))
+    solution = solve(point, Resume(first, last, earlier))
     progress = () if known_span and last == _TO_THE_END else solution.progress
     return ravel_pytree(progress)[0], ravel_pytree(solution.values_or_nan)[0], solution.status
 
@@ -81,14 +82,27 @@ class _Attempt:
     """One method's pass over some points."""
 
     def __init__(
-        self, model: Model, paths: tuple[str, ...], readout: Readout, method: Method, width: int
+        self,
+        model: Model,
+        paths: tuple[str, ...],
+        readout: Readout,
+        method: Method,
+        width: int,
+        points: int,
     ) -> None:
         self.model, self.method, self.width = model, method, width
         if method.room:
             method = dataclasses.replace(method, refinement=1)
-        self.kernel = functools.cache(
-            lambda span: compiled(Partial(advance, (paths, readout, method, span)), model, mapped=2)
-        )
+        runs = width * math.ceil(points / width)
+
+        def kernel(span: Span | None) -> "functools.partial[Any]":
+            function = Partial(advance, (paths, readout, method, span))
+            return compiled(function, model, self.method, mapped=2, runs=runs)
+
+        self.kernel = functools.cache(kernel)
+        if not method.known_lengths:
+            # Now, so that its work is counted before any thread runs it, and only once.
+            self.kernel(None)
         size, dtype = cache.remembered(_history_type, form_of(model), readout, method)
         # In the shape of a chunk of histories, wherever one kernel serves every span.
         self.nothing = np.zeros((size, 1 if method.known_lengths else width), dtype)
@@ -171,7 +185,9 @@ def solve_batch(
 
     def tasks(model: Model, method: Method, width: int, left: Columns, workers: Workers) -> Any:
         sharing = find_sharing(model, paths, left, readout, method) if execution.share else None
-        return _Attempt(model, paths, readout, method, width).tasks(left, sharing, workers)
+        return _Attempt(model, paths, readout, method, width, len(left)).tasks(
+            left, sharing, workers
+        )
 
     if not isinstance(readout, Trajectory):
         model = model._pruned(paths)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxmal.core.as_data import as_data
 from jaxmal.core.dependence import depends
 from jaxmal.core.derived import (
     as_now,
@@ -183,7 +184,7 @@ def conditions(model: Equations) -> dict[str, Bool[Array, ""]]:
             share <= 1
         )
         found[f"The time of the transfer '{name}' is NaN."] = ~jnp.isnan(jnp.asarray(transfer.time))
-    for flow in present_flows(model, states, jnp.asarray(model.start)):
+    for flow in present_flows(model, states, as_data(model.start)):
         for shares in map(jnp.asarray, (flow.route or {}).values()):
             rule = (
                 f"In the route from {flow.source} to {flow.destination}, each row holds the shares "

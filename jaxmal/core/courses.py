@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.core.as_data import as_data
 from jaxmal.core.copies import replaced
 from jaxmal.core.declarations import Parameter, Range, declarations, parameter
 from jaxmal.core.dependence import depends
@@ -115,7 +116,7 @@ def _reached(form: Form) -> frozenset[str]:
 @functools.cache
 def _subclass(plain: Any, paths: tuple[str, ...]) -> Any:
     def initial(self: Any) -> Any:
-        return plain.initial(_shifted(self, lambda path: _tables(self)[path](self.start)))
+        return plain.initial(_shifted(self, lambda path: _tables(self)[path](as_data(self.start))))
 
     def schedules(self: Any) -> dict[str, Schedule]:
         def remade(name: str, within: Array, t: Array) -> Schedule:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmal.core.as_data import as_data
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.flows import Arrays, Flow, Lag, Named, add_up, align, rates_of_change
@@ -83,7 +84,7 @@ def lags_of(model: Equations, states: Arrays, now: Named | None = None) -> dict[
     if "now" not in inspect.signature(lags).parameters:
         return dict(lags(y))
     if now is None:
-        t, schedules = jnp.asarray(model.start), schedules_of(model)
+        t, schedules = as_data(model.start), schedules_of(model)
         before = {k: v.piece(t, v.switches() < t - SAME_TIME)(t) for k, v in schedules.items()}
         now = as_now(t, before)
     return dict(lags(y, now=now))  # type: ignore[call-arg]
@@ -101,7 +102,7 @@ def happened_at_start(model: Equations, states: Arrays) -> Arrays:
     return {
         name: jnp.zeros(jnp.shape(event.condition(y)))
         if isinstance(event, Trigger)
-        else 1.0 * (jnp.asarray(event.time) < model.start - SAME_TIME)
+        else 1.0 * (jnp.asarray(event.time) < as_data(model.start) - SAME_TIME)
         for name, event in events_of(model).items()
     }
 
@@ -139,7 +140,7 @@ def run_of(
     happened: Arrays,
 ) -> Run:
     """What outcomes read, from values whose first axis is time."""
-    so_far = jax.vmap(model._handed_out)(jnp.asarray(times))
+    so_far = jax.vmap(model._handed_out)(as_data(times))
     counts = counts | {name: jnp.diff(each, axis=0, prepend=0) for name, each in so_far.items()}
 
     def levels(t: Float[Array, ""], states: Arrays, happened: Arrays) -> Arrays:
@@ -151,14 +152,14 @@ def run_of(
             **{k: jnp.asarray(v) for k, v in outputs.items()},
         }
 
-    return Run(model, times, states, counts, jax.vmap(levels)(jnp.asarray(times), states, happened))
+    return Run(model, times, states, counts, jax.vmap(levels)(as_data(times), states, happened))
 
 
 def blank_run(model: Equations, times: Float[np.ndarray, " times"]) -> Run:
     """A run that stays at its start, to read shapes and names from."""
     states, transfers = initial_states(model), events_of(model, Transfer)
     happened = happened_at_start(model, states)
-    flows = present_flows(model, states, jnp.asarray(model.start))
+    flows = present_flows(model, states, as_data(model.start))
     flows = [*flows, *transfer_flows(transfers, states, happened)]
     counts = rates_of_change(flows, states, model.axes())[1]
     rows = jax.tree.map(

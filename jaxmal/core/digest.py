@@ -23,7 +23,7 @@ from jaxmal.core.derived import (
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Trigger
 from jaxmal.core.fallback import or_plainly
-from jaxmal.core.tracing import inner_jaxprs
+from jaxmal.core.tracing import CALLS, JAXPRS, inner_jaxprs
 from jaxmal.core.values import is_traced
 
 
@@ -32,7 +32,7 @@ def digest(model: Equations) -> str:
 
     def of_jaxpr() -> str:
         stamp = hashlib.sha256()
-        _add_jaxpr(jax.make_jaxpr(lambda model: _statements(model, stamp))(model), stamp)
+        add_jaxpr(jax.make_jaxpr(lambda model: _statements(model, stamp))(model), stamp)
         return stamp.hexdigest()
 
     def of_lowered_text() -> str:
@@ -86,23 +86,51 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, int | float | str | enum.Enum | np.dtype | np.generic | None)
 
 
-def _add_jaxpr(closed: Any, stamp: Any) -> None:
-    """Add a jaxpr's operations, wiring and constants to `stamp`. Printing one is slow, and omits arrays."""
-    jaxpr, numbering = getattr(closed, "jaxpr", closed), dict[Any, int]()
+def _bytes(value: Any) -> bytes:
+    if is_traced(value):
+        return b""
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
 
-    def constant(value: Any) -> bytes:
-        return b"" if is_traced(value) else np.asarray(value).tobytes()
+
+def _parameters(equation: Any, exactly: bool) -> list[Any]:
+    """Those of an operation, without its jaxprs."""
+    if not exactly or equation.primitive.name in CALLS:
+        return [value for value in equation.params.values() if _is_plain(value)]
+    described = []
+    for value in equation.params.values():
+        parts = value if isinstance(value, tuple) else (value,)
+        if isinstance(value, np.ndarray | jax.Array):
+            described.append(_bytes(value))
+        elif callable(value) and not isinstance(value, type):
+            raise LookupError(f"Nothing says what a function in '{equation.primitive}' does.")
+        elif not any(isinstance(part, JAXPRS) for part in parts):
+            described.append(value)  # type: ignore[arg-type]
+    return described
+
+
+def add_jaxpr(closed: Any, stamp: Any, exactly: bool = False) -> None:
+    """Add a jaxpr's operations, wiring and constants to `stamp`. Printing one is slow, and omits arrays.
+
+    A function among an operation's parameters is left out, or with `exactly` raises `LookupError`.
+    """
+    jaxpr, numbering = getattr(closed, "jaxpr", closed), dict[Any, int]()
 
     def name(atom: Any) -> Any:
         if isinstance(atom, jax.extend.core.Literal):
-            return constant(atom.val)
+            return _bytes(atom.val), atom.aval.dtype
         return numbering.setdefault(atom, len(numbering))
 
-    lines: list[Any] = [*map(name, jaxpr.invars), *map(name, jaxpr.constvars)]
-    lines += map(constant, getattr(closed, "consts", ()))
+    def declared(variable: Any) -> Any:
+        aval = variable.aval
+        return name(variable), getattr(aval, "shape", None), getattr(aval, "dtype", None)
+
+    lines: list[Any] = [*map(declared, jaxpr.invars), *map(declared, jaxpr.constvars)]
+    lines += map(_bytes, getattr(closed, "consts", ()))
     for equation in jaxpr.eqns:
-        plain = [value for value in equation.params.values() if _is_plain(value)]
-        lines += equation.primitive.name, plain, *map(name, [*equation.invars, *equation.outvars])
+        lines += equation.primitive.name, _parameters(equation, exactly)
+        lines += *map(name, equation.invars), *map(declared, equation.outvars)
         for inner in inner_jaxprs(equation):
-            _add_jaxpr(inner, stamp)
+            add_jaxpr(inner, stamp, exactly)
     stamp.update(repr([*lines, *map(name, jaxpr.outvars)]).encode())

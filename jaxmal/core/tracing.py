@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.extend.core
 
@@ -18,8 +18,19 @@ CALLS = frozenset(
     """call_hi_primitive checkpoint closed_call custom_jvp_call custom_vjp_call eval_jaxpr jit
     remat2""".split()  # noqa: SIM905
 )
+JAXPRS = jax.extend.core.Jaxpr, jax.extend.core.ClosedJaxpr
 #: From an equation and what is known of its operands, what is known of its results.
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
+
+
+class Closure(NamedTuple):
+    """A jaxpr with the values of its constants, which may be traced."""
+
+    jaxpr: Any
+    consts: Sequence[Any]
+
+    def __call__(self, *operands: Any) -> list[Any]:
+        return interpret(self, operands, lambda equation, given: apply(equation, *given))
 
 
 def called(equation: Any) -> Any:
@@ -38,8 +49,7 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     if inner := called(equation):
         return [inner]
     values = jax.tree.leaves(list(equation.params.values()))
-    kinds = jax.extend.core.Jaxpr, jax.extend.core.ClosedJaxpr
-    return [value for value in values if isinstance(value, kinds)]
+    return [value for value in values if isinstance(value, JAXPRS)]
 
 
 def interpret(

@@ -3,12 +3,12 @@
 The check solves again with half the steps in every interval, however short, and compares.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int
 
 from jaxmal.core.derived import run_of
@@ -17,7 +17,7 @@ from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
 from jaxmal.engine.integrate import Integrator, Progress
-from jaxmal.engine.mesh import Mesh
+from jaxmal.engine.mesh import Index, Mesh
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.system import System
@@ -47,14 +47,24 @@ class Resume(NamedTuple):
     last: Any = None
     #: The progress until `first`; for a checked solve, that of the answer and that of its check.
     earlier: Any = None
-    #: In place of the method's own, for one that has `room`.
-    refinement: Any = None
-
-    def refinement_of(self, method: Method) -> Any:
-        return method.refinement if self.refinement is None else self.refinement
 
 
 WHOLE = Resume()
+
+
+def status_of(fault: Int[Array, ""]) -> Int[Array, ""]:
+    return jnp.where(fault == 0, OK, jnp.where(fault == 1, INVALID, FAILED))
+
+
+class Leg(NamedTuple):
+    """The answer or its check: the values, and all else that they are judged by."""
+
+    values: Arrays
+    is_sound: Bool[Array, ""]
+    #: Whether no compartment fell below zero.
+    is_positive: Bool[Array, ""]
+    #: Whether a delay is shorter than a step.
+    has_short_delay: Bool[Array, ""]
 
 
 class Solution(NamedTuple):
@@ -66,7 +76,7 @@ class Solution(NamedTuple):
 
     @property
     def status(self) -> Int[Array, ""]:
-        return jnp.where(self.fault == 0, OK, jnp.where(self.fault == 1, INVALID, FAILED))
+        return status_of(self.fault)
 
     @property
     def values_or_nan(self) -> Arrays:
@@ -77,7 +87,7 @@ def integrator_of(model: Model, readout: Readout, method: Method, steps: Any = N
     system = System(model, readout.counters(model), method.precision)
     times, is_graded = readout.saved_times(model), bool(method.derivatives)
     mesh = Mesh(system, times, method.cells_per_unit, is_graded, method.cuts_pulses)
-    steps, tally = 2 * method.refinement if steps is None else steps, None
+    steps, tally = 2 * method.present_refinement if steps is None else steps, None
     if method.tallies:
         tally = Tally.of(model, readout)
     return Integrator(system, mesh, method, steps, tally)
@@ -101,18 +111,25 @@ def _read(
     return readout.read(run), jnp.all(people >= -_NEGATIVE_SHARE * people.max())
 
 
-def _advanced(
-    integrator: Integrator, resume: Resume, earlier: Progress, half: Any = None
-) -> Progress:
-    """Take the steps of the answer; or those of its first or second `half`, as many as the check's."""
-    first, size = resume.first, integrator.mesh.size
-    refinement = resume.refinement_of(integrator.method)
-    last = size if resume.last is None else resume.last
-    last = min(last, size) if isinstance(last, int) else jnp.minimum(last, size)
-    count, skipped = (last - first + integrator.firings) * refinement, 0 if half is None else half
-    step = first * integrator.steps + skipped * count
-    progress = jax.tree.map(lambda a, b: jnp.where(step > 0, a, b), earlier, integrator.start())
-    return integrator.advance(progress, step, 2 * count if half is None else count, last)
+def _finished(model: Model, readout: Readout, integrator: Integrator, progress: Progress) -> Leg:
+    values, is_positive = _read(model, readout, integrator, progress)
+    step = 1 / (integrator.method.cells_per_unit * integrator.steps)
+    is_short = [(lag.delay > 0) & (lag.delay < step) for lag in integrator.system.lags.values()]
+    return Leg(values, progress.state.is_sound, is_positive, jnp.array([False, *is_short]).any())
+
+
+def _span(integrator: Integrator, resume: Resume) -> tuple[Any, Any]:
+    """The interval to stop before, and how many to take steps for, with those that firings cost."""
+    mesh = integrator.mesh
+    last = mesh.size if integrator.method.known_lengths else mesh.traced_size
+    if resume.last is not None:
+        are_plain = isinstance(last, int) and isinstance(resume.last, int)
+        last = min(resume.last, last) if are_plain else jnp.minimum(resume.last, last)
+    return last, last - resume.first + integrator.firings
+
+
+def _resumed(integrator: Integrator, step: Any, earlier: Progress) -> Progress:
+    return jax.tree.map(lambda a, b: jnp.where(step > 0, a, b), earlier, integrator.start())
 
 
 def blank_progress(model: Model, readout: Readout, method: Method) -> Progress:
@@ -125,53 +142,74 @@ def solve_once(
 ) -> tuple[Arrays, Progress]:
     """The values and the progress, unchecked."""
     integrator = integrator_of(model, readout, method)
-    progress = _advanced(integrator, resume, resume.earlier or integrator.start())
+    last, intervals = _span(integrator, resume)
+    step = resume.first * integrator.steps
+    progress = _resumed(integrator, step, resume.earlier) if resume.earlier else integrator.start()
+    progress = integrator.advance(progress, step, intervals * integrator.steps, last)
     return _read(model, readout, integrator, progress)[0], progress
 
 
-def solve_checked(
-    model: Model,
-    readout: Readout,
-    method: Method,
-    resume: Resume = WHOLE,
-    copy: Callable[[Bool[Array, ""]], Model] | None = None,
-) -> Solution:
-    """`copy` gives `model` for the check or else for the answer, so that their derivatives stay apart."""
-    of_answer, of_check = resume.earlier or [blank_progress(model, readout, method)] * 2
+def solve_leg(model: Model, readout: Readout, method: Method, steps: Index) -> Leg:
+    """Solve the whole run in `steps` steps an interval: those of the answer, or of its check."""
+    integrator = integrator_of(model, readout, method, steps)
+    last, intervals = _span(integrator, WHOLE)
+    # A loop of known length has the answer's turns, and for the check half of them do nothing.
+    count = intervals * (2 * method.refinement if method.known_lengths else steps)
+    return _finished(
+        model, readout, integrator, integrator.advance(integrator.start(), 0, count, last)
+    )
 
-    def leg(carried: Progress, number: Int[Array, ""]) -> tuple[Progress, Any]:
+
+def solve_checked(
+    model: Model, readout: Readout, method: Method, resume: Resume = WHOLE
+) -> Solution:
+    refinement = method.present_refinement
+    answering = integrator_of(model, readout, method)
+    last, intervals = _span(answering, resume)
+    count = intervals * refinement
+    of_answer = of_check = answering.start()
+    if resume.earlier:
+        of_answer, of_check = (_resumed(answering, resume.first, x) for x in resume.earlier)
+
+    def leg(carried: Progress, number: Index) -> tuple[Progress, tuple[Leg, Progress]]:
         is_check = number == 2
-        own, steps = (
-            copy(is_check) if copy else model,
-            jnp.where(is_check, 1, 2) * resume.refinement_of(method),
-        )
-        integrator = integrator_of(own, readout, method, steps)
+        integrator = answering.with_steps(jnp.where(is_check, 1, 2) * refinement)
         earlier = jax.tree.map(lambda a, b: jnp.where(is_check, a, b), of_check, carried)
-        progress = _advanced(integrator, resume, earlier, number % 2)
-        values, is_positive = _read(own, readout, integrator, progress)
-        step = 1 / (method.cells_per_unit * steps)
-        is_short = [(lag.delay > 0) & (lag.delay < step) for lag in integrator.system.lags.values()]
-        return progress, (values, progress, is_positive, jnp.array([False, *is_short]).any())
+        step = resume.first * integrator.steps + number % 2 * count
+        progress = integrator.advance(earlier, step, count, last)
+        return progress, (_finished(model, readout, integrator, progress), progress)
 
     # Three legs of equal length: the two halves of the answer, and the check. As turns of one
     # loop, they have the model compiled once.
     legs = jax.lax.scan(leg, of_answer, jnp.arange(3))[1]
-    values, progress, is_positive, _ = jax.tree.map(lambda x: x[1], legs)
-    coarse, of_check, _, has_short_delay = jax.tree.map(lambda x: x[2], legs)
+    answer, of_answer = jax.tree.map(lambda x: x[1], legs)
+    check, of_check = jax.tree.map(lambda x: x[2], legs)
+    fault = fault_of(model, readout, method, answer, check)
+    return Solution(answer.values, check.values, fault, (of_answer, of_check))
+
+
+def fault_of(
+    model: Model, readout: Readout, method: Method, answer: Leg, check: Leg
+) -> Int[Array, ""]:
+    """The number of the first of `FAULTS` that applies."""
     # A delay shorter than a step makes the error first-order.
-    gain = jnp.where(has_short_delay, min(method.gain, 1), method.gain)
-    is_finite, agrees = [], []
-    for name, value in values.items():
-        allowed = method.tolerance * readout.scale(value) + ABSOLUTE_TOLERANCE
-        is_finite.append(jnp.isfinite(value).all())
-        agrees.append(jnp.all(abs(value - coarse[name]) <= gain * allowed))
-    is_sound = progress.state.is_sound & of_check.state.is_sound
+    gain = jnp.where(check.has_short_delay, min(method.gain, 1), method.gain)
+    values, coarse, scales = (
+        ravel_pytree(arrays)[0]
+        for arrays in (answer.values, check.values, readout.scales(answer.values))
+    )
+    allowed = method.tolerance * scales + ABSOLUTE_TOLERANCE
+    conditions = (
+        is_valid(model),
+        jnp.isfinite(values).all(),
+        answer.is_sound & check.is_sound,
+        jnp.all(abs(values - coarse) <= gain * allowed),
+        answer.is_positive,
+    )
     fault = jnp.zeros((), int)
-    for code, holds in reversed(
-        list(enumerate((is_valid(model), is_finite, is_sound, agrees, is_positive), 1))
-    ):
-        fault = jnp.where(jnp.asarray(holds).all(), fault, code)
-    return Solution(values, coarse, fault, (progress, of_check))
+    for code, holds in reversed(list(enumerate(conditions, 1))):
+        fault = jnp.where(holds, fault, code)
+    return fault
 
 
 def unsolved(tolerance: float, fault: Any = 0) -> SolveError:

@@ -1,106 +1,133 @@
-"""The error check of derivatives, in either mode and to any order.
+"""Derivatives of a solve, in either mode and to any order, with the check of their error.
 
-A solve and its check are both differentiated, and a derivative on which they differ is NaN. Two
-operations do that. `fork` copies the parameters for the two solves, and `join` compares their
-results. On values they do nothing; on tangents each is the other's transpose, so in reverse mode
-the comparison happens at the parameters.
-
-A derivative near zero has no relative error. So `fork` also hands on the size of what it copied,
-and `join` allows a difference in proportion to that. A size of zero, as from a point that a loss
-has masked, gives exactly zero, whatever NaNs the solve made.
+The answer and its check are both differentiated, and a derivative on which they differ is NaN.
+One near zero has no relative error, so they may also differ in proportion to the size of its
+directions. A size of zero, as from a point that a loss has masked, gives exactly zero, whatever
+NaNs the solve made.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
-from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmal.core.copies import replaced
 from jaxmal.core.declarations import Parameter, parameters_of
-from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of, resolve
-from jaxmal.engine.check import ABSOLUTE_TOLERANCE, Solution, solve_checked
+from jaxmal.engine.check import (
+    ABSOLUTE_TOLERANCE,
+    FAILED,
+    OK,
+    Leg,
+    fault_of,
+    solve_leg,
+    status_of,
+)
+from jaxmal.engine.mesh import Index
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.system import outline
 
-Vector = Float[Array, "*batch numbers"]
-Size = Float[Array, "*batch"]
+Changes = Float[Array, " changes"]
+Readings = Float[Array, " readings"]
 #: A derivative may be off by this many times solver.tolerance.
 LOOSENESS = 10
 
 
-def _fork(x: Vector, weights: Vector, *, rtol: float, of_tangents: bool) -> list[Array]:
-    """A NaN weight marks a failed solve. A NaN sent back to one is a mask's, and counts as zero."""
-    sizes = jnp.where(jnp.isnan(weights) & ~(abs(x) > 0), 0, abs(x) * weights).sum(-1)
-    return [x, x, sizes if of_tangents else jnp.zeros_like(sizes)]
+class Variation(NamedTuple):
+    """What to differentiate by."""
+
+    #: The model after some changes, which are zero where the derivative is taken.
+    model_at: Callable[[Changes], Model]
+    #: For each, a change that is large.
+    sizes: Changes
 
 
-def _join(
-    a: Vector, b: Vector, size: Size, weights: Vector, *, rtol: float, of_tangents: bool
-) -> list[Array]:
-    agrees = jnp.isfinite(a) & (abs(a - b) <= rtol * abs(a) + abs(size[..., None]) * weights)
-    checked = jnp.where(size[..., None] == 0, 0, jnp.where(agrees, a, jnp.nan))
-    return [checked if of_tangents else a]
+class Derivative(NamedTuple):
+    #: The readings, as one vector and unchecked, and the fault of their solve.
+    values: Readings
+    fault: Int[Array, ""]
+    unchecked: Float[Array, " entries"]
+    is_right: Bool[Array, " entries"]
+
+    @property
+    def checked(self) -> Float[Array, " entries"]:
+        return jnp.where(self.is_right, self.unchecked, jnp.nan)
+
+    @property
+    def values_or_nan(self) -> Readings:
+        return jnp.where(self.fault == 0, self.values, jnp.nan)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """Of the values and the derivative together."""
+        status = status_of(self.fault)
+        return jnp.where((status == OK) & ~self.is_right.all(), FAILED, status)
 
 
-def _primitive(name: str, function: Callable[..., list[Array]]) -> Any:
-    """An operation that JAX takes for linear in all its operands but the last."""
+def differentiate(
+    variation: Variation,
+    readout: Readout,
+    method: Method,
+    directions: Sequence[Changes] = (),
+    weights: Readings | None = None,
+) -> Derivative:
+    """Differentiate the readings once along each of `directions`, in forward mode.
 
-    def shapes(*operands: Any, **params: Any) -> list[Any]:
-        x, size = operands[0], operands[0].update(shape=operands[0].shape[:-1])
-        return [x, x, size] if function is _fork else [x]
+    With `weights`, give the gradient of the weighted sum of that, in reverse mode.
+    """
+    method = dataclasses.replace(method, derivatives="forward" if weights is None else "reverse")
+    origin = jnp.zeros_like(variation.sizes)
 
-    def batched(operands: Any, axes: Any, **params: Any) -> Any:
-        pairs = list(zip(operands, axes, strict=True))
-        size = next(x.shape[at] for x, at in pairs if at is not None)
-        results = primitive.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs), **params)
-        return results, [0] * len(results)
+    def leg(steps: Index) -> tuple[Array, Leg]:
+        def read(changes: Changes) -> tuple[Readings, Leg]:
+            solved = solve_leg(variation.model_at(changes), readout, method, steps)
+            return ravel_pytree(solved.values)[0], solved
 
-    def jvp(operands: Any, tangents: Any, **params: Any) -> Any:
-        tangents = map(ad.instantiate_zeros, tangents[:-1])
-        changes = primitive.bind(*tangents, operands[-1], **params | {"of_tangents": True})
-        return primitive.bind(*operands, **params), changes
+        def gradient(changes: Changes) -> tuple[Changes, Leg]:
+            _, pull_back, solved = jax.vjp(read, changes, has_aux=True)
+            return pull_back(weights)[0], solved
 
-    def transpose(back: Any, *operands: Any, **params: Any) -> Any:
-        other = _JOIN if function is _fork else _FORK
-        results = other.bind(*map(ad.instantiate_zeros, back), operands[-1], **params)
-        pairs = zip(operands, [*results, None], strict=True)
-        return [result if ad.is_undefined_primal(x) else None for x, result in pairs]
+        innermost = read if weights is None else gradient
+        return functools.reduce(_along, directions, innermost)(origin)
 
-    primitive = jax.extend.core.Primitive(name)
-    primitive.multiple_results = True
-    primitive.def_impl(function)
-    primitive.def_abstract_eval(shapes)
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=True))
-    batching.primitive_batchers[primitive] = batched
-    ad.primitive_jvps[primitive], ad.primitive_transposes[primitive] = jvp, transpose
-    return primitive
+    # As turns of one loop, the two have the model compiled once.
+    legs = jax.lax.map(leg, method.present_refinement * jnp.array([2, 1]))
+    fine, answer = jax.tree.map(lambda x: x[0], legs)
+    coarse, check = jax.tree.map(lambda x: x[1], legs)
+    model = variation.model_at(origin)
+    fault = fault_of(model, readout, method, answer, check)
+
+    # A delay leaves derivatives by times second-order.
+    gain = min(method.gain, 2) if outline(model).has_lags else method.gain
+    rtol = gain * LOOSENESS * method.tolerance
+    scales = ravel_pytree(readout.scales(answer.values))[0]
+    least = readout.least_elasticity * scales * rtol + ABSOLUTE_TOLERANCE
+    size = jnp.prod(jnp.array([(abs(v) / variation.sizes).sum() for v in directions]))
+    is_masked = size == 0
+    if weights is not None:
+        least = (abs(weights) * least).sum() / variation.sizes
+        # A NaN that is sent back to a failed solve is a mask's, and counts as zero.
+        is_masked |= ((weights == 0) | (jnp.isnan(weights) & (fault != 0))).all()
+    agrees = jnp.isfinite(fine) & (abs(fine - coarse) <= rtol * abs(fine) + size * least)
+    return Derivative(
+        ravel_pytree(answer.values)[0],
+        fault,
+        jnp.where(is_masked, 0, fine),
+        is_masked | (agrees & (fault == 0)),
+    )
 
 
-_FORK, _JOIN = _primitive("fork", _fork), _primitive("join", _join)
-
-
-def _flat(x: Any, like: Any) -> Vector:
-    return jnp.broadcast_to(jnp.asarray(x, float), jnp.shape(like)).ravel()
-
-
-def fork(x: Array, weights: Array, rtol: float) -> tuple[Array, Array, Size]:
-    weights = jax.lax.stop_gradient(_flat(weights, x))
-    a, b, size = _FORK.bind(_flat(x, x), weights, rtol=rtol, of_tangents=False)
-    return a.reshape(jnp.shape(x)), b.reshape(jnp.shape(x)), size
-
-
-def join(a: Array, b: Array, size: Size, weights: Array, rtol: float) -> Array:
-    weights = jax.lax.stop_gradient(_flat(weights, a))
-    (joined,) = _JOIN.bind(_flat(a, a), _flat(b, a), size, weights, rtol=rtol, of_tangents=False)
-    return joined.reshape(jnp.shape(a))
+def _along(
+    function: Callable[[Changes], tuple[Array, Leg]], direction: Changes
+) -> Callable[[Changes], tuple[Array, Leg]]:
+    return lambda changes: jax.jvp(function, (changes,), (direction,), has_aux=True)[1:]
 
 
 def large_changes(model: Model) -> Model:
@@ -127,42 +154,3 @@ def large_changes_at(model: Model, paths: Sequence[str]) -> Float[Array, " paths
     names = {each.parameter.name for each in addresses}
     numbers = {name: numbers_of(getattr(large, name)) for name in names}
     return jnp.array([1.0, *(jnp.max(numbers[a.parameter.name][a.slices]) for a in addresses)])[1:]
-
-
-def solve_with_derivatives(
-    model_at: Callable[[PyTree], Model], at: PyTree, sizes: PyTree, readout: Readout, method: Method
-) -> tuple[Arrays, Solution]:
-    """The values of ``model_at(at)`` with checked derivatives by `at`, or NaN; and the solution.
-
-    `sizes` holds, for each number of `at`, a change that is large for it.
-    """
-    model = jax.lax.stop_gradient(model_at(at))
-    # A delay leaves derivatives by times second-order.
-    gain = min(method.gain, 2) if outline(model).has_lags else method.gain
-    rtol, (leaves, structure) = gain * LOOSENESS * method.tolerance, jax.tree.flatten(at)
-    forks = [
-        fork(x, 1 / size, rtol) for x, size in zip(leaves, jax.tree.leaves(sizes), strict=True)
-    ]
-    # Every derivative of this is the product of the sizes of its directions.
-    size = jnp.exp(sum(each[2] for each in forks))
-
-    def copy(is_check: Bool[Array, ""]) -> Model:
-        return model_at(
-            jax.tree.unflatten(structure, [jnp.where(is_check, b, a) for a, b, _ in forks])
-        )
-
-    solution = solve_checked(model, readout, method, copy=copy)
-
-    def checked(name: str, value: Array) -> Array:
-        least = readout.least_elasticity * readout.scale(value) * rtol + ABSOLUTE_TOLERANCE
-        return join(value, solution.coarse[name], size, least, rtol)
-
-    return {k: checked(k, v) for k, v in solution.values_or_nan.items()}, solution
-
-
-def nan_unless(good: Bool[Array, ""], value: Array, inputs: Any) -> Array:
-    """`value`, or else NaN with derivatives by `inputs` that are NaN unless it is masked."""
-    sizes = (fork(leaf, jnp.ones(()), 0.0)[2] for leaf in jax.tree.leaves(inputs))
-    size, zero = sum(sizes, jnp.zeros(())), jnp.zeros_like(value)
-    flag = join(zero, zero, jnp.exp(size), jnp.where(good, 1.0, jnp.nan), 0.0)
-    return jnp.where(good, value, jnp.nan) + flag

@@ -72,7 +72,7 @@ class History(NamedTuple):
     values: dict[str, Float[Array, "rows 3 ..."]]
 
     @classmethod
-    def before(cls, start: float, values: Arrays, rows: int) -> "History":
+    def before(cls, start: Time, values: Arrays, rows: int) -> "History":
         still = {
             k: jnp.broadcast_to(x.astype(float), (rows, 3, *x.shape)) for k, x in values.items()
         }

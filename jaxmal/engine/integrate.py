@@ -10,12 +10,16 @@ from jaxtyping import Array, Bool
 from jaxmal.core.derived import transfer_flows
 from jaxmal.core.flows import Arrays
 from jaxmal.core.schedules import SAME_TIME
+from jaxmal.engine.adjoint import Tape, reversible_loop
 from jaxmal.engine.history import History, Parabola
 from jaxmal.engine.mesh import Index, Interval, Mesh, put
 from jaxmal.engine.methods import Method
 from jaxmal.engine.system import Inputs, System, Time, Unknowns
 from jaxmal.engine.tally import Sums, Tally
 from jaxmal.engine.triggers import Margins, first_firing
+
+#: Of the gradients that tools take: at the first try, and at the last.
+_USUAL_REFINEMENT, _MOST_REFINEMENT = 2, 128
 
 
 class Watch(NamedTuple):
@@ -45,10 +49,13 @@ class State(NamedTuple):
     is_sound: Bool[Array, ""]
 
 
+#: A state's first three members at each saved time, and in one spare row; or their tally.
+Saved = tuple[Arrays, Arrays, Arrays] | Sums
+
+
 class Progress(NamedTuple):
     state: State
-    #: The state's first three members at each saved time, and in one spare row; or their tally.
-    saved: tuple[Arrays, Arrays, Arrays] | Sums
+    saved: Saved
 
 
 class Integrator:
@@ -66,16 +73,21 @@ class Integrator:
         sizes = (each.size for each in system.conditions(system.initial).values())
         self.firings = sum(sizes) * method.locates_triggers
 
+    def with_steps(self, steps: Any) -> "Integrator":
+        return Integrator(self.system, self.mesh, self.method, steps, self.tally)
+
     def start(self, states: Arrays | None = None) -> Progress:
         system, history, watch = self.system, None, None
         states = states or system.initial
         switches, conditions = system.switches(), system.conditions(states)
-        happened = {name: switches[name] < system.start - SAME_TIME for name in system.transfers}
+        happened = {
+            name: switches[name] < system.traced_start - SAME_TIME for name in system.transfers
+        }
         if system.lags:
             longest = max(lag.longest for lag in system.lags.values())
             intervals = self.mesh.most_intervals_within(longest) + self.firings
             rows = intervals * 2 * (self.method.room or self.method.refinement)
-            history = History.before(system.start, system.lagged(states), rows)
+            history = History.before(system.traced_start, system.lagged(states), rows)
         if system.triggers:
             happened |= {name: jnp.zeros(each.shape, bool) for name, each in conditions.items()}
             armed = {name: each <= 0 for name, each in conditions.items()}
@@ -91,11 +103,13 @@ class Integrator:
     def advance(self, progress: Progress, first: Any, count: Any, last: Any) -> Progress:
         """Take `count` steps from number `first`, and none in the interval `last` or after it.
 
-        Both are multiples of the refinement. For reverse mode, `count` is a plain integer.
+        Both are multiples of the refinement. Where loops need their lengths, `count` is a plain integer.
         """
-        # Reverse mode keeps the state at each turn, and recomputes the rest. A history is large,
-        # so a turn then holds several steps of one interval.
-        is_grouped = self.method.reversible and self.system.lags and not self.firings
+        has_known_length = self.method.known_lengths and isinstance(count, int)
+        is_checkpointed = has_known_length and self.method.reversible
+        # A checkpoint keeps the state at each turn. A history is large, so a turn then holds
+        # several steps of one interval.
+        is_grouped = is_checkpointed and self.system.lags and not self.firings
         size = self.method.refinement if is_grouped else 1
 
         def steps(number: Index, state: State) -> tuple[State, Index]:
@@ -106,21 +120,33 @@ class Integrator:
             )
             return state, rows[-1]
 
-        def turn(number: Index, progress: Progress) -> Progress:
-            take = jax.checkpoint(steps, prevent_cse=False) if self.method.reversible else steps
+        def turn(number: Index, state: State, saved: Saved) -> tuple[State, Saved]:
+            take = jax.checkpoint(steps, prevent_cse=False) if is_checkpointed else steps
             # A card would by default multiply float32 matrices with only three digits.
             with jax.default_matmul_precision("highest"):
-                state, row = take(jnp.asarray(first + number * size, int), progress.state)
-            if self.tally and isinstance(progress.saved, Sums):
-                return Progress(state, self.tally.added(progress.saved, row, state[:3]))
-            saved = jax.tree.map(lambda rows, new: put(rows, new, row), progress.saved, state[:3])
-            return Progress(state, saved)
+                state, row = take(jnp.asarray(first + number * size, int), state)
+            if self.tally and isinstance(saved, Sums):
+                return state, self.tally.added(saved, row, state[:3])
+            return state, jax.tree.map(lambda rows, new: put(rows, new, row), saved, state[:3])
 
-        if self.method.known_lengths and isinstance(count, int):
+        if has_known_length:
             # As rows of a scan, the numbers show what can be worked out before the loop.
             numbers = jnp.arange(count // size)
-            return jax.lax.scan(lambda done, k: (turn(k, done), None), progress, numbers)[0]
-        return jax.lax.fori_loop(0, count // size, turn, progress)
+            done = jax.lax.scan(lambda done, k: (turn(k, *done), None), tuple(progress), numbers)[0]
+        elif self.method.reversible:
+            done = reversible_loop(turn, count, *progress, self._tape(progress.state))
+        else:
+            done = jax.lax.fori_loop(0, count, lambda k, done: turn(k, *done), tuple(progress))
+        return Progress(*done)
+
+    def _tape(self, state: State) -> Tape:
+        method = self.method
+        intervals = self.mesh.size + self.firings
+        usual = min(method.refinement, _USUAL_REFINEMENT)
+        most = max(method.room, method.refinement)
+        # A history's size sets the kernel's refinement anyway. Any other kernel serves all that follow.
+        most = most if self.system.lags else max(most, _MOST_REFINEMENT)
+        return Tape.sized_for(state, 2 * usual * intervals, 2 * most * intervals)
 
     def _step(self, number: Index, last: Any, before: State) -> tuple[State, Index]:
         """The state after a step, and the row of the saved time that it leads to."""
@@ -173,7 +199,7 @@ class Integrator:
             is_felt = effects <= interval.number
             side = (
                 jnp.where(is_felt, causes, -1).max(),
-                jnp.where(is_felt, self.mesh.size, causes).min(),
+                jnp.where(is_felt, self.mesh.traced_size, causes).min(),
             )
             pasts[name] = history.past(name, system.lags[name].delay, span, side, latest[name])
         return Inputs(pieces, pasts, state.happened)

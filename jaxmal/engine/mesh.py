@@ -2,7 +2,8 @@
 
 Nodes are known before tracing: saved times, the knots of schedules, and equal cells between them.
 Switches are the breakpoints that parameters move. They are merged in among the nodes, so the
-number of intervals is static while their ends stay differentiable.
+number of intervals is static while their ends stay differentiable. Nodes are data, in arrays of a
+round size, so that one kernel serves runs between any dates.
 """
 
 import itertools
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmal.core.as_data import as_data, rounded_up
 from jaxmal.core.schedules import SAME_TIME, Pulse
 from jaxmal.engine.system import System, Time
 from jaxmal.errors import InputError
@@ -21,6 +23,8 @@ from jaxmal.errors import InputError
 MOST_CELLS = 2_500_000
 #: Parts enough for a campaign of 98% coverage. Each costs its steps in every run, short or not.
 _PARTS, _MOST_PULSES_CUT = 8, 16
+#: Thirty years at the usual steps.
+_LEAST_NODES = 1024
 Index = Int[Array, ""]
 
 
@@ -76,6 +80,27 @@ class Interval(NamedTuple):
     closes_period: Bool[Array, ""]
 
 
+class _Tables(NamedTuple):
+    """By node, with the last repeated up to a round number."""
+
+    nodes: Float[Array, " nodes"]
+    #: Of the cell that follows it: the middle, and the row of the next saved time.
+    middles: Float[Array, " nodes"]
+    rows: Int[Array, " nodes"]
+    is_saved: Bool[Array, " nodes"]
+    length: Index
+
+    @classmethod
+    def of(cls, nodes: np.ndarray, saved_times: np.ndarray) -> "_Tables":
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        # Switches from the last node on write to a spare row.
+        rows = np.searchsorted(saved_times, np.append(middles, np.inf))
+        is_saved = np.diff(rows, prepend=0) > 0
+        size = rounded_up(len(nodes), _LEAST_NODES)
+        columns = (np.pad(x, (0, size - len(x)), "edge") for x in (nodes, middles, rows, is_saved))
+        return cls(*map(as_data, (*columns, len(nodes))))
+
+
 class Mesh:
     """Interval k runs from breakpoint k to the next. In a tie, nodes come before switches.
 
@@ -83,7 +108,8 @@ class Mesh:
     `cuts_pulses` has several intervals in each short pulse, which saves a retry.
 
     Attributes:
-        size: The number of intervals.
+        size: The number of intervals. Any after them have no length.
+        traced_size: The same, as data.
         places: By schedule and transfer, the number of each switch among all the breakpoints.
         delayed: By lag, those numbers for the start and every switch, now and a delay later.
     """
@@ -99,6 +125,8 @@ class Mesh:
         start, end = system.start, max(saved_times[-1], system.start + 10 * SAME_TIME)
         fixed = np.concatenate([[start, end], saved_times, system.knots(end)])
         self.nodes, self.saved_times = _nodes(fixed, cells_per_unit), saved_times
+        self._tables = _Tables.of(self.nodes, saved_times)
+        start, end = self._tables.nodes[0], self._tables.nodes[-1]
 
         def in_run(times: Array) -> Array:
             # Not jnp.clip, which halves the derivative in a tie.
@@ -121,6 +149,7 @@ class Mesh:
         self._places = earlier.sum(1) + self._nodes_up_to(times)
         self._margin = 0.5 / cells_per_unit + 2 * SAME_TIME if is_graded else 0.0
         self.size = len(self.nodes) - 1 + times.size
+        self.traced_size = self._tables.length - 1 + times.size
 
         sizes = [each.size for each in (*named.values(), *later)]
         parts = jnp.split(self._places, np.cumsum(sizes, dtype=int))
@@ -133,13 +162,14 @@ class Mesh:
         }
 
     def _nodes_up_to(self, times: Float[Array, "..."]) -> Int[Array, "..."]:
-        return jnp.sum(self.nodes <= times[..., None] + SAME_TIME, axis=-1)
+        reached = jnp.sum(self._tables.nodes <= times[..., None] + SAME_TIME, axis=-1)
+        return jnp.minimum(reached, self._tables.length)
 
     def intervals_before(self, time: Time) -> Index:
         """How many intervals are over before a switch at `time` could end one."""
         time -= self._margin
         before = self._nodes_up_to(time) + jnp.sum(self._switches < time) - 1
-        return jnp.clip(before, 0, self.size)
+        return jnp.clip(before, 0, self.traced_size)
 
     def most_intervals_within(self, span: float) -> int:
         cells = np.searchsorted(self.nodes, self.nodes + span) - np.arange(len(self.nodes))
@@ -149,14 +179,11 @@ class Mesh:
         """Its time, the last node that is not after it, and whether it is that node."""
         node, here = number - jnp.sum(self._places <= number), self._places == number
         moving = jnp.where(here, self._switches, 0.0).sum()
-        return jnp.where(here.any(), moving, pick(self.nodes, node)), node, ~here.any()
+        return jnp.where(here.any(), moving, pick(self._tables.nodes, node)), node, ~here.any()
 
     def interval(self, number: Index) -> Interval:
         begin, node, at_node = self._breakpoint(number)
-        middles = (self.nodes[1:] + self.nodes[:-1]) / 2
-        # Switches from the last node on write to a spare row.
-        rows = np.searchsorted(self.saved_times, np.append(middles, np.inf))
-        is_saved = np.diff(rows, prepend=0) > 0
+        _, middles, rows, is_saved, _ = self._tables
         end, next_node, at_next_node = self._breakpoint(number + 1)
         opens, closes = at_node & pick(is_saved, node), at_next_node & pick(is_saved, next_node)
         return Interval(number, begin, end, pick(middles, node), pick(rows, node), opens, closes)

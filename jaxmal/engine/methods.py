@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxmal.core.as_data import as_data
 from jaxmal.core.derived import LARGE_STATE, state_size
 from jaxmal.core.equations import Equations
 from jaxmal.core.flows import Arrays, Flow, rates_of_change
@@ -31,6 +32,7 @@ _STAGES = np.array([
 # fmt: on
 #: The stiff method factors a dense Jacobian, so a larger model gets more steps instead.
 _LARGEST_STIFF_FALLBACK = 300
+_FACTORS_OF_PURE_FUNCTIONS = 1, 4, 16, 64
 
 
 def runge_kutta(
@@ -66,11 +68,11 @@ class Method:
         solver: As ``solver.method``.
         cells_per_unit: How many intervals of the mesh fill a unit of time.
         gain: How many times larger than the answer's error its difference from the check is taken to be.
-        derivatives: ``"forward"`` or ``"reverse"`` if they are to be taken. Reverse mode needs loops
-            of known length, which cost time.
+        derivatives: ``"forward"`` or ``"reverse"`` if they are to be taken.
         known_lengths: Whether to compile again for each span of the mesh, so that the host need
             not ask after each step whether it was the last.
         room: If not 0, one kernel serves every refinement up to this, and is told which.
+        traced_refinement: Within such a kernel, the one that it was told.
         tallies: Whether outcomes are summed on the way, where they can be, and no rows are saved.
     """
 
@@ -85,12 +87,20 @@ class Method:
     known_lengths: bool = False
     tallies: bool = False
     room: int = 0
+    traced_refinement: Int[Array, ""] | None = dataclasses.field(default=None, compare=False)
     #: Whether triggers fire within a step, and not at its end.
     locates_triggers: ClassVar[bool] = True
 
     @property
     def reversible(self) -> bool:
         return self.derivatives == "reverse"
+
+    @property
+    def present_refinement(self) -> int | Int[Array, ""]:
+        """The refinement to solve at. It is data, unless loops need their lengths."""
+        if self.traced_refinement is not None:
+            return self.traced_refinement
+        return self.refinement if self.known_lengths else as_data(self.refinement)
 
     def step(
         self,
@@ -108,7 +118,7 @@ class Method:
 
             # Local errors add up over a run, so each is held far below the tolerance on the
             # result. It falls with the step as a fixed step's would, so the check's is looser.
-            local = max(1e-4 * self.tolerance, 1e-13) * (2 * self.refinement / steps) ** 4
+            local = max(1e-4 * self.tolerance, 1e-13) * (2 * self.present_refinement / steps) ** 4
             return diffrax_step.step(self.solver, field, *span, y, local, self.reversible)
         stiff = self.stiff_courses(system, inputs, span, y[0])
 
@@ -218,9 +228,29 @@ def fine_ladder(model: Equations, refinement: int = 1) -> list[Method]:
     return [dataclasses.replace(first, refinement=k, room=room) for k in rungs] + later
 
 
-def sole_method(model: Equations, refinement: int = 1) -> Method:
-    """The method of a pure function, which cannot retry."""
-    return dataclasses.replace(next(ladder(model, refinement)), cuts_pulses=True)
+class Tier(NamedTuple):
+    """The refinements that a pure function tries in turn with one copy of its code."""
+
+    method: Method
+    refinements: tuple[int, ...]
+
+
+def tiers(
+    model: Equations, refinement: int, derivatives: str, adapted: Callable[[Method], Method]
+) -> list[Tier]:
+    """What a pure function tries. It keeps to one solver, since all that it may try is compiled."""
+    first = dataclasses.replace(next(ladder(model, refinement, derivatives)), cuts_pulses=True)
+    has = outline(model)
+    if _is_adaptive(first.solver) and not (has.has_lags or has.has_triggers):
+        return [Tier(adapted(first), (first.refinement,))]
+    refinements = tuple(first.refinement * factor for factor in _FACTORS_OF_PURE_FUNCTIONS)
+    roomy = dataclasses.replace(first, room=refinements[-1], precision="float64")
+    first = adapted(first)
+    # These would slow the first try: a history long enough for the last, a loop of unknown length
+    # on a card, or float64 in place of float32.
+    if has.has_lags or first.known_lengths or first.precision != roomy.precision:
+        return [Tier(first, refinements[:1]), Tier(roomy, refinements[1:])]
+    return [Tier(roomy, refinements)]
 
 
 def _is_adaptive(solver: Any) -> bool:

@@ -7,12 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmal.core.flows import Arrays
+from jaxmal.core.as_data import as_data, rounded_up
+from jaxmal.core.derived import LARGE_STATE, state_size
+from jaxmal.core.flows import Arrays, align
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
 from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, suggest
+
+#: Twenty years by month.
+_LEAST_ROWS = 256
 
 
 class Readout(abc.ABC):
@@ -36,6 +41,9 @@ class Readout(abc.ABC):
     def scale(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
         """The size that each value's error is relative to."""
         return jnp.abs(values)
+
+    def scales(self, readings: Arrays) -> Arrays:
+        return {name: self.scale(values) for name, values in readings.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +101,17 @@ class Trajectory(Readout):
         return self.counted
 
     def read(self, run: Run) -> Arrays:
-        return {**run.levels, **run.counts}
+        is_padding = as_data(np.diff(self.times, prepend=-np.inf) == 0)
+        return {
+            name: jnp.where(align(is_padding, rows.shape, name), jnp.zeros_like(rows), rows)
+            for name, rows in (run.levels | run.counts).items()
+        }
+
+    def padded(self, model: Model) -> "Trajectory":
+        """With the last time repeated up to a round number of rows, in which it reads zeros."""
+        least = _LEAST_ROWS if state_size(model) <= LARGE_STATE else 1
+        spare = rounded_up(len(self.times), least) - len(self.times)
+        return dataclasses.replace(self, times=self.times + self.times[-1:] * spare)
 
     def scale(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
         # A series that passes through zero has no relative error there.

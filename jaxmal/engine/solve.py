@@ -1,27 +1,23 @@
 """Pure functions of one model, which compose with `jit`, `vmap` and `grad`."""
 
-import dataclasses
-import functools
 import math
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmal.core.editing import essentials, is_valid
+from jaxmal.core.editing import essentials
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.core.values import is_traced
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import FAULTS, solve_checked, unsolved
-from jaxmal.engine.derivatives import large_changes, solve_with_derivatives
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, ladder, sole_method
+from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
 from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, ResultWarning
@@ -36,52 +32,13 @@ def checked_values(
     return solution.values_or_nan, solution.fault.astype(float)
 
 
-@eqx.filter_custom_jvp
-def _differentiable(model: Model, *, readout: Readout, method: Method) -> tuple[Arrays, Array]:
-    return checked_values(readout, method, model)
-
-
-@_differentiable.def_jvp
-def _differentiable_jvp(primals: Any, tangents: Any, *, readout: Readout, method: Method) -> Any:
-    (model,), (tangent,), method = (
-        primals,
-        tangents,
-        dataclasses.replace(method, derivatives="reverse"),
-    )
-    moving = jax.tree.map(lambda _, change: change is not None, model, tangent)
-    (varied, held), (sizes, held_sizes) = (
-        eqx.partition(x, moving) for x in (model, large_changes(model))
-    )
-    # Under vmap this gives each point its own copy, so that its derivative is checked before
-    # it joins a sum. The rest are copied too, since a second derivative may be by one of them.
-    valid = is_valid(model)
-    sizes = jax.tree.map(lambda size: jnp.where(valid, size, 1.0), sizes)
-
-    def checked(varied: Model) -> tuple[Arrays, Array]:
-        values, solution = solve_with_derivatives(
-            lambda parts: eqx.combine(*parts), (varied, held), (sizes, held_sizes), readout, method
-        )
-        return values, solution.fault.astype(float)
-
-    return jax.jvp(checked, (varied,), (tangent,))
-
-
-@functools.partial(jax.jit, static_argnames=("readout", "refinement"))
-def read_or_nan(model: Model, readout: Readout, refinement: int = 1) -> tuple[Arrays, Array]:
-    """The values by the first method, or NaN, and the fault. Their derivatives are checked."""
-    method = sole_method(model, refinement * readout.refinement)
-    values, fault = _differentiable(model, readout=readout, method=method)
-    return values, fault.astype(int)
-
-
 def _read_and_explain(model: Model, readout: Readout) -> Arrays:
     values, fault = read_or_nan(essentials(model), readout)
     if not is_traced(fault) and fault:
         warnings.warn(
             f"The result is NaN: {FAULTS[fault]}. "
-            + "This function cannot retry, as jm.simulate and jm.sweep do. Raise "
-            "solver.steps_per_year, or set solver.method to 'adaptive' or 'stiff'."
-            * int(fault > 1),
+            + "Even 64 times the steps did not mend it. Look for an extreme rate, or set "
+            "solver.method to 'stiff'." * int(fault > 1),
             ResultWarning,
             stacklevel=3,
         )
@@ -92,9 +49,9 @@ def evaluate(model: Model, outcome: str | None = None) -> Any:
     """The value of an outcome: a scalar for ``incidence.patch2``, a vector for ``incidence``.
 
     With no name, a dictionary of them all. A value or a derivative that fails its error check is
-    NaN, and outside `jit` and `vmap` a warning says why a value did. Mask a failed value with
-    ``jnp.where`` and it adds nothing to a gradient. To mend either, raise
-    ``solver.steps_per_year``, or set ``solver.method``.
+    solved again with up to 64 times the steps, also under `jit`, `vmap` and `grad`. If it still
+    fails it is NaN, and outside `jit` and `vmap` a warning says why a value did. Mask a failed
+    value with ``jnp.where`` and it adds nothing to a gradient.
     """
     model = prepare(model, may_be_traced=True)
     names = model.outcome_names(outcome)
@@ -143,8 +100,14 @@ def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:
     """One concrete model's values, by the first method that passes its check."""
     for method in ladder(model, readout.refinement):
         values, fault = jax.device_get(
-            compiled(Partial(checked_values, (readout, method)), model)()
+            compiled(Partial(checked_values, (readout, method)), model, method)()
         )
         if not fault:
             return values
     raise unsolved(model.solver_tolerance, int(fault))
+
+
+def solve_trajectory(model: Model, readout: Trajectory) -> dict[str, np.ndarray]:
+    """As `solve_surely`, by a kernel that also serves other times."""
+    padded = solve_surely(model, readout.padded(model))
+    return {name: rows[: len(readout.times)] for name, rows in padded.items()}

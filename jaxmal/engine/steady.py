@@ -14,8 +14,8 @@ from jaxmal.core.model import Model
 from jaxmal.core.reproduction import check_infected, next_generation, switched_off
 from jaxmal.core.steady_state import steady_run
 from jaxmal.core.values import is_traced, listed
-from jaxmal.engine.derivatives import nan_unless
 from jaxmal.engine.entry import prepare
+from jaxmal.engine.masking import nan_unless
 from jaxmal.errors import ResultWarning
 
 NO_STEADY_STATE = (

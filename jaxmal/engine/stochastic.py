@@ -211,10 +211,9 @@ def replicate(
             smooth.start(), 0, (first + smooth.firings) * smooth.steps, first
         )
         progress = Progress(state._replace(states=rounded(state.states)), saved)
+    size = mesh.size if method.known_lengths else mesh.traced_size
     euler = Integrator(system, mesh, Euler(**vars(method), key=stepping), smooth.steps)
-    progress = euler.advance(
-        progress, first * euler.steps, (mesh.size - first) * euler.steps, mesh.size
-    )
+    progress = euler.advance(progress, first * euler.steps, (size - first) * euler.steps, size)
     run = saved_run(model, mesh, progress)
     is_finite = jnp.stack([jnp.isfinite(state).all() for state in run.states.values()]).all()
     status = jnp.where(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmal import cache
+from jaxmal.core.as_data import as_data
 from jaxmal.core.derived import (
     as_now,
     as_y,
@@ -76,6 +77,7 @@ class System:
                 raise InputError(f"No flow counts '{name}'. {suggest(name, known)}")
         self.start, self.axes, self.compartments = model.start, model.axes(), model.compartments
         self.shape = model.shape
+        self.traced_start = as_data(model.start)
         self.initial = {name: each.astype(dtype) for name, each in initial_states(model).items()}
         self.no_counts = {name: jnp.zeros(known[name], dtype) for name in counters}
         self.schedules = schedules_of(model)

@@ -13,8 +13,8 @@ from jaxmal.batches.retries import Execution, Readings, map_points
 from jaxmal.core.editing import is_valid, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
-from jaxmal.engine.check import OK, solve_once
-from jaxmal.engine.derivatives import large_changes_at, solve_with_derivatives
+from jaxmal.engine.check import OK, solve_once, status_of
+from jaxmal.engine.derivatives import Variation, differentiate, large_changes_at
 from jaxmal.engine.methods import Method
 from jaxmal.inference.problem import Problem, Terms
 
@@ -48,17 +48,22 @@ def _predictions(terms: Terms, method: Method, model: Model, row: Array) -> tupl
     """
     values, direction, data = jnp.split(row, [len(terms.names), 2 * len(terms.names)])
 
-    def predicted(values: Array) -> Any:
-        own, at = values[: len(terms.paths)], functools.partial(with_point, model, terms.paths)
-        sizes = large_changes_at(at(own), terms.paths)
-        checked, solution = solve_with_derivatives(at, own, sizes, terms.likelihood.readout, method)
-        cells = jnp.concatenate(terms.at(solution.values["values"], values, data.reshape(2, -1)))
-        return (cells, checked["values"]), solution.status
+    data = data.reshape(2, -1)
+    count = len(terms.paths)
 
-    (cells, _), (slopes, checked), status = jax.jvp(
-        predicted, (values,), (direction,), has_aux=True
+    def model_at(changes: Array) -> Model:
+        return with_point(model, terms.paths, values[:count] + changes)
+
+    sizes = large_changes_at(model_at(jnp.zeros(count)), terms.paths)
+    readout = terms.likelihood.readout
+    found = differentiate(Variation(model_at, sizes), readout, method, [direction[:count]])
+    cells, slopes = jax.jvp(
+        lambda read, values: jnp.concatenate(terms.at(read, values, data)),
+        (found.values, values),
+        (found.unchecked, direction),
     )
-    return jnp.concatenate([~jnp.isnan(checked).any(keepdims=True), cells, slopes]), status
+    is_resolved = found.is_right.all(keepdims=True)
+    return jnp.concatenate([is_resolved, cells, slopes]), status_of(found.fault)
 
 
 @functools.partial(jax.jit, static_argnames="terms")

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.batches.gradients import status_with
 from jaxmal.batches.retries import Execution, map_points
 from jaxmal.core.derived import people_by_patch
 from jaxmal.core.editing import in_float64, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import OK
-from jaxmal.engine.derivatives import solve_with_derivatives
+from jaxmal.engine.derivatives import Derivative, Variation, differentiate
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.inference.course_priors import Courses, Part
 from jaxmal.inference.latent import Linear, Posterior
@@ -24,6 +23,9 @@ from jaxmal.inference.observations import Observed
 from jaxmal.inference.unknowns import REACH, Unknowns
 
 Points = Float[np.ndarray, "points unknowns"]
+
+#: About how many a search makes.
+_LINEARISATIONS = 10
 
 
 def _slopes(
@@ -37,18 +39,16 @@ def _slopes(
     """The readings, then their derivatives by the paths numbered `by`, unchecked; the status is of both."""
     directions = np.eye(len(paths))[list(by)]
 
-    def readings(changes: Float[Array, " by"]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        def model_at(changes: Array) -> Model:
-            # A sum, since a matrix product would leave the CPU's kernel unfused.
-            return with_point(model, paths, row + (changes[:, None] * directions).sum(0))
+    def model_at(changes: Float[Array, " by"]) -> Model:
+        # A sum, since a matrix product would leave the CPU's kernel unfused.
+        return with_point(model, paths, row + (changes[:, None] * directions).sum(0))
 
-        sizes = jnp.maximum(abs(row[np.array(by)]), 0.1)
-        checked, solution = solve_with_derivatives(model_at, changes, sizes, readout, method)
-        values = solution.values["values"]
-        return (values, checked["values"]), (values, solution.status)
-
-    (slopes, checked), (values, status) = jax.jacfwd(readings, has_aux=True)(jnp.zeros(len(by)))
-    return jnp.append(values, slopes), status_with(status, checked)
+    variation = Variation(model_at, jnp.maximum(abs(row[np.array(by)]), 0.1))
+    found = jax.vmap(
+        lambda direction: differentiate(variation, readout, method, [direction]),
+        out_axes=Derivative(None, None, 1, 1),  # type: ignore[arg-type]
+    )(jnp.eye(len(by)))
+    return jnp.append(found.values, found.unchecked), found.status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +124,15 @@ class Predictor:
         task = Partial(_slopes, (self.readout, self.paths, tuple(by.tolist())))
         tried = list(ladder(in_float64(self.model), 1, "forward"))[: None if is_checked else 1]
         execution = Execution(on_cpu=8 if len(self.model.patches) <= 1 else 1)
-        read, status = map_points(task, self.model, (), self.values(points), tried, execution)
+        read, status = map_points(
+            task,
+            self.model,
+            (),
+            self.values(points),
+            tried,
+            execution,
+            solves=len(by) * _LINEARISATIONS,
+        )
         values, slopes = np.split(read, [len(self.readout.is_reported)], axis=1)
         values = np.maximum(values[:, self.cells], LEAST)
         slopes = slopes.reshape(len(points), -1, len(by))[:, self.cells] / values[..., None]

@@ -15,7 +15,8 @@ from jaxmal.core.editing import in_float64, with_point
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.solve import read_or_nan, solve_surely
+from jaxmal.engine.reading import read_or_nan
+from jaxmal.engine.solve import solve_surely
 from jaxmal.errors import InputError, SolveError
 from jaxmal.inference.families import OF_COUNTS, families_of
 from jaxmal.inference.likelihoods import Likelihood

@@ -22,6 +22,7 @@ from jaxmal.batches.sharing import reach
 from jaxmal.batches.sweeping import _Attempt
 from jaxmal.batches.workers import chunk_width
 from jaxmal.engine.backends import cpu, kernel
+from jaxmal.engine.backends.executables import jitted
 from jaxmal.engine.backends.kernel import Kernel, Partial, compiled
 from jaxmal.engine.methods import ladder
 from jaxmal.engine.readouts import Outcomes
@@ -34,7 +35,7 @@ OUTCOME, PATHS = "incidence.patch2", ("connectedness",)
 def kernel_and_arguments(name, model):
     method = next(ladder(model, 1, "reverse" * (name == "likelihood")))
     if name == "sweep":
-        attempt = _Attempt(model, PATHS, Outcomes((OUTCOME,)), method, 8)
+        attempt = _Attempt(model, PATHS, Outcomes((OUTCOME,)), method, 8, 8)
         points = np.linspace(0, 1, 8)[None], np.zeros(8, int)
         return attempt.kernel(None), (attempt.nothing, np.array([0, 10**6]), *points)
     if name == "threshold":
@@ -45,12 +46,12 @@ def kernel_and_arguments(name, model):
             model, pd.DataFrame({"start": [2018], "end": [2019], "count": [9]}), PATHS
         )
         task, columns = (Partial(loss_gradient, (problem.terms,)), ()), 1 + problem.data.size
-    return compiled(Partial(at_point, (*task, method)), model, 1), (np.ones((columns, 8)),)
+    return compiled(Partial(at_point, (*task, method)), model, method, 1), (np.ones((columns, 8)),)
 
 
 def assert_tuned(name, model):
     kernel, arguments = kernel_and_arguments(name, model)
-    lowered = cpu.jitted(kernel.func.program).lower(*kernel.args, *arguments)
+    lowered = jitted(kernel.func.program, cpu).lower(*kernel.args, *arguments)
     assert "xla_cpu_small_call" in lowered.as_text()
 
 
@@ -60,7 +61,7 @@ def test_kernels_are_one_routine_on_a_cpu(paper, name):
 
 
 def test_this_xla_has_every_option():
-    negated = jax.jit(lambda x: -x, compiler_options={**cpu._OPTIONS, cpu._IN_PLACE: True})
+    negated = jax.jit(lambda x: -x, compiler_options={**cpu._OPTIONS, cpu._IN_PLACE: True, **cpu._BRIEF})
     assert negated(1.0) == -1
 
 

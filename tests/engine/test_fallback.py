@@ -39,7 +39,7 @@ def test_a_failure_of_the_tuned_form_gives_one_warning_and_the_right_numbers(fai
     elif failure == "compile":
         monkeypatch.setitem(cpu._OPTIONS, "xla_cpu_no_such_option", True)
     else:
-        monkeypatch.setattr("jaxmal.engine.backends.executables.load", broken)
+        monkeypatch.setattr("jaxmal.engine.backends.saving.load_traced", broken)
     with pytest.warns(UserWarning, match=f"JAX {jax.__version__}") as caught:
         result = jm.sweep(Decay(), {"boost": BOOSTS})
     assert len(caught) == 1

@@ -17,7 +17,7 @@ from toys import Decay, Explosive, Sis
 import jaxmal as jm
 from jaxmal.batches.gradients import batch_gradients
 from jaxmal.core.tracing import operations
-from jaxmal.engine.backends import gpu
+from jaxmal.engine.backends import executables, gpu
 from jaxmal.engine.backends.kernel import Kernel
 from jaxmal.engine.methods import LARGE_STATE
 
@@ -127,7 +127,7 @@ def kernels_of(run, monkeypatch):
     called, call = [], Kernel.__call__
 
     def note(kernel, *arguments, **options):
-        jitted = gpu.jitted(kernel.program)
+        jitted = executables.jitted(kernel.program, gpu)
         if not any(
             "scan" in str(e.primitive) for e in operations(jitted.trace(*arguments).jaxpr.eqns)
         ):

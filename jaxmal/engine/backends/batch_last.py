@@ -5,18 +5,19 @@ and a CPU cannot vectorise over it there. So the jaxpr of one point is mapped he
 a time. What is the same at every point is computed once.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import Array, Shaped
 
 from jaxmal.core.tracing import (
     ELEMENTWISE,
+    Closure,
     apply,
     called,
     depends_on,
@@ -96,10 +97,10 @@ class Mapper:
         if name == "dot_general" and _is_small(equation):
             written = functools.partial(_product, equation.params["dimension_numbers"])
             return self.run(jax.make_jaxpr(written)(*(x.aval for x in equation.invars)), operands)
+        if name in ("scan", "while", "cond") and (any(flags) or _has_small_product(equation)):
+            return self.control(equation, operands)
         if not any(flags):
             return apply(equation, *operands)
-        if name in ("scan", "while", "cond"):
-            return self.control(equation, operands)
         if name in ELEMENTWISE:
             shape = equation.outvars[0].aval.shape
             arrays = apply(equation, *(self.spread(each, shape) for each in operands))
@@ -211,6 +212,11 @@ def _is_small(product: Any) -> bool:
     return terms <= _MOST_TERMS and left.dtype == right.dtype == result.dtype
 
 
+def _has_small_product(loop: Any) -> bool:
+    products = (x for x in operations([loop]) if x.primitive.name == "dot_general")
+    return any(map(_is_small, products))
+
+
 def _product(dimensions: Any, *two: Array) -> Array:
     """`dot_general` as a product and a sum, which fuse into a loop where a library's call does not."""
     summed, batch = dimensions
@@ -241,6 +247,34 @@ def _chosen(takes: Array, new: list[Any], old: list[Any]) -> list[Any]:
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(takes, a.shape), a, b), new, old)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class WithData:
+    """A function of one point that is traced already. It takes its data first, and gives a flat list."""
+
+    closure: Closure
+    #: For each constant, its place among the data, or None if it is compiled in.
+    places: list[int | None]
+
+    def with_data(self, data: Sequence[Any]) -> Closure:
+        pairs = zip(self.closure.consts, self.places, strict=True)
+        return Closure(self.closure.jaxpr, [x if at is None else data[at] for x, at in pairs])
+
+    def __call__(self, data: Sequence[Array], *arguments: Any) -> list[Array]:
+        return self.with_data(data)(*jax.tree.leaves(arguments))
+
+
+def traced_for_a_point(
+    function: Callable[..., Any], mapped: int, arguments: Sequence[Any]
+) -> tuple[Closure, Any]:
+    """The jaxpr of `function`, and the shapes of its results."""
+    shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
+    points = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in batches]
+    # Through a lambda, since JAX would keep the trace of a function, and miss a changed global.
+    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+    closed, like = trace(*shared, *points)
+    return Closure(closed.jaxpr, closed.consts), like
+
+
 def map_last(
     function: Callable[..., Any], mapped: int, mapper_of: Callable[[int], Mapper] = Mapper
 ) -> Callable[..., Any]:
@@ -248,16 +282,21 @@ def map_last(
 
     def over_points(*arguments: Any) -> Any:
         shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
-        points = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in batches]
-        closed, like = jax.make_jaxpr(function, return_shape=True)(*shared, *points)
-        mapper, operands = mapper_of(batches[0].shape[-1] if mapped else 0), jax.tree.leaves(shared)
+        if isinstance(function, WithData):
+            closure = function.with_data(shared[0])
+            like, operands = [0] * len(closure.jaxpr.outvars), jax.tree.leaves(shared[1:])
+        else:
+            closure, like = traced_for_a_point(function, mapped, arguments)
+            operands = jax.tree.leaves(shared)
+        names = (equation.primitive.name for equation in operations(closure.jaxpr.eqns))
         # Diffrax's loops rely on being mapped whole, by JAX's own rules.
-        if any(each.primitive.name.startswith("unvmap") for each in operations(closed.eqns)):
-            whole = functools.partial(jax.extend.core.jaxpr_as_fun(closed), *operands)
+        if any(name.startswith("unvmap") for name in names):
+            whole = functools.partial(closure, *operands)
             results = jax.vmap(whole, -1, -1)(*batches) if mapped else whole()
         else:
-            results = mapper.run(closed, [*operands, *map(Batched, batches)])
-            results = _arrays([mapper.whole(each, mapped > 0) for each in results])
+            mapper = mapper_of(batches[0].shape[-1] if mapped else 0)
+            results = mapper.run(closure, [*operands, *map(Batched, batches)])
+            results = _arrays([mapper.whole(result, mapped > 0) for result in results])
         return jax.tree.unflatten(jax.tree.structure(like), results)
 
-    return over_points if mapped or mapper_of is not Mapper else function
+    return over_points

@@ -1,33 +1,47 @@
 """The CPU back end: points along the last axis, and kernels as few routines."""
 
+from collections.abc import Callable
+
 import jax
+from jaxtyping import PyTree
 
 from jaxmal.core.derived import LARGE_STATE
 from jaxmal.engine.backends.batch_last import Mapper, map_last
-from jaxmal.engine.backends.program import Program
+from jaxmal.engine.backends.program import Options, Program
 from jaxmal.engine.backends.routines import in_routines, long_loops, small_loops, whole
 from jaxmal.engine.backends.vector_maths import VectorMapper
 from jaxmal.engine.methods import Method
 
-_OPTIONS = {
+_OPTIONS: Options = {
     "xla_backend_optimization_level": 2,  # As fast to run as 3, and quicker to compile.
     "xla_cpu_prefer_vector_width": 512,
     # Colab's XLA lacks this one, and would refuse them all.
     **({"xla_cpu_experimental_ynn_fusion_type": ""} if jax.__version_info__ >= (0, 8) else {}),
 }
+_BRIEF: Options = {
+    "xla_backend_optimization_level": 0,
+    # Unoptimised code is quicker to emit in one piece, and by the older emitters while XLA has them.
+    "xla_cpu_parallel_codegen_split_count": 1,
+    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
+}
 #: Updates states in place. A reverse pass gains nothing by it, and can take thrice as long to compile.
 _IN_PLACE = "xla_cpu_copy_insertion_use_region_analysis"
 
 
-def jitted(program: Program) -> jax.stages.Wrapped:
+def over_points(program: Program) -> Callable[..., PyTree]:
     is_large = program.state_size > LARGE_STATE and not program.reverses
     mapper = VectorMapper if is_large and program.mapped else Mapper
+    function = map_last(program.function, program.mapped, mapper)
+    if program.is_brief:
+        return function if program.mapped else program.function
     # Large arrays gain nothing by a routine, which takes twice as long to compile.
-    parts = long_loops if program.reverses else small_loops if is_large else whole
-    function = in_routines(map_last(program.function, program.mapped, mapper), parts)
-    options = {**_OPTIONS, _IN_PLACE: not program.reverses}
-    # With every argument kept, a saved kernel is called like any other of its shapes.
-    return jax.jit(function, keep_unused=True, compiler_options=options)
+    return in_routines(
+        function, long_loops if program.reverses else small_loops if is_large else whole
+    )
+
+
+def options(program: Program) -> Options:
+    return {**_OPTIONS, _IN_PLACE: not program.reverses, **(_BRIEF if program.is_brief else {})}
 
 
 def adapted(method: Method) -> Method:

@@ -1,75 +1,77 @@
-"""Compiled kernels in the cache: XLA's own bytes, after a line of JSON on their results.
+"""Find a tuned kernel's executable in memory or on disk, or else compile it."""
 
-JAX's way of saving one is a pickle. So a stand-in with the same shapes is compiled, which takes a
-moment, and the saved code is put in its place.
-"""
-
-import contextlib
 import dataclasses
-import json
-from collections.abc import Sequence
+import functools
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import jaxlib.xla_client
+from jaxtyping import PyTree
 
 from jaxmal import cache
+from jaxmal.engine.backends import saving
+from jaxmal.engine.backends.program import Backend, Program
+from jaxmal.engine.backends.traced import Traced, WithData, trace
 
 
-def _outlined(results: Any) -> Any:
-    """Raises `TypeError` for anything but arrays in tuples and dictionaries."""
-    if type(results) is tuple:
-        return list(map(_outlined, results))
-    if type(results) is dict:
-        return {name: _outlined(each) for name, each in results.items()}
-    if not jax.tree_util.all_leaves([results]):
-        raise TypeError(results)
-    return json.dumps([results.shape, results.dtype.name])
+@dataclasses.dataclass
+class _Executable:
+    """Takes a kernel's data and then its arguments, and gives a flat list."""
+
+    call: jax.stages.Compiled
 
 
-def _zeros(outline: Any) -> Any:
-    if isinstance(outline, list):
-        return tuple(map(_zeros, outline))
-    if isinstance(outline, dict):
-        return {name: _zeros(each) for name, each in outline.items()}
-    return jnp.zeros(*json.loads(outline))
+#: Those that some kernel holds.
+_IN_MEMORY: weakref.WeakValueDictionary[str, _Executable] = weakref.WeakValueDictionary()
 
 
-def embedding_constants() -> contextlib.AbstractContextManager[Any]:
-    """Later versions of JAX pass large constants as arguments, which a saved kernel would lack."""
-    limit = getattr(jax.config, "_value_holders", {}).get("jax_embedded_constants_max_bytes")
-    return contextlib.nullcontext() if limit is None else limit(2**40)
+def jitted(program: Program, chosen: Backend) -> jax.stages.Wrapped:
+    # With every argument kept, a saved kernel is called like any other of its shapes.
+    options = chosen.options(program)
+    return jax.jit(chosen.over_points(program), keep_unused=True, compiler_options=options)
 
 
-def save(key: str | None, compiled: Any, with_outline: bool) -> bool:
-    """Whether it is of a kind that can be saved. An outline lets it load without tracing."""
-    # These are JAX's private parts, and a later version may have others. That only costs time.
-    with contextlib.suppress(AttributeError, TypeError, jax.errors.JaxRuntimeError):
-        parts = compiled._executable._unloaded_executable
-        if key and not (parts.host_callbacks or compiled._params.const_args):
-            outline = _outlined(compiled.out_info) if with_outline else None
-            code = parts.backend.serialize_executable(parts.xla_executable)
-            cache.write(key, json.dumps(outline).encode() + b"\n" + code)
-            return True
-    return False
+def tuned_kernel(
+    parts: tuple[Any, ...],
+    program: Program,
+    chosen: Backend,
+    device: jax.Device,
+    arguments: Sequence[Any],
+) -> Callable[..., PyTree]:
+    """Bind an executable to the data of `program`. `parts` say all there is to its function."""
 
+    @functools.cache
+    def tracing() -> tuple[Traced, WithData]:
+        return trace(program.function, program.mapped, arguments)
 
-def load(key: str | None, arguments: Sequence[Any], device: Any, results: Any = None) -> Any:
-    """The kernel that was saved for `key`, or None. `results` has the shapes that it gives."""
-    if (found := cache.read(key)) is None:
-        return None
-    outline, code = found.split(b"\n", 1)
+    name = cache.name_of(parts, str(jax.tree.map(jax.typeof, arguments)))
+    if (traced := saving.load_traced(name)) is None:
+        saving.save_traced(name, traced := tracing()[0])
+    data = jax.device_put(traced.data, device)
+    results, structure = jax.tree.flatten(traced.results)
 
-    def stand_in(*_: Any) -> Any:
-        if results is None:
-            return _zeros(json.loads(outline))
-        return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), results)
+    def key_of(program: Program) -> str:
+        target = chosen.__name__, device.id, device.device_kind, device.client.platform_version
+        layout = program.state_size, program.reverses, chosen.options(program)
+        return repr((traced.fingerprint, target, layout))
 
-    with contextlib.suppress(AttributeError, TypeError, jax.errors.JaxRuntimeError):
-        compiled: Any = jax.jit(stand_in, keep_unused=True).lower(*arguments).compile()
-        devices = jaxlib.xla_client.DeviceList((device,))
-        saved = device.client.deserialize_executable(code, executable_devices=devices)
-        parts = dataclasses.replace(compiled._executable._unloaded_executable, xla_executable=saved)
-        return jax.stages.Compiled(parts.load(), [], compiled.args_info, compiled.out_tree)
-    return None
+    def find(key: str) -> _Executable | None:
+        if (executable := _IN_MEMORY.get(key)) is None:
+            saved = saving.load_executable(key, (data, *arguments), results, device)
+            if saved is not None:
+                executable = _IN_MEMORY[key] = _Executable(saved)
+        return executable
+
+    def build(key: str) -> _Executable:
+        of_data = dataclasses.replace(program, function=tracing()[1])
+        with saving.embedding_constants():
+            code = jitted(of_data, chosen).lower(data, *arguments).compile()
+        saving.save_executable(key, code)
+        executable = _IN_MEMORY[key] = _Executable(code)
+        return executable
+
+    # An optimised executable serves brief work too.
+    optimised, wanted = key_of(dataclasses.replace(program, is_brief=False)), key_of(program)
+    executable = find(optimised) or find(wanted) or build(wanted)
+    return lambda *arguments: structure.unflatten(executable.call(data, *arguments))

@@ -11,12 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxmal.core.tracing import called, operations, scan_sizes
 from jaxmal.engine.backends.batch_last import Batched, Mapper, is_batched, map_last, through_vmap
 from jaxmal.engine.backends.hoisting import Packing, hoisted_scan
-from jaxmal.engine.backends.program import Program
+from jaxmal.engine.backends.program import Options, Program
 from jaxmal.engine.backends.scalars import Scalars, by_number, from_numbers, numbers_of
 from jaxmal.engine.methods import Method
 
@@ -137,12 +137,16 @@ def _behind_barrier(values: list[Any]) -> list[Any]:
     return jax.tree.unflatten(structure, [next(kept) if is_batched(x) else x for x in leaves])
 
 
-def jitted(program: Program) -> jax.stages.Wrapped:
+def over_points(program: Program) -> Callable[..., PyTree]:
     # With the legs of a plain solve unrolled, a turn of each outermost loop is one step.
     mapper = functools.partial(
         _Mapper, is_small=program.state_size <= _SMALL_MODEL, unrolls_legs=not program.reverses
     )
-    return jax.jit(map_last(program.function, program.mapped, mapper), keep_unused=True)
+    return map_last(program.function, program.mapped, mapper)
+
+
+def options(program: Program) -> Options:
+    return {}
 
 
 def adapted(method: Method) -> Method:

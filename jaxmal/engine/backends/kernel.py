@@ -13,16 +13,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxmal import cache
-from jaxmal.core.derived import state_size
+from jaxmal.core.derived import horizon, state_size
 from jaxmal.core.editing import Form, blank, form_of
 from jaxmal.core.fallback import or_plainly
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.choice import PLAIN, backend
-from jaxmal.engine.backends.program import Backend, Program
+from jaxmal.engine.backends.program import Program
+from jaxmal.engine.methods import Method
 from jaxmal.progress import notice_of_compiling
+
+#: In steps times strata. Unoptimised code takes about half as long for so much as optimising it would.
+BRIEF_WORK = 1.5e6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Partial:
         return self.function(*self.arguments, *more)
 
 
-def _default_device() -> Any:
+def default_device() -> jax.Device:
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
@@ -45,6 +48,9 @@ class Kernel:
     """Compiled on first use, once for each device and each set of shapes.
 
     It takes a model as one vector, which is far quicker to hand over than its many leaves.
+
+    Attributes:
+        work: All that has been asked of it so far, as in `BRIEF_WORK`.
     """
 
     def __init__(
@@ -53,59 +59,48 @@ class Kernel:
         structure, shapes = form
 
         def of_numbers(numbers: Float[Array, " numbers"], *arguments: Any) -> Any:
-            pieces = jnp.split(numbers, np.cumsum([math.prod(each) for each in shapes], dtype=int))
+            pieces = jnp.split(
+                numbers, np.cumsum([math.prod(shape) for shape in shapes], dtype=int)
+            )
             return function(structure.unflatten(map(jnp.reshape, pieces, shapes)), *arguments)
 
-        self._parts = function, form, mapped, reverses
         self.program = Program(of_numbers, mapped, state_size(blank(form)), reverses)
-        self._compiled: dict[Any, Any] = {}
+        self.work = 0.0
+        self._parts = function, form, mapped, reverses
+        self._compiled: dict[Any, Callable[..., PyTree]] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, *arguments: Any, device: Any = None) -> Any:
-        device = device or _default_device()
+    def __call__(self, *arguments: Any, device: jax.Device | None = None) -> Any:
+        device = device or default_device()
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(arguments))
-        key = device, backend(device.platform), shapes
+        is_brief = self.work < BRIEF_WORK
+        key = device, backend(device.platform), shapes, is_brief
         with jax.default_device(device):
             if key not in self._compiled:
                 with self._lock:
                     if key not in self._compiled:
-                        self._compiled[key] = self._compile(device, arguments)
+                        self._compiled[key] = self._compile(device, arguments, is_brief)
             return self._compiled[key](*arguments)
 
-    def _compile(self, device: Any, arguments: tuple[Any, ...]) -> Any:
+    def _compile(
+        self, device: jax.Device, arguments: tuple[Any, ...], is_brief: bool
+    ) -> Callable[..., PyTree]:
         if share_of_memory_maps() > 0.5:
             forget_kernels()
         chosen = backend(device.platform)
+        program = dataclasses.replace(self.program, is_brief=is_brief)
 
-        def plainly() -> jax.stages.Compiled:
-            return PLAIN.jitted(self.program).lower(*arguments).compile()
+        def tuned() -> Callable[..., PyTree]:
+            # Only now, since it reaches into JAX and jaxlib.
+            from jaxmal.engine.backends.executables import tuned_kernel
+
+            return tuned_kernel(self._parts, program, chosen, device, arguments)
+
+        def plainly() -> Callable[..., PyTree]:
+            return jax.jit(PLAIN.over_points(program)).lower(*arguments).compile()
 
         with notice_of_compiling():
-            if chosen is PLAIN:
-                return plainly()
-            return or_plainly(lambda: self._tuned(chosen, device, arguments), plainly)
-
-    def _tuned(
-        self, chosen: Backend, device: jax.Device, arguments: tuple[Any, ...]
-    ) -> jax.stages.Compiled:
-        """Load the kernel from the cache, or else compile it and save it there."""
-        # Only now, since it reaches into jaxlib.
-        from jaxmal.engine.backends import executables
-
-        target = chosen.__name__, device.id, device.device_kind, device.client.platform_version
-        name = cache.name_of(self._parts, target, str(jax.tree.map(jax.typeof, arguments)))
-        if (kernel := executables.load(name, arguments, device)) is not None:
-            return kernel
-        with executables.embedding_constants():
-            lowered = chosen.jitted(self.program).lower(*arguments)
-            # Whatever a user's code reads or calls is in the program that it lowers to.
-            text = repr(target) + lowered.as_text() if cache.is_on() else None
-            kernel = executables.load(text, arguments, device, lowered.out_info)
-            if is_new := kernel is None:
-                kernel = lowered.compile()
-        if not executables.save(name, kernel, with_outline=True) and is_new:
-            executables.save(text, kernel, with_outline=False)
-        return kernel
+            return plainly() if chosen is PLAIN else or_plainly(tuned, plainly)
 
 
 _kernel = functools.lru_cache(maxsize=256)(Kernel)
@@ -127,13 +122,51 @@ def forget_kernels() -> None:
     gc.collect()
 
 
+def _work_of_a_run(model: Model, method: Method | None) -> float:
+    # An operation on a few numbers costs about as much as one on four.
+    strata = max(math.prod(model.shape), 4)
+    if method is None:
+        return strata
+    intervals = method.cells_per_unit * (horizon(model) - model.start)
+    # An adaptive method takes steps of its own within each of ours.
+    steps = 3 * method.refinement * (1 if method.solver == "fixed" else 16)
+    return strata * intervals * steps
+
+
 def compiled(
-    function: Callable[..., Any], model: Model, mapped: int = 0, reverses: bool = False
+    function: Callable[..., Any],
+    model: Model,
+    method: Method | None = None,
+    mapped: int = 0,
+    runs: float = 1,
 ) -> "functools.partial[Any]":
     """``function(model, ...)`` as a function of its other arguments, and of a `device`.
 
-    The last `mapped` of them, and then all results, have a last axis of points. `reverses` says
-    that it takes a gradient in reverse mode.
+    Args:
+        function: A function of one point.
+        model: Its first argument.
+        method: That by which it solves, if it does.
+        mapped: How many of its last arguments, and then all results, have a last axis of points.
+        runs: About how many solves the caller will ask of it. Once they add up to enough, the
+            kernel is optimised. The choice never depends on a clock, so results can be repeated.
     """
-    kernel, leaves = _kernel(function, form_of(model), mapped, reverses), jax.tree.leaves(model)
-    return functools.partial(kernel, np.concatenate([np.empty(0), *map(np.ravel, leaves)]))
+    kernel = _kernel(function, form_of(model), mapped, method is not None and method.reversible)
+    kernel.work += runs * _work_of_a_run(model, method)
+    numbers = np.concatenate([np.empty(0), *map(np.ravel, jax.tree.leaves(model))])
+    return functools.partial(kernel, numbers)
+
+
+def inlined(
+    function: Callable[..., Any], model: Model, method: Method, mapped: int, platform: str
+) -> Callable[..., Any]:
+    """As `compiled`, for a traced `model`, and as a part of whatever is being traced."""
+    program = Program(function, mapped, state_size(model), method.reversible)
+    chosen = backend(platform)
+
+    def call(*arguments: Any) -> Any:
+        return or_plainly(
+            lambda: chosen.over_points(program)(model, *arguments),
+            lambda: PLAIN.over_points(program)(model, *arguments),
+        )
+
+    return call

@@ -6,18 +6,22 @@ It runs on any device. The tuned back ends fall back to it, and are tested again
 from collections.abc import Callable
 
 import jax
+from jaxtyping import PyTree
 
-from jaxmal.engine.backends.program import Program
+from jaxmal.engine.backends.program import Options, Program
 from jaxmal.engine.methods import Method
 
 
-def jitted(program: Program) -> jax.stages.Wrapped:
-    def over_points(*arguments: object) -> object:
+def over_points(program: Program) -> Callable[..., PyTree]:
+    def mapped(*arguments: PyTree) -> PyTree:
         axes = [None] * (len(arguments) - program.mapped) + [-1] * program.mapped
         return jax.vmap(program.function, axes, -1)(*arguments)
 
-    function: Callable[..., object] = over_points if program.mapped else program.function
-    return jax.jit(function)
+    return mapped if program.mapped else program.function
+
+
+def options(program: Program) -> Options:
+    return {}
 
 
 def adapted(method: Method) -> Method:

@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Protocol
 
-import jax
 from jaxtyping import PyTree
 
 from jaxmal.engine.methods import Method
+
+Options = dict[str, str | int | bool]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,12 +19,14 @@ class Program:
         mapped: How many of its last arguments, and then all its results, get a last axis of points.
         state_size: About how many numbers the model's state holds.
         reverses: Whether it takes a gradient in reverse mode.
+        is_brief: Whether it has so little to do that the time to compile it matters most.
     """
 
     function: Callable[..., PyTree]
     mapped: int
     state_size: int
     reverses: bool
+    is_brief: bool = False
 
 
 class Backend(Protocol):
@@ -31,8 +34,11 @@ class Backend(Protocol):
 
     __name__: str
 
-    def jitted(self, program: Program) -> jax.stages.Wrapped:
-        """Map `program` over the points, ready to be lowered."""
+    def over_points(self, program: Program) -> Callable[..., PyTree]:
+        """Map `program` over the points."""
+
+    def options(self, program: Program) -> Options:
+        """Choose XLA's options."""
 
     def adapted(self, method: Method) -> Method:
         """Set the options of `method` that suit this back end. They change no result."""

@@ -18,8 +18,8 @@ from jaxmal.core.tracing import CALLS, ELEMENTWISE, apply, called, evaluated, op
 #: Operations that XLA can emit inside a routine.
 _FUSABLE = (CALLS | ELEMENTWISE).union(
     """broadcast_in_dim concatenate cond custom_vmap_call device_put dynamic_slice
-    dynamic_update_slice empty2 fork gather iota join pad reduce_and reduce_max reduce_min reduce_or
-    reduce_sum reshape rev scan slice split squeeze stack tile transpose unstack while""".split()  # noqa: SIM905
+    dynamic_update_slice empty2 gather iota pad reduce_and reduce_max reduce_min reduce_or
+    reduce_sum reshape rev scan slice split spoil squeeze stack tile transpose unstack while""".split()  # noqa: SIM905
 )
 #: LLVM's time grows with the square of a routine's size. So a loop through time with more
 #: operations than the first is cut into stretches of the second, which run slower.
@@ -37,7 +37,7 @@ def _size(equations: Sequence[Any]) -> float:
 
 
 def _is_long(equation: Any) -> bool:
-    return equation.params.get("length", 0) >= _LONG
+    return equation.primitive.name == "while" or equation.params.get("length", 0) >= _LONG
 
 
 def _stretches(equations: Sequence[Any]) -> Iterator[tuple[list[Any], bool]]:
@@ -118,7 +118,8 @@ def _opened(equation: Any, operands: list[Any], parts: Parts) -> list[Any]:
     if (key := {"scan": "jaxpr", "while": "body_jaxpr"}.get(equation.primitive.name)) is None:
         return apply(equation, *operands)
     body = equation.params[key]
-    parts = _stretches if parts is long_loops and _is_long(equation) else parts
+    is_innermost = not any(map(_is_long, operations(body.eqns)))
+    parts = _stretches if parts is long_loops and _is_long(equation) and is_innermost else parts
     remade = jax.make_jaxpr(lambda *given: _evaluated(body, given, parts))(*body.in_avals)
     return apply(equation, *operands, **{key: remade})
 

@@ -1,0 +1,157 @@
+"""A loop that reverse mode can go back through, though its number of turns is traced.
+
+The way forwards keeps the state before each turn on a tape, which holds one segment of the loop.
+The way back reads the tape, and fills it again from a checkpoint for each earlier segment.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxmal.core.as_data import rounded_up
+from jaxmal.engine.mesh import Index, pick, put
+
+State = TypeVar("State")
+Record = TypeVar("Record")
+#: From its number, a state and a record, the next two. A turn is linear in the record, and the
+#: state does not depend on it, so the tape need not keep it.
+Turn = Callable[[Index, PyTree, PyTree], tuple[PyTree, PyTree]]
+#: For one point: 16 MB.
+_MOST_NUMBERS_ON_TAPE = 2**21
+_SHORTEST_TAPE = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Tape:
+    """How many turns a segment has, and how many segments there can be."""
+
+    turns: int
+    segments: int
+
+    @classmethod
+    def sized_for(cls, state: PyTree, usual_turns: int, most_turns: int) -> "Tape":
+        numbers = rounded_up(sum(leaf.size for leaf in jax.tree.leaves(state)))
+        affordable = max(_MOST_NUMBERS_ON_TAPE // numbers, _SHORTEST_TAPE)
+        turns = min(rounded_up(usual_turns, _SHORTEST_TAPE), affordable)
+        return cls(turns, max(rounded_up(most_turns) // turns, 1))
+
+
+def reversible_loop(
+    turn: Turn, count: Index, state: State, record: Record, tape: Tape
+) -> tuple[State, Record]:
+    """Take `count` turns. Forward mode can differentiate its gradient, but not the loop itself."""
+    # A weak type would change in the first turn.
+    carry = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), (state, record))
+    # The arrays that `turn` closes over become its leaves, and so can have cotangents.
+    turn = eqx.filter_closure_convert(turn, jnp.zeros((), int), *carry)
+    return _loop((turn, carry), jnp.asarray(count, int), tape)
+
+
+@eqx.filter_custom_vjp
+def _loop(inputs: tuple[Turn, PyTree], count: Index, tape: Tape) -> PyTree:
+    turn, carry = inputs
+    return jax.lax.fori_loop(0, count, lambda number, carry: turn(number, *carry), carry)
+
+
+def _rows(state: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), state)
+
+
+def _stored(rows: PyTree, state: PyTree, row: Index) -> PyTree:
+    return jax.tree.map(lambda rows, x: put(rows, x, row), rows, state)
+
+
+def _fetched(rows: PyTree, row: Index) -> PyTree:
+    return jax.tree.map(lambda rows: pick(rows, row), rows)
+
+
+def _record_segment(
+    turn: Turn, first: Index, turns: Index, carry: PyTree, states: PyTree
+) -> tuple[PyTree, PyTree]:
+    def recorded(row: Index, so_far: PyTree) -> PyTree:
+        carry, states = so_far
+        return turn(first + row, *carry), _stored(states, carry[0], row)
+
+    return jax.lax.fori_loop(0, turns, recorded, (carry, states))
+
+
+def _segment_count(count: Index, tape: Tape) -> Index:
+    return jax.lax.div(count + tape.turns - 1, tape.turns)
+
+
+@_loop.def_fwd
+def _forwards(_: PyTree, inputs: tuple[Turn, PyTree], count: Index, tape: Tape) -> PyTree:
+    turn, carry = inputs
+
+    def segment(number: Index, so_far: PyTree) -> PyTree:
+        carry, states, checkpoints = so_far
+        first = number * tape.turns
+        turns = jnp.minimum(count - first, tape.turns)
+        checkpoints = _stored(checkpoints, carry[0], number)
+        return *_record_segment(turn, first, turns, carry, states), checkpoints
+
+    blank = carry, _rows(carry[0], tape.turns), _rows(carry[0], tape.segments)
+    carry, states, checkpoints = jax.lax.fori_loop(0, _segment_count(count, tape), segment, blank)
+    return carry, (states, checkpoints)
+
+
+@_loop.def_bwd
+def _backwards(
+    kept: PyTree,
+    cotangent: PyTree,
+    is_perturbed: PyTree,
+    inputs: tuple[Turn, PyTree],
+    count: Index,
+    tape: Tape,
+) -> PyTree:
+    states, checkpoints = kept
+    turn, opening = inputs
+    varied, held = eqx.partition(turn, is_perturbed[0])
+    record = jax.tree.map(jnp.zeros_like, opening[1])
+    segments = _segment_count(count, tape)
+
+    def turn_back(number: Index, state: PyTree, of_varied: PyTree, of_carry: PyTree) -> PyTree:
+        floats, others = eqx.partition((state, record), eqx.is_inexact_array)
+
+        def of_floats(varied: PyTree, floats: PyTree) -> PyTree:
+            after = eqx.combine(varied, held)(number, *eqx.combine(floats, others))
+            return eqx.filter(after, eqx.is_inexact_array)
+
+        more, of_carry = jax.vjp(of_floats, varied, floats)[1](of_carry)
+        return jax.tree.map(jnp.add, of_varied, more), of_carry
+
+    def segment_back(done: Index, so_far: PyTree) -> PyTree:
+        cotangents, states = so_far
+        number = segments - 1 - done
+        first = number * tape.turns
+        turns = jnp.minimum(count - first, tape.turns)
+        if tape.segments > 1:
+            # The last segment is still on the tape.
+            again = jnp.where(done == 0, 0, turns)
+            states = _record_segment(
+                lambda number, state, _: (turn(number, state, record)[0], None),
+                first,
+                again,
+                (_fetched(checkpoints, number), None),
+                states,
+            )[1]
+
+        def row_back(done: Index, cotangents: PyTree) -> PyTree:
+            row = turns - 1 - done
+            return turn_back(first + row, _fetched(states, row), *cotangents)
+
+        return jax.lax.fori_loop(0, turns, row_back, cotangents), states
+
+    of_carry = jax.tree.map(
+        lambda x, given: None if x is None else jnp.zeros_like(x) if given is None else given,
+        eqx.filter(opening, eqx.is_inexact_array),
+        cotangent,
+        is_leaf=lambda x: x is None,
+    )
+    last = jax.tree.map(jnp.zeros_like, varied), of_carry
+    return jax.lax.fori_loop(0, segments, segment_back, (last, states))[0]

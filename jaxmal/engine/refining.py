@@ -1,0 +1,237 @@
+"""One JAX operation that tries a task at more and more steps, until it passes its check.
+
+It is a primitive because it has to see a whole batch at once. The points then share one number of
+steps, each keeps its first result that passes, and the loop ends when none is left. And it is laid
+out for its device only as it is compiled, after all of a user's transformations.
+"""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmal.core.editing import Form, blank, essentials, form_of
+from jaxmal.core.model import Model
+from jaxmal.engine.backends.choice import backend
+from jaxmal.engine.backends.kernel import Partial, compiled, default_device, inlined
+from jaxmal.engine.methods import Method, Tier, tiers
+
+Vector = Float[Array, " numbers"]
+
+
+class Task(abc.ABC):
+    """What is tried. A subclass is a frozen dataclass, since kernels are kept by task."""
+
+    #: How many times the model's usual steps to begin with.
+    refinement: int
+
+    @property
+    def derivatives(self) -> str:
+        """As in `Method`."""
+        return ""
+
+    @abc.abstractmethod
+    def size(self, model: Model) -> int:
+        """How many numbers the result has. `model` may hold shapes in place of values."""
+
+    @abc.abstractmethod
+    def attempt(
+        self, method: Method, model: Model, *vectors: Vector
+    ) -> tuple[Vector, Bool[Array, ""]]:
+        """Give the result, with NaN for what fails, and whether more steps could change it."""
+
+    def jvp(self, call: "Call", operands: Sequence[Array], tangents: Sequence[Array]) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} has no derivative.")
+
+    def transpose(self, call: "Call", operands: Sequence[Array], back: Array) -> list[Array | None]:
+        raise NotImplementedError(f"{type(self).__name__} has no transpose.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The operands are the leaves of a model, and then the task's vectors.
+
+    Attributes:
+        points: The length of the batch, or None for no batch. It is the last axis of the result,
+            of each vector, and of each leaf that is `varied`.
+    """
+
+    task: Task
+    form: Form
+    varied: tuple[bool, ...]
+    points: int | None = None
+
+    def __call__(self, *operands: Array) -> Array:
+        return _REFINE.bind(*operands, call=self)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return () if self.points is None else (self.points,)
+
+    def are_batched(self, operands: Sequence[Array]) -> list[bool]:
+        return [*self.varied, *[self.points is not None] * (len(operands) - len(self.varied))]
+
+
+def refined(task: Task, model: Model, *vectors: Vector) -> Vector:
+    """The result of `task` at the fewest steps that pass, or else at the most that are tried."""
+    leaves = [
+        leaf if isinstance(leaf, jax.Array) and leaf.dtype == float else _as_float(leaf)
+        for leaf in jax.tree.leaves(essentials(model))
+    ]
+    return Call(task, form_of(model), (False,) * len(leaves))(*leaves, *vectors)
+
+
+def _as_float(leaf: Array | np.ndarray) -> Array | np.ndarray:
+    return leaf.astype(float) if isinstance(leaf, jax.Array) else np.asarray(leaf, float)
+
+
+def _attempt(
+    task: Task,
+    varied: tuple[bool, ...],
+    method: Method,
+    model: Model,
+    refinement: Int[Array, ""],
+    *of_point: Array,
+) -> tuple[Vector, Bool[Array, ""]]:
+    """`of_point` holds the leaves that are `varied`, and then the task's vectors."""
+    leaves, structure = jax.tree.flatten(model)
+    given = iter(of_point)
+    leaves = [next(given) if flag else leaf for leaf, flag in zip(leaves, varied, strict=True)]
+    if method.room:
+        method = dataclasses.replace(method, traced_refinement=refinement)
+    return task.attempt(method, structure.unflatten(leaves), *given)
+
+
+class _Batch(NamedTuple):
+    #: The first point's.
+    model: Model
+    of_points: list[Array]
+    mapped: int
+
+    @classmethod
+    def of(cls, call: Call, operands: Sequence[Array]) -> "_Batch":
+        pairs = list(zip(operands, call.varied, strict=False))
+        model = call.form[0].unflatten(leaf[..., 0] if flag else leaf for leaf, flag in pairs)
+        of_points = [*(leaf for leaf, flag in pairs if flag), *operands[len(pairs) :]]
+        return cls(model, of_points, 0 if call.points is None else len(of_points))
+
+
+def _tiers(call: Call, platform: str) -> list[Tier]:
+    task = call.task
+    return tiers(blank(call.form), task.refinement, task.derivatives, backend(platform).adapted)
+
+
+def _merged(earlier: Any, later: Any, where: Any) -> Any:
+    """Take from the `later` attempt the entries that have been NaN, or the points that failed."""
+    (result, is_open), (new, stays_open) = earlier, later
+    # In a gradient, an entry that passed at fewer steps is kept whatever becomes of the rest.
+    takes = is_open & ~((new != new) & (result == result))
+    return where(takes, new, result), is_open & stays_open
+
+
+def _blank_attempt(call: Call) -> tuple[np.ndarray, np.ndarray]:
+    return np.full(_shape(call=call).shape, np.nan), np.ones(call.batch_shape, bool)
+
+
+def _eagerly(*operands: Array, call: Call) -> Array:
+    """By the tools' kernels, so that nothing is compiled before it is needed, nor a second time."""
+    so_far = _blank_attempt(call)
+    if call.points == 0:
+        return jnp.asarray(so_far[0])
+    batch = _Batch.of(call, [np.asarray(operand) for operand in operands])  # type: ignore[misc]
+    for method, refinements in _tiers(call, default_device().platform):
+        for refinement in refinements:
+            if so_far[1].any():
+                function = Partial(_attempt, (call.task, call.varied, method))
+                runs = (call.points or 1) * refinement / method.refinement
+                kernel = compiled(function, batch.model, method, batch.mapped, runs)
+                attempt = jax.device_get(kernel(np.array(refinement), *batch.of_points))
+                so_far = _merged(so_far, attempt, np.where)
+    return jnp.asarray(so_far[0])
+
+
+def _traced(platform: str, *operands: Array, call: Call) -> Array:
+    so_far = jax.tree.map(jnp.asarray, _blank_attempt(call))
+    if call.points == 0:
+        return so_far[0]
+    batch = _Batch.of(call, operands)
+    for tier in _tiers(call, platform):
+        so_far = _through_tier(platform, call, batch, tier, so_far)
+    return so_far[0]
+
+
+def _through_tier(platform: str, call: Call, batch: _Batch, tier: Tier, so_far: Any) -> Any:
+    function = Partial(_attempt, (call.task, call.varied, tier.method))
+    attempt = inlined(function, batch.model, tier.method, batch.mapped, platform)
+
+    def goes_on(progress: Any) -> Bool[Array, ""]:
+        tried, (_, is_open) = progress
+        return (tried < len(tier.refinements)) & is_open.any()
+
+    def try_next(progress: Any) -> Any:
+        tried, so_far = progress
+        new = attempt(jnp.array(tier.refinements)[tried], *batch.of_points)
+        return tried + 1, _merged(so_far, new, lambda a, *b: jnp.where(a, *b))
+
+    with jax.numpy_rank_promotion("allow"):
+        return jax.lax.while_loop(goes_on, try_next, (0, so_far))[1]
+
+
+@functools.lru_cache(maxsize=256)
+def _size(task: Task, form: Form) -> int:
+    return task.size(blank(form))
+
+
+def _shape(*_: object, call: Call) -> jax.core.ShapedArray:
+    return jax.core.ShapedArray((_size(call.task, call.form), *call.batch_shape), np.dtype(float))
+
+
+def _batched(operands: Sequence[Array], axes: Sequence[int | None], *, call: Call) -> Any:
+    """A further `vmap` multiplies the points of the one batch axis."""
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    points = *call.batch_shape, size
+
+    def with_points(x: Array, axis: int | None, has_points: bool) -> Array:
+        x = x[..., None] if axis is None else jnp.moveaxis(x, axis, -1)
+        if call.points is not None and not has_points:
+            x = x[..., None, :]
+        of_one = x.shape[: -len(points)]
+        return jnp.broadcast_to(x, (*of_one, *points)).reshape(*of_one, math.prod(points))
+
+    had_points = call.are_batched(operands)
+    varied = tuple(flag or axis is not None for flag, axis in zip(call.varied, axes, strict=False))
+    wider = dataclasses.replace(call, varied=varied, points=math.prod(points))
+    described = zip(operands, axes, had_points, wider.are_batched(operands), strict=True)
+    result = wider(*(with_points(x, axis, had) if has else x for x, axis, had, has in described))
+    return result.reshape(len(result), *points), len(points)
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence[Array], *, call: Call) -> Any:
+    return call(*operands), call.task.jvp(call, operands, tangents)
+
+
+def _transpose(back: Array, *operands: Array, call: Call) -> list[Array | None]:
+    return call.task.transpose(call, operands, ad.instantiate_zeros(back))
+
+
+def _lowering(platform: str) -> Any:
+    return mlir.lower_fun(functools.partial(_traced, platform), multiple_results=False)
+
+
+_REFINE = jax.extend.core.Primitive("refine")
+_REFINE.def_impl(_eagerly)
+_REFINE.def_abstract_eval(_shape)
+mlir.register_lowering(_REFINE, _lowering("gpu"))
+mlir.register_lowering(_REFINE, _lowering("cpu"), platform="cpu")
+batching.primitive_batchers[_REFINE] = _batched
+ad.primitive_jvps[_REFINE] = _jvp
+ad.primitive_transposes[_REFINE] = _transpose
