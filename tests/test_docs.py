@@ -18,11 +18,9 @@ def blocks(page, language):
     return re.findall(rf"```{language}(?: \S+)?\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-def pages_with(*languages, costly=()):
+def pages_with(*languages):
     chosen = [page for page in PAGES if any(blocks(page, each) for each in languages)]
-    marks = {page: [pytest.mark.extended] * (page.stem in costly) for page in chosen}
-    cases = [pytest.param(page, id=page.stem, marks=marks[page]) for page in chosen]
-    return pytest.mark.parametrize("page", cases)
+    return pytest.mark.parametrize("page", chosen, ids=[page.stem for page in chosen])
 
 
 def write_shown_files(page):
@@ -44,7 +42,7 @@ def commands(page):
 
 
 @pytest.mark.slow
-@pages_with("sh", "python", costly=("optimise", "planning", "scale", "sensitivity", "stochastic"))
+@pages_with("sh", "python")
 def test_examples(page, cli):
     write_shown_files(page)
     printed = []
@@ -85,7 +83,6 @@ def test_links():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.extended
 def test_the_tutorial_runs_and_shows_its_figures(tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(ROOT / "experiments" / "tutorial.ipynb", 4)

@@ -7,6 +7,8 @@ Each kernel is caught on its way out of the public function that would run it. N
 """
 
 import argparse
+import contextlib
+import dataclasses
 import math
 import os
 import re
@@ -14,6 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAXMAL_BACKEND": "gpu", "JAXMAL_CACHE": "off"}
 
@@ -26,6 +29,7 @@ import jaxmal as jm
 from jaxmal.batches.gradients import batch_gradients
 from jaxmal.engine.backends import executables, gpu
 from jaxmal.engine.backends.kernel import Kernel
+from jaxmal.engine.backends.traced import trace
 
 POINTS = 16_384
 #: For reverse mode and large models, of which a T4 could not hold so many.
@@ -133,22 +137,28 @@ class _Caught(Exception):
     pass
 
 
-def compiled_for_t4(run: Callable[[], Any], points: int) -> str:
-    """The first kernel that `run` would call with so many points."""
-    call = Kernel.__call__
+def compiled_for_t4(run: Callable[[], Any], points: int) -> tuple[str, float]:
+    """The first kernel that `run` would call with so many points, and the seconds to compile it.
+
+    The time has those of the kernels before it too, as that of a shared history.
+    """
+    call, called = Kernel.__call__, []
 
     def catching(kernel: Kernel, *arguments: Any, **options: Any) -> Any:
+        called.append((kernel, arguments))
         if np.shape(arguments[-1])[-1:] == (points,):
-            raise _Caught(kernel, arguments)
-        return call(kernel, *arguments, **options)
+            raise _Caught
+        with mock.patch.dict(os.environ, JAXMAL_BACKEND="cpu"):
+            return call(kernel, *arguments, **options)
 
-    Kernel.__call__ = catching
-    try:
+    with mock.patch.object(Kernel, "__call__", catching), contextlib.suppress(_Caught):
         run()
-    except _Caught as caught:
-        kernel, arguments = caught.args
-    finally:
-        Kernel.__call__ = call
+    began = time.perf_counter()
+    texts = [_text_for_t4(kernel, arguments) for kernel, arguments in called]
+    return texts[-1], time.perf_counter() - began
+
+
+def _text_for_t4(kernel: Kernel, arguments: tuple[Any, ...]) -> str:
     config = (
         f"gpu_device_info {{ {' '.join(f'{key}: {value}' for key, value in T4.items())} }} "
         'platform_name: "CUDA" device_description_str: "Tesla T4" '
@@ -156,8 +166,13 @@ def compiled_for_t4(run: Callable[[], Any], points: int) -> str:
     )
     cards = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
     on_card = jax.sharding.SingleDeviceSharding(cards.devices[0])
-    like = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=on_card) for each in arguments]
-    return executables.jitted(kernel.program, gpu).lower(*like).compile().as_text()
+    traced, function = trace(kernel.program.function, kernel.program.mapped, arguments)
+    like = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_card),
+        (traced.data, *arguments),
+    )
+    program = dataclasses.replace(kernel.program, function=function)
+    return executables.jitted(program, gpu).lower(*like).compile().as_text()
 
 
 def tasks() -> dict[str, tuple[Callable[[], Any], int]]:
@@ -203,8 +218,8 @@ def main() -> None:
     print("| kernel | points | kernels | bytes a point, at most | waits | compiling, s |")
     print("|---|---|---|---|---|---|")
     for name in options.names or known:
-        (run, points), began = known[name], time.perf_counter()
-        text, seconds = compiled_for_t4(run, points), time.perf_counter() - began
+        run, points = known[name]
+        text, seconds = compiled_for_t4(run, points)
         if options.save:
             options.save.mkdir(parents=True, exist_ok=True)
             (options.save / f"{name}.hlo").write_text(text)

@@ -142,7 +142,7 @@ def _searches(
         question = dataclasses.replace(question, shared=int(shared))
     search = Partial(flat_crossing, (question,))
     return point_tasks(
-        search, paths, question.probes + _ITERATIONS, model, method, width, columns, workers
+        search, paths, question.probes + _ITERATIONS, 1, model, method, width, columns, workers
     )
 
 

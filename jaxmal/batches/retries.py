@@ -38,6 +38,8 @@ class Execution:
     share: bool = True
     #: The chunk size for a CPU, where a few points are best spread over the cores.
     on_cpu: int | None = None
+    #: About how many batches like this one are coming, which sets how well kernels are compiled.
+    repeats: int = 1
 
     def __post_init__(self) -> None:
         if self.chunk_size is not None and self.chunk_size < 1:
@@ -116,6 +118,7 @@ def point_tasks(
     function: OfPoint,
     paths: tuple[str, ...],
     solves: float,
+    repeats: int,
     model: Model,
     method: Method,
     width: int,
@@ -123,7 +126,7 @@ def point_tasks(
     _: Workers,
 ) -> Iterator[Task]:
     runs = solves * width * math.ceil(len(values) / width)
-    kernel = compiled(Partial(at_point, (function, paths, method)), model, method, 1, runs)
+    kernel = compiled(Partial(at_point, (function, paths, method)), model, method, 1, runs, repeats)
 
     def solve(rows: Rows, device: Any) -> Any:
         read, status = kernel(padded(values[rows], width).T, device=device)
@@ -145,7 +148,7 @@ def map_points(
     """The vector of readings and the status that `function` gives at each row of `values`.
 
     The first columns are set at `paths`. It gets a method, that model, and the other columns.
-    `solves` is about how many each row takes, with those of any calls that are sure to follow.
+    `solves` is about how many each row takes.
     """
-    tasks = functools.partial(point_tasks, function, paths, solves)
+    tasks = functools.partial(point_tasks, function, paths, solves, execution.repeats)
     return retrying(model, paths, values, tasks, methods, execution, report)

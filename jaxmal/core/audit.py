@@ -138,7 +138,10 @@ def check_statements(model: Equations) -> None:
                 "as y.I - 100 for y.I > 100."
             )
     flows, happened = present_flows(model, states, t), happened_at_start(model, states)
-    check_flows(model, flows, transfer_flows(events_of(model, Transfer), states, happened), states)
+    transfers = transfer_flows(events_of(model, Transfer), states, happened)
+    check_flows(model, flows, transfers, states)
+    # It refuses a flow whose names or shapes do not fit.
+    rates_of_change([*flows, *transfers], states, model.axes())
     inputs = {name: schedule(t) for name, schedule in schedules.items()} | happened
     counters = {
         name

@@ -4,6 +4,7 @@ import zlib
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxmal.core.declarations import Parameter
 from jaxmal.core.model import Model
@@ -13,13 +14,20 @@ from jaxmal.core.table import Table
 _SAMPLES = 2048
 
 
+@jax.jit
+def _sampled(table: Table, times: Float[Array, " times"]) -> Float[Array, "... times"]:
+    return jax.vmap(table, out_axes=-1)(times)
+
+
 def checksum(model: Model, parameter: Parameter, until: float) -> str:
     """The order of patches does not change it, and nor does what a table does after `until`."""
     if (leaf := getattr(model, parameter.name)) is None:
         return "absent"
-    if isinstance(leaf, Table):
+    if isinstance(leaf, Table) and leaf.is_constant:
+        leaf = np.repeat(leaf.values, _SAMPLES, axis=-1)
+    elif isinstance(leaf, Table):
         times = model.start + (np.arange(_SAMPLES) + 0.5) / _SAMPLES * (until - model.start)
-        leaf = jax.vmap(leaf._on(model._clock), out_axes=-1)(times)
+        leaf = _sampled(leaf._on(model._clock), times)
     # Fewer digits, so that another machine's rounding gives the same.
     numbers = np.asarray(numbers_of(leaf), "<f4")
     for axis, labels in enumerate(axis_labels(model, parameter)):

@@ -159,8 +159,8 @@ def blank_run(model: Equations, times: Float[np.ndarray, " times"]) -> Run:
     """A run that stays at its start, to read shapes and names from."""
     states, transfers = initial_states(model), events_of(model, Transfer)
     happened = happened_at_start(model, states)
-    flows = present_flows(model, states, as_data(model.start))
-    flows = [*flows, *transfer_flows(transfers, states, happened)]
+    flows = present_flows(model, states, jnp.asarray(model.start))
+    flows = [flow for flow in (*flows, *transfer_flows(transfers, states, happened)) if flow.count]
     counts = rates_of_change(flows, states, model.axes())[1]
     rows = jax.tree.map(
         lambda x: jnp.broadcast_to(x, (len(times), *x.shape)), (states, counts, happened)

@@ -3,12 +3,13 @@
 import contextlib
 import enum
 import hashlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxmal.core.derived import (
     as_y,
@@ -27,42 +28,51 @@ from jaxmal.core.tracing import CALLS, JAXPRS, inner_jaxprs
 from jaxmal.core.values import is_traced
 
 
-def digest(model: Equations) -> str:
+class Digest(NamedTuple):
+    #: Without the times of knots and outcomes, so that it seldom depends on the run's dates.
+    undated: str
+    whole: str
+
+
+def digest(model: Equations) -> Digest:
     """`model` may hold shapes in place of values, since those play no part."""
+    undated, dates = hashlib.sha256(), hashlib.sha256()
 
-    def of_jaxpr() -> str:
-        stamp = hashlib.sha256()
-        add_jaxpr(jax.make_jaxpr(lambda model: _statements(model, stamp))(model), stamp)
-        return stamp.hexdigest()
+    def statements(model: Equations, t: Float[Array, ""]) -> Any:
+        numbers, names, times = _statements(model, jnp.asarray(t, float))
+        undated.update(repr(names).encode())
+        dates.update(repr(times).encode())
+        return numbers
 
-    def of_lowered_text() -> str:
-        stamp = hashlib.sha256()
-        lowered = jax.jit(lambda model: _statements(model, stamp)).lower(model)
-        stamp.update(lowered.as_text().encode())
-        return stamp.hexdigest()
-
-    return or_plainly(of_jaxpr, of_lowered_text)
+    or_plainly(
+        lambda: add_jaxpr(jax.make_jaxpr(statements)(model, 0.0), undated),
+        lambda: undated.update(jax.jit(statements).lower(model, 0.0).as_text().encode()),
+    )
+    return Digest(undated.hexdigest(), undated.hexdigest() + dates.hexdigest())
 
 
-def _statements(model: Equations, stamp: Any) -> Any:
-    """Give the model's numbers, and add the rest to `stamp`."""
-    states, schedules, t = initial_states(model), schedules_of(model), jnp.asarray(model.start)
+def _statements(model: Equations, t: Float[Array, ""]) -> tuple[Any, Any, Any]:
+    """The model's traced numbers at `t`, its names, and its fixed times."""
+    states, schedules = initial_states(model), schedules_of(model)
     flows, lags, y = present_flows(model, states, t), lags_of(model, states), as_y(model, states)
     events, outcomes = events_of(model), model.outcomes()
     run = blank_run(model, np.unique(np.concatenate([[], *(o.times() for o in outcomes.values())])))
-    said = (
+    names = (
         [(f.source, f.destination, f.count, f.across, list(f.route or ())) for f in flows],
-        {k: each.knots(model.start, horizon(model)).tolist() for k, each in schedules.items()},
+        list(schedules),
         {name: lag.longest for name, lag in lags.items()},
         {
             k: isinstance(e, Trigger) or (e.source, e.destination, e.count)
             for k, e in events.items()
         },
-        {name: (each.times(), each.counters()) for name, each in outcomes.items()},
+        {name: each.counters() for name, each in outcomes.items()},
         [*run.levels, model.compartments, model.axes()],
     )
-    stamp.update(repr(said).encode())
-    return (
+    times = (
+        [schedule.knots(model.start, horizon(model)).tolist() for schedule in schedules.values()],
+        [outcome.times() for outcome in outcomes.values()],
+    )
+    numbers = (
         [(flow.rate, flow.route) for flow in flows],
         [(each(t), each.switches()) for each in schedules.values()],
         [(lag.value, lag.delay) for lag in lags.values()],
@@ -71,6 +81,7 @@ def _statements(model: Equations, stamp: Any) -> Any:
         [run.levels, dict(model.constraints())],
         [_read(getattr(model, name, None)) for name in ("equilibrium", "equilibrium_prevalence")],
     )
+    return numbers, names, times
 
 
 def _read(method: Any, *arguments: Any) -> Any:

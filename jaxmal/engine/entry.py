@@ -4,6 +4,7 @@ import warnings
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from jaxmal.core import audit
 from jaxmal.core.alignment import check_alignment
@@ -15,6 +16,7 @@ from jaxmal.core.model import Model
 from jaxmal.core.smoothness import BENDS, JUMPS, SMOOTH, roughness
 from jaxmal.core.values import is_traced
 from jaxmal.core.weights import packed
+from jaxmal.engine.backends.kernel import compiled
 from jaxmal.engine.jax_state import check_jax
 from jaxmal.errors import InputError, ResultWarning
 
@@ -24,7 +26,7 @@ _TRACING_ERRORS = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-_conditions = jax.jit(audit.conditions)
+_roughness_of_passed: dict[tuple[type, str], int] = {}
 
 
 def prepare(model: M, may_be_traced: bool = False) -> M:
@@ -47,14 +49,40 @@ def prepare(model: M, may_be_traced: bool = False) -> M:
     return model if is_ours else audited(with_modules(model, packed))
 
 
-def audited(model: M) -> M:
-    like = blank(form_of(model))
+def _stamp_and_roughness(like: Model) -> tuple[str, int]:
+    """Check the statements of a model, unless the same ones have passed before."""
     try:
-        jax.eval_shape(lambda model: audit.check_statements(model), like)
+        stamp = digest(like)
+    except Exception:
+        # This names the slip, if there is one.
+        _check_statements(like)
+        raise
+    key = type(like), stamp.undated
+    if key not in _roughness_of_passed:
+        _check_statements(like)
         or_plainly(lambda: check_alignment(like), lambda: None)
         # Rates that cannot be read are taken to bend, which makes the error check stricter.
-        rough = or_plainly(lambda: roughness(like), lambda: BENDS)
-        stamp = digest(like)
+        _roughness_of_passed[key] = or_plainly(lambda: roughness(like), lambda: BENDS)
+    return stamp.whole, _roughness_of_passed[key]
+
+
+def _check_statements(like: Model) -> None:
+    # Through a lambda, since JAX would keep the trace of a function, and miss a changed global.
+    jax.eval_shape(lambda model: audit.check_statements(model), like)
+
+
+def _check_conditions(model: Model) -> None:
+    # Under a user's `jit`, even a concrete model's conditions would be traced.
+    if is_traced(jnp.zeros(()) + 0):
+        return
+    for rule, holds in compiled(audit.conditions, model)().items():
+        if not holds:
+            raise InputError(rule)
+
+
+def audited(model: M) -> M:
+    try:
+        stamp, rough = _stamp_and_roughness(blank(form_of(model)))
     except _TRACING_ERRORS as error:
         raise InputError(
             f"{model.name} uses a parameter, a state or the time as a plain number. Use jax.numpy "
@@ -72,9 +100,7 @@ def audited(model: M) -> M:
         )
     model = replaced(model, _equations=stamp, _is_smooth=rough == SMOOTH)
     if not is_traced(model):
-        for rule, holds in _conditions(essentials(model)).items():
-            if not is_traced(holds) and not holds:
-                raise InputError(rule)
+        _check_conditions(model)
     for outcome in model.outcomes().values():
         outcome._check(essentials(model))
     return model

@@ -1,6 +1,7 @@
 """Outcomes as running sums, which a step updates in a few numbers and not in a table of rows."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -98,9 +99,9 @@ class Tally:
                 weight != 0, weight * weighted(run)[0], 0
             )
         people = [jax.lax.stop_gradient(run.states[name]) for name in self.model.compartments]
-        least, most = sums.least, sums.most
-        for each in people:
-            least, most = jnp.minimum(least, each.min()), jnp.maximum(most, each.max())
+        # Compartment against compartment first, so that one reduction serves them all.
+        least = jnp.minimum(sums.least, functools.reduce(jnp.minimum, people).min())
+        most = jnp.maximum(sums.most, functools.reduce(jnp.maximum, people).max())
         return Sums(
             outcomes,
             *(jnp.where(is_saved, *two) for two in zip((least, most), sums[1:], strict=True)),

@@ -35,6 +35,9 @@ _BAND_DRAWS = 1000
 #: A second optimum matters if its log-likelihood is within this of the best.
 _LIKE_HEIGHT = 3.0
 
+#: About how many BFGS asks for.
+_GRADIENTS_AN_UNKNOWN = 5
+
 
 def _first_points(problem: Problem, starts: int | pd.DataFrame | None, seed: int) -> Points:
     """The model's own values, then others within a factor of two, or of two in the odds."""
@@ -172,7 +175,9 @@ def fit(
     # A few searches go in narrow chunks, so that every core has some.
     narrow = 2 if len(points) <= 2 * len(workers) else 4
     chunk = narrow if len(points) <= 16 else chunk_width(model, len(points), workers[0])
-    execution = Execution(devices=devices, on_cpu=chunk)
+    execution = Execution(
+        devices=devices, on_cpu=chunk, repeats=steps + _GRADIENTS_AN_UNKNOWN * points.shape[1]
+    )
 
     ended = None
     with progress_bar(steps + rounds, "steps", progress) as report:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -142,7 +143,10 @@ class Objective:
     def _along(
         self, values: Points, directions: Points, sets: Sets, model: Model | None = None
     ) -> Readings:
-        wide = dataclasses.replace(self.execution, on_cpu=max(self.execution.on_cpu or 0, 16))
+        # Each start has a point for each unknown, and is asked about once a round.
+        width = max(self.execution.on_cpu or 0, min(4 * values.shape[1], 16))
+        repeats = math.ceil(self.execution.repeats / 4)
+        wide = dataclasses.replace(self.execution, on_cpu=width, repeats=repeats)
         forward = dataclasses.replace(self.method, derivatives="forward")
         return self._map(_predictions, forward, np.hstack([values, directions]), sets, wide, model)
 

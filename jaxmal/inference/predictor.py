@@ -123,7 +123,9 @@ class Predictor:
         by = np.flatnonzero(np.append([True] * count, self.courses.in_data))
         task = Partial(_slopes, (self.readout, self.paths, tuple(by.tolist())))
         tried = list(ladder(in_float64(self.model), 1, "forward"))[: None if is_checked else 1]
-        execution = Execution(on_cpu=8 if len(self.model.patches) <= 1 else 1)
+        execution = Execution(
+            on_cpu=8 if len(self.model.patches) <= 1 else 1, repeats=_LINEARISATIONS
+        )
         read, status = map_points(
             task,
             self.model,
@@ -131,7 +133,7 @@ class Predictor:
             self.values(points),
             tried,
             execution,
-            solves=len(by) * _LINEARISATIONS,
+            solves=len(by),
         )
         values, slopes = np.split(read, [len(self.readout.is_reported)], axis=1)
         values = np.maximum(values[:, self.cells], LEAST)

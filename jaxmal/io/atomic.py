@@ -68,7 +68,8 @@ class Stage:
             with draft.open("rb+") as handle:
                 _is_offered(os.fsync, handle.fileno())
         except OSError as error:
-            error.filename = str(self.folder / name)
+            if error.errno:
+                error.filename = str(self.folder / name)
             raise
         return draft
 

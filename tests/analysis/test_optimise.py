@@ -44,7 +44,6 @@ def test_within_a_budget_it_beats_the_grid(unequal, cells):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_choosing_start_times_matches_the_best_of_a_scan(unequal):
     alone = unequal.set({"mda.coverage.patch2": 0})
     starts = {"mda.start.patch1": "2018.4:2019.1:29"}

@@ -61,7 +61,9 @@ def test_kernels_are_one_routine_on_a_cpu(paper, name):
 
 
 def test_this_xla_has_every_option():
-    negated = jax.jit(lambda x: -x, compiler_options={**cpu._OPTIONS, cpu._IN_PLACE: True, **cpu._BRIEF})
+    negated = jax.jit(
+        lambda x: -x, compiler_options={**cpu._OPTIONS, cpu._IN_PLACE: True, **cpu._BRIEF}
+    )
     assert negated(1.0) == -1
 
 

@@ -17,7 +17,7 @@ from toys import Decay
 
 import jaxmal as jm
 from jaxmal import cache, progress
-from jaxmal.engine.backends import kernel
+from jaxmal.engine.backends import executables, kernel
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
 FACTORS = np.full(5000, 2.0)
@@ -46,6 +46,7 @@ def afresh(monkeypatch):
     def run(rate=0.5):
         names.clear()
         kernel._kernel.cache_clear()
+        executables._IN_MEMORY.clear()
         result = kernel.compiled(scaled, Decay(rate=rate), mapped=1)(np.array([3.0, 2500.0]))
         return result["y"].tolist(), any("stand_in" not in name for name in names)
 
@@ -61,10 +62,13 @@ def test_a_second_run_compiles_nothing_whatever_its_values(afresh):
     ]
 
 
-def test_one_changed_number_of_a_large_global_is_another_kernel(afresh, monkeypatch):
+def test_a_changed_global_is_seen_as_data_if_it_is_large_and_else_as_code(afresh, monkeypatch):
     afresh()
     monkeypatch.setitem(globals(), "FACTORS", np.where(np.arange(5000) == 2500, 4.0, 2.0))
-    assert afresh() == ([3, 5000], True)
+    assert afresh() == ([3, 5000], False)
+    for last in (3.0, 5.0):
+        monkeypatch.setitem(globals(), "FACTORS", np.array([2, 2, 2, 2, last]))
+        assert afresh() == ([3, 1250 * last], True)
 
 
 @pytest.mark.parametrize("change", ["processor", "jax", "flags"])

@@ -82,8 +82,10 @@ def test_a_solver_is_stored_by_its_name():
 
 
 def test_the_results_of_a_users_solver_are_checked():
+    usual = Sis(solver_method=diffrax.Euler())
+    assert jm.evaluate(usual, "prevalence") == pytest.approx(logistic(3), rel=1e-4)
     with pytest.warns(jm.ResultWarning, match="steps are halved"):
-        assert np.isnan(jm.evaluate(Sis(solver_method=diffrax.Euler()), "prevalence"))
+        assert np.isnan(jm.evaluate(usual.set({"solver.tolerance": 1e-7}), "prevalence"))
     loose = Sis(solver_method="Euler", solver_tolerance=0.01)
     assert 1e-5 < abs(jm.evaluate(loose, "prevalence") / logistic(3) - 1) < 0.01
 

@@ -129,7 +129,6 @@ def test_a_parameter_that_also_acts_directly_is_not_shared():
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_a_rate_20_times_higher_is_still_right(assembly):
     vary = {"recovery.clinical": 365 / 3 * np.array([1, 1.4, 2, 5, 20])}
     exact = jm.sweep(assembly.set({"solver.method": "adaptive"}), vary)

@@ -57,8 +57,11 @@ def test_a_pure_function_resolves_a_short_pulse_at_once():
 
 
 def test_a_failed_value_outside_jit_says_why():
-    with pytest.warns(jm.ResultWarning, match="steps are halved.*solver.steps_per_year"):
-        assert np.isnan(jm.evaluate(Dosed(coverage=0.99999), "A"))
+    assert jm.evaluate(Dosed(coverage=0.99999), "A") == pytest.approx(0.01, rel=1e-4)
+    with pytest.warns(jm.ResultWarning, match="steps are halved.*solver.method"):
+        assert np.isnan(
+            jm.evaluate(Sis(solver_tolerance=1e-10, solver_method="Euler"), "prevalence")
+        )
     with pytest.warns(jm.ResultWarning, match="infinite or NaN"):
         assert np.isnan(jm.solve(Explosive(rate=3))["X"]).all()
 
@@ -93,12 +96,14 @@ def test_tools_refine_a_derivative_that_is_unstable_beside_a_right_value():
 
 @pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
 @pytest.mark.slow
-def test_a_bare_derivative_that_fails_its_check_is_nan(differentiate):
+def test_a_bare_derivative_is_refined_or_else_nan(differentiate):
     def recovered(force, onward):
         return jm.evaluate(Unseeded().set(force=force, onward=onward), "R")
 
-    slopes = jax.vmap(differentiate(recovered), (None, 0))(0.0, jnp.array([10.0, 1000.0]))
-    np.testing.assert_allclose(slopes, [1000 * (1 - (1 - np.exp(-10)) / 10), np.nan], rtol=1e-5)
+    slopes = jax.vmap(differentiate(recovered), (None, 0))(0.0, jnp.array([10.0, 1e3, 1e6]))
+    np.testing.assert_allclose(
+        slopes, [1000 * (1 - (1 - np.exp(-10)) / 10), 999, np.nan], rtol=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -109,8 +114,8 @@ def test_a_mixed_second_derivative_is_right_or_nan(outer):
         return jax.grad(lambda force: jm.evaluate(model.set(force=force), "R"))(0.0)
 
     mixed = jax.jit(outer(slope))
-    found = [mixed(1000.0, onward) for onward in (10.0, 1000.0)]
-    np.testing.assert_allclose(found, [1 - (1 - np.exp(-10)) / 10, np.nan], rtol=1e-5)
+    found = [mixed(1000.0, onward) for onward in (10.0, 1e3, 1e6)]
+    np.testing.assert_allclose(found, [1 - (1 - np.exp(-10)) / 10, 0.999, np.nan], rtol=1e-5)
 
 
 @pytest.mark.slow

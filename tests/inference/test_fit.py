@@ -187,7 +187,6 @@ def test_the_users_own_optimiser_does_the_work(fitted):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_nuts_agrees_with_the_curvature(fitted):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -180,7 +180,6 @@ def test_after_a_change_it_settles_at_the_equilibrium_of_its_new_eir(griffin):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_every_tool_works_on_it(griffin):
     model = griffin.set({**COARSE, "end": 2023, "change.density": 0.6})
     found = jm.threshold(model, "change.treated", "prevalence", 0.3)["threshold"].item()

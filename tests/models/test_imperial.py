@@ -76,7 +76,6 @@ def test_outcomes_in_a_sweep(imperial, has_season):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_net_types_follow_resistance(imperial):
     model = imperial.set({**COARSE, "nets.coverage": 0.8})
     types = {"resistance": [0.8, 0.8, 0.9], "nets.pbo": [0, 1, 0], "nets.pyrrole": [0, 0, 1]}
@@ -92,7 +91,6 @@ def test_net_types_follow_resistance(imperial):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_nets_in_use_hold_the_start_and_then_wear_out(imperial):
     model = imperial.set({**COARSE, "existing_nets.coverage": 0.5})
     run = jm.simulate(model, [0, 1, 3])
@@ -144,7 +142,6 @@ def test_chemoprevention_and_the_burden_by_hand(imperial):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_the_eir_of_a_survey_under_a_season_and_nets(imperial):
     model = imperial.set({**COARSE, **RAINS, "existing_nets.coverage": 0.4, "survey.time": 1.6})
     found = jm.eir_from_prevalence(model, [0.3, 0.301, 0.299, 0.99])
@@ -157,7 +154,6 @@ def test_the_eir_of_a_survey_under_a_season_and_nets(imperial):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_thresholds_and_derivatives_from_no_coverage(imperial):
     model = imperial.set(COARSE)
     found = jm.threshold(model, "nets.coverage", "prevalence", 0.2)["threshold"].item()
@@ -168,7 +164,6 @@ def test_thresholds_and_derivatives_from_no_coverage(imperial):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_a_large_stochastic_population_follows_the_ode(imperial):
     model = imperial.set({**COARSE, "end": 2, "nets.coverage": 0.5, "population": 1e7})
     runs = jm.simulate_stochastic(model, 2, seed=1, times=[2])

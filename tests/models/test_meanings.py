@@ -78,7 +78,6 @@ DIRECTIONS = {
 
 
 @pytest.mark.parametrize("preset", DIRECTIONS)
-@pytest.mark.extended
 def test_derivatives_have_the_signs_that_the_field_expects(preset):
     outcome, values, *lists = DIRECTIONS[preset]
     model, wrong = jm.load(preset).set(values), {}
@@ -160,7 +159,6 @@ def test_the_shares_that_have_nets_and_spraying():
         ),
     ],
 )
-@pytest.mark.extended
 def test_what_is_said_to_be_idle_is(preset, values):
     model = jm.load(preset).set(values)
     idle, outcome = list(model._idle((), False)), model.outcome_names("incidence")[0]

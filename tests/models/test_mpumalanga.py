@@ -91,7 +91,6 @@ def test_a_round_of_mda_reaches_its_coverage(border):
 
 
 @pytest.mark.slow
-@pytest.mark.extended
 def test_gradients(border):
     model = border.set(
         {**EVERYTHING_ON, "start": 2011, "window.end": 2015, "end": 2015, "movement.change": 2012.3}

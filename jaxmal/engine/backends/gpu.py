@@ -1,7 +1,7 @@
 """The back end for accelerators: few kernels in a step, and loops that the host need not watch.
 
-A kernel costs some microseconds to launch, however little it does. So a small model's numbers are
-taken apart and its stages unrolled, which leaves about one kernel a stage.
+A kernel costs some microseconds to launch, however little it does. So stages are unrolled, and a
+small model's numbers are taken apart, which leaves about one kernel a stage.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from jaxmal.engine.methods import Method
 
 #: The most numbers in the state of a model that is taken apart, and in each array that is.
 _SMALL_MODEL, _SMALL_ARRAY = 48, 16
-#: The most turns of a loop that is unrolled: the stages of a step, or the legs of a checked solve.
+#: The most turns of a loop that is unrolled: the stages of a step.
 _SHORT = 5
 
 
@@ -31,10 +31,16 @@ def _is_small(aval: Any) -> bool:
     return is_plain and 0 < aval.size <= _SMALL_ARRAY
 
 
+def _is_over_stages(scan: Any) -> bool:
+    """Whether it is short, and has no loop within it. The legs of a solve stay one loop."""
+    inner = {equation.primitive.name for equation in operations(scan.params["jaxpr"].eqns)}
+    return 0 < scan.params["length"] <= _SHORT and not inner & {"scan", "while"}
+
+
 class _Mapper(Mapper):
-    def __init__(self, width: int, is_small: bool, unrolls_legs: bool) -> None:
+    def __init__(self, width: int, is_small: bool) -> None:
         super().__init__(width)
-        self.is_small, self.unrolls_legs, self.depth = is_small, unrolls_legs, 0
+        self.is_small = is_small
 
     def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
         return super().spread(self._joined(value), shape)
@@ -62,13 +68,10 @@ class _Mapper(Mapper):
         if called(equation):
             return super().rule(equation, operands)
         name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
-        if name == "scan" and self._unrolls(equation):
+        if name == "scan" and _is_over_stages(equation):
             return self._unrolled(equation.params, operands)
         if name in ("scan", "while", "cond"):
-            self.depth += 1
-            results = self.control(equation, operands)
-            self.depth -= 1
-            return results
+            return self.control(equation, operands)
         is_apart = any(is_batched(each) or isinstance(each, Scalars) for each in operands)
         if self.is_small and is_apart and all(_is_small(each.aval) for each in atoms):
             found = by_number(equation, operands)
@@ -79,14 +82,6 @@ class _Mapper(Mapper):
             # A scatter, where a CPU loops over the places.
             return through_vmap(equation, operands)
         return super().rule(equation, operands)
-
-    def _unrolls(self, equation: Any) -> bool:
-        if not 0 < equation.params["length"] <= _SHORT:
-            return False
-        inner = operations(equation.params["jaxpr"].eqns)
-        if any(each.primitive.name in ("scan", "while") for each in inner):
-            return self.unrolls_legs and not self.depth
-        return self.is_small
 
     def _row(self, rows: Any, at: int) -> Any:
         if isinstance(rows, Scalars):
@@ -138,10 +133,7 @@ def _behind_barrier(values: list[Any]) -> list[Any]:
 
 
 def over_points(program: Program) -> Callable[..., PyTree]:
-    # With the legs of a plain solve unrolled, a turn of each outermost loop is one step.
-    mapper = functools.partial(
-        _Mapper, is_small=program.state_size <= _SMALL_MODEL, unrolls_legs=not program.reverses
-    )
+    mapper = functools.partial(_Mapper, is_small=program.state_size <= _SMALL_MODEL)
     return map_last(program.function, program.mapped, mapper)
 
 

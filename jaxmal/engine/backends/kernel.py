@@ -51,6 +51,7 @@ class Kernel:
 
     Attributes:
         work: All that has been asked of it so far, as in `BRIEF_WORK`.
+        is_brief: Whether that, with what is foreseen, is too little to optimise it for.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Kernel:
 
         self.program = Program(of_numbers, mapped, state_size(blank(form)), reverses)
         self.work = 0.0
+        self.is_brief = True
         self._parts = function, form, mapped, reverses
         self._compiled: dict[Any, Callable[..., PyTree]] = {}
         self._lock = threading.Lock()
@@ -73,7 +75,7 @@ class Kernel:
     def __call__(self, *arguments: Any, device: jax.Device | None = None) -> Any:
         device = device or default_device()
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(arguments))
-        is_brief = self.work < BRIEF_WORK
+        is_brief = self.is_brief
         key = device, backend(device.platform), shapes, is_brief
         with jax.default_device(device):
             if key not in self._compiled:
@@ -139,6 +141,7 @@ def compiled(
     method: Method | None = None,
     mapped: int = 0,
     runs: float = 1,
+    repeats: int = 1,
 ) -> "functools.partial[Any]":
     """``function(model, ...)`` as a function of its other arguments, and of a `device`.
 
@@ -149,9 +152,12 @@ def compiled(
         mapped: How many of its last arguments, and then all results, have a last axis of points.
         runs: About how many solves the caller will ask of it. Once they add up to enough, the
             kernel is optimised. The choice never depends on a clock, so results can be repeated.
+        repeats: About how often the caller will ask for as many, as a search does.
     """
     kernel = _kernel(function, form_of(model), mapped, method is not None and method.reversible)
-    kernel.work += runs * _work_of_a_run(model, method)
+    work = runs * _work_of_a_run(model, method)
+    kernel.is_brief &= kernel.work + repeats * work < BRIEF_WORK
+    kernel.work += work
     numbers = np.concatenate([np.empty(0), *map(np.ravel, jax.tree.leaves(model))])
     return functools.partial(kernel, numbers)
 

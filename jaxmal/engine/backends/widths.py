@@ -11,12 +11,16 @@ _BYTES_A_STATE_NUMBER = 4096
 _BYTES_A_KEPT_NUMBER = 48
 #: Below this a card is mostly idle, so that narrower chunks would only add shapes to compile.
 _NARROWEST_ON_A_CARD = 64
+_FEW = 8
 
 
 def width_on_cpu(state_size: int, points: int) -> int:
     if state_size > LARGE_STATE:
         # One such point fills the vector units alone, so a few are not padded to a chunk.
         return 16 if points > 4 else 1
+    if points <= _FEW:
+        # Unoptimised code, which so little work gets, pays for each padded point.
+        return _FEW
     # Wide enough to fill the vector units, and narrow enough to stay in the fastest cache.
     return 64 if state_size <= 64 else 32
 
