@@ -96,7 +96,9 @@ def sweep(
     done: list[Box] = []
     for box in boxes(where.shape, gathered.block):
         (done if gathered.is_done(box) else todo).append(box)
-    job = Job(model, where, Outcomes(names), Execution(chunk_size, devices, share_history))
+    # Finished blocks count too, so that a resumed sweep is compiled as an unbroken one is.
+    execution = Execution(chunk_size, devices, share_history, repeats=len(todo) + len(done))
+    job = Job(model, where, Outcomes(names), execution)
     if isinstance(gathered, Store):
         gathered.confirm(job, done)
     with progress_bar(sum(math.prod(box_shape(box)) for box in todo), "points", progress) as report:

@@ -89,6 +89,7 @@ class _Attempt:
         method: Method,
         width: int,
         points: int,
+        repeats: int = 1,
     ) -> None:
         self.model, self.method, self.width = model, method, width
         if method.room:
@@ -97,7 +98,7 @@ class _Attempt:
 
         def kernel(span: Span | None) -> "functools.partial[Any]":
             function = Partial(advance, (paths, readout, method, span))
-            return compiled(function, model, self.method, mapped=2, runs=runs)
+            return compiled(function, model, self.method, mapped=2, runs=runs, repeats=repeats)
 
         self.kernel = functools.cache(kernel)
         if not method.known_lengths:
@@ -185,9 +186,8 @@ def solve_batch(
 
     def tasks(model: Model, method: Method, width: int, left: Columns, workers: Workers) -> Any:
         sharing = find_sharing(model, paths, left, readout, method) if execution.share else None
-        return _Attempt(model, paths, readout, method, width, len(left)).tasks(
-            left, sharing, workers
-        )
+        attempt = _Attempt(model, paths, readout, method, width, len(left), execution.repeats)
+        return attempt.tasks(left, sharing, workers)
 
     if not isinstance(readout, Trajectory):
         model = model._pruned(paths)

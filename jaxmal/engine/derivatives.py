@@ -91,8 +91,9 @@ def differentiate(
             return ravel_pytree(solved.values)[0], solved
 
         def gradient(changes: Changes) -> tuple[Changes, Leg]:
+            assert weights is not None
             _, pull_back, solved = jax.vjp(read, changes, has_aux=True)
-            return pull_back(weights)[0], solved
+            return pull_back(jnp.nan_to_num(weights, posinf=0, neginf=0))[0], solved
 
         innermost = read if weights is None else gradient
         return functools.reduce(_along, directions, innermost)(origin)
@@ -114,6 +115,8 @@ def differentiate(
     if weights is not None:
         least = (abs(weights) * least).sum() / variation.sizes
         # A NaN that is sent back to a failed solve is a mask's, and counts as zero.
+        # Weights that are not finite are kept out of the solve, and so have to spoil it here.
+        fine = jnp.where(jnp.isfinite(weights).all(), fine, jnp.nan)
         is_masked |= ((weights == 0) | (jnp.isnan(weights) & (fault != 0))).all()
     agrees = jnp.isfinite(fine) & (abs(fine - coarse) <= rtol * abs(fine) + size * least)
     return Derivative(

@@ -41,6 +41,24 @@ def is_adaptive(given: Any) -> bool:
     return isinstance(_solver(given), diffrax.AbstractAdaptiveSolver)
 
 
+def _idle_if_singular(
+    field: Callable[..., Array], opening: Float[Array, " numbers"]
+) -> tuple[Callable[..., Array], Bool[Array, ""]]:
+    """Give `field` if its Jacobian is finite at the opening, or else a field of zeros; and which.
+
+    The derivative of an implicit step is a linear solve, which raises an error for the whole batch
+    on an infinity, as from a power of an empty compartment.
+    """
+    slopes = jax.jvp(lambda u: field(0.0, u, None), (opening,), (jnp.ones_like(opening),))
+    is_regular = jnp.isfinite(jnp.stack(slopes)).all()
+
+    def guarded(s: Any, u: Array, _: None) -> Array:
+        u = jnp.where(is_regular, u, jax.lax.stop_gradient(u))
+        return jnp.where(is_regular, field(s, u, None), 0)
+
+    return guarded, is_regular
+
+
 def step(
     given: Any,
     field: Callable[[Array, PyTree], PyTree],
@@ -48,7 +66,7 @@ def step(
     end: Float[Array, ""],
     y: PyTree,
     tolerance: Any,
-    reversible: bool,
+    derivatives: str,
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """`y` at `end`, in as many steps as the local `tolerance` asks for, and whether it got there."""
     solver, (flat, unravel) = _solver(given), ravel_pytree(y)
@@ -61,7 +79,11 @@ def step(
         slopes = field(begin + s * (end - begin), unravel(u * sizes))
         return (end - begin) * ravel_pytree(slopes)[0] / sizes
 
-    term: Any = diffrax.ODETerm(scaled)
+    slopes: Callable[..., Array] = scaled
+    is_regular = jnp.asarray(True)
+    if derivatives and isinstance(solver, diffrax.AbstractImplicitSolver):
+        slopes, is_regular = _idle_if_singular(scaled, flat / sizes)
+    term: Any = diffrax.ODETerm(slopes)
     if get_origin(solver.term_structure) is diffrax.MultiTerm:
         term = diffrax.MultiTerm(diffrax.ODETerm(lambda s, u, _: jnp.zeros_like(u)), term)
     if (
@@ -82,8 +104,8 @@ def step(
         0.25 if is_adaptive(solver) else 1.0,
         flat / sizes,
         stepsize_controller=control,
-        adjoint=diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode(),
+        adjoint=diffrax.DirectAdjoint() if derivatives == "reverse" else diffrax.ForwardMode(),
         max_steps=4095,
         throw=False,
     )
-    return unravel(solution.ys[0] * sizes), diffrax.is_successful(solution.result)
+    return unravel(solution.ys[0] * sizes), is_regular & diffrax.is_successful(solution.result)

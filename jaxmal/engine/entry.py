@@ -4,7 +4,6 @@ import warnings
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxmal.core import audit
 from jaxmal.core.alignment import check_alignment
@@ -73,7 +72,7 @@ def _check_statements(like: Model) -> None:
 
 def _check_conditions(model: Model) -> None:
     # Under a user's `jit`, even a concrete model's conditions would be traced.
-    if is_traced(jnp.zeros(()) + 0):
+    if is_traced(jax.device_put(0.0)):
         return
     for rule, holds in compiled(audit.conditions, model)().items():
         if not holds:

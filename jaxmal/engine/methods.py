@@ -119,7 +119,7 @@ class Method:
             # Local errors add up over a run, so each is held far below the tolerance on the
             # result. It falls with the step as a fixed step's would, so the check's is looser.
             local = max(1e-4 * self.tolerance, 1e-13) * (2 * self.present_refinement / steps) ** 4
-            return diffrax_step.step(self.solver, field, *span, y, local, self.reversible)
+            return diffrax_step.step(self.solver, field, *span, y, local, self.derivatives)
         stiff = self.stiff_courses(system, inputs, span, y[0])
 
         def without_stiff(y: Unknowns) -> Unknowns:

@@ -126,10 +126,13 @@ def courses_for(
     drift: Sequence[str],
     covariates: Mapping[str, tuple[str, pd.DataFrame]],
     span: Span,
+    in_whole_years: bool = False,
 ) -> Courses:
     """The courses over `span`.
 
     `covariates` gives, by path, a name and a table with a column a patch and a row a month.
+    With `in_whole_years`, a drift gets spare knots after the run, which stay at zero, so that one
+    kernel serves a file for a year of its growth.
     """
     seasonal, drift = ([_whole(model, path).path for path in each] for each in (seasonal, drift))
     covariates = {_whole(model, path).path: each for path, each in covariates.items()}
@@ -149,7 +152,10 @@ def courses_for(
 
     tables = {f"seasonal.{path}": Table(MONTHS, np.zeros(12), yearly=True) for path in seasonal}
     # The first knot's value holds from the start. After the last, a run is refused.
-    dated = Table([model.start, *clock.from_years(times)], np.zeros(len(times) + 1))
+    spare = -len(times) % 12 if in_whole_years else 0
+    knots = np.append(times, times[-1] + np.arange(1, spare + 1) / 12)
+    dated = Table([model.start, *clock.from_years(knots)], np.zeros(len(knots) + 1))
+    is_felt = in_whole_years | (knots < span.predicted + 1 / 12)
     tables |= {f"drift.{path}": dated for path in dict.fromkeys([*drift, *covariates])}
     model = with_courses(model, tables).set(tables)
     paths, bases, kernels, effects = [], [], [], {}
@@ -159,14 +165,10 @@ def courses_for(
         declared = resolve(model, course).parameter
         places = math.prod(map(len, axis_labels(model, declared)))
         is_drift = kind == "drift"
-        own = np.eye(len(times))[[0, *range(len(times))]] if is_drift else np.eye(12)
+        own = np.eye(len(knots), len(times))[[0, *range(len(knots))]] if is_drift else np.eye(12)
         shapes = (drifts if path in drift else {}) if is_drift else season
         paths += scalar_paths(model, declared)
-        in_data += (
-            [True, *(times < span.predicted + 1 / 12)] * places
-            if is_drift
-            else [True] * 12 * places
-        )
+        in_data += [True, *is_felt] * places if is_drift else [True] * 12 * places
         bases.append(np.kron(np.eye(places), own))
         kernels.append({name: np.kron(np.eye(places), each) for name, each in shapes.items()})
         if places > 1 and shapes:
@@ -181,9 +183,10 @@ def courses_for(
     basis, sizes = linalg.block_diag(*bases), [each.shape[1] for each in bases]
     for path, (name, values) in covariates.items():
         rows = np.char.startswith(paths, f"drift.{path}.")
-        values = values if rows.sum() > len(times) + 1 else values.mean(axis=1).to_frame()
+        values = values if rows.sum() > len(knots) + 1 else values.mean(axis=1).to_frame()
         columns = np.zeros((len(paths), len(LAGS)))
-        lagged = [_standardised(values, np.append(months[0], months) - lag).ravel() for lag in LAGS]
+        of_knots = np.append(months[0], months[0] + np.arange(len(knots)))
+        lagged = [_standardised(values, of_knots - lag).ravel() for lag in LAGS]
         columns[rows] = np.transpose(lagged)
         effects[f"{name} on {path}"] = slice(basis.shape[1], basis.shape[1] + len(LAGS))
         basis = np.hstack([basis, columns])

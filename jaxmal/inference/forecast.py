@@ -74,7 +74,8 @@ class Forecaster:
         first, end = periods["start"].min(), periods["end"].max()
         model = _one_place(model, [*varying[0], *varying[1]]) if model.patches else model
         model = settled(model, first).set(end=end) if hasattr(model, "matching") else model
-        courses = courses_for(model, varying[0], varying[1], {}, Span(first, last, end))
+        span = Span(first, last, end)
+        courses = courses_for(model, varying[0], varying[1], {}, span, in_whole_years=True)
         model = prepare(courses.model)
         free = (
             model.matching(np.ones(1))

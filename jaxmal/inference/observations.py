@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmal.core.as_data import DATA_SIZE
 from jaxmal.core.flows import Arrays, align
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
@@ -239,6 +240,7 @@ def lay_out(
             periods = tuple(zip(opens[taken].tolist(), closes[taken].tolist(), strict=True))
             columns.append(Column(str(series), kind, strata, periods, series not in measured))
             left = overlapping
-    return Observed(tuple(times.tolist()), tuple(columns), outcomes), cells[0] * len(
-        columns
-    ) + cells[1]
+    # The last time is repeated in rows that no cell reads, so that a kernel serves a growing file.
+    times = np.pad(times, (0, -len(times) % DATA_SIZE), "edge")
+    readout = Observed(tuple(times.tolist()), tuple(columns), outcomes)
+    return readout, cells[0] * len(columns) + cells[1]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmal.core.as_data import as_data
 from jaxmal.core.declarations import setting
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Flow, Named
@@ -167,7 +168,7 @@ class Zambia(Model):
                 self.infectivity_asymptomatic * shares["A"]
             )
         if self.season_lag is not None:
-            states["wetness"] = self._scaled_rain()(self.start)
+            states["wetness"] = self._scaled_rain()(as_data(self.start))
         return states
 
     def _scaled_rain(self) -> Table:

@@ -96,7 +96,8 @@ def test_everyday_commands_import_only_what_they_use(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 3
     unused = "dask distributed diffrax optax optimistix scipy zarr openpyxl matplotlib.pyplot"
     # Wherever Dask is installed, some versions of xarray import it, and with it SciPy.
-    code = "import sys, xarray; xarray.DataArray([1.0]).sum().values; print(*sys.modules)"
+    code = "import io, sys, xarray; xarray.DataArray([1.0]).sum().to_netcdf(io.BytesIO(), "
+    code += "engine='h5netcdf'); print(*sys.modules)"
     assert modules & set(unused.split()) <= set(python(code).stdout.split())
 
 

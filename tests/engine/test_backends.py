@@ -83,7 +83,7 @@ from jaxmal.engine.backends.kernel import Kernel
 used, call = set(), Kernel.__call__
 def watched(*args, **options):
     result = call(*args, **options)
-    used.update(jax.tree.leaves(result)[0].devices())
+    used.update(*(leaf.devices() for leaf in jax.tree.leaves(result)))
     return result
 Kernel.__call__ = watched
 grid = {"rate": "0:1:23", "boost": "0:3:31"}

@@ -1,6 +1,7 @@
 """Kernels kept between processes: found when all is the same, and never otherwise."""
 
 import os
+import re
 import shutil
 import stat
 import subprocess
@@ -200,9 +201,9 @@ def test_commands_at_once_then_with_other_values_then_from_an_edited_jaxmal(tmp_
             text=True,
         )
         assert done.returncode == 0, done.stderr
-        return pd.read_csv(
-            tmp_path / out / "trajectory.csv"
-        ), "of_numbers" in done.stderr or "jit(call)" in done.stderr
+        return pd.read_csv(tmp_path / out / "trajectory.csv"), bool(
+            re.search(r"tracing( \+ transforming)? (<lambda>|of_numbers)", done.stderr)
+        )
 
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(cases, "ab", (2, 2))

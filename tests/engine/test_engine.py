@@ -133,8 +133,8 @@ def test_a_rate_20_times_higher_is_still_right(assembly):
     vary = {"recovery.clinical": 365 / 3 * np.array([1, 1.4, 2, 5, 20])}
     exact = jm.sweep(assembly.set({"solver.method": "adaptive"}), vary)
     np.testing.assert_allclose(numbers(jm.sweep(assembly, vary)), numbers(exact), rtol=1e-4)
-    with pytest.warns(jm.ResultWarning, match="Raise solver.steps_per_year"):
-        assert np.isnan(jm.evaluate(assembly.set({"recovery.clinical": 2400}), "incidence")).all()
+    pure = jm.evaluate(assembly.set({"recovery.clinical": 365 / 3 * 20}), "incidence.patch1")
+    assert pure == pytest.approx(exact["incidence.patch1"].values[-1], rel=1e-4)
 
 
 @pytest.mark.slow

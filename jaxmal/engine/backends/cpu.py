@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from jaxmal.core.derived import LARGE_STATE
 from jaxmal.engine.backends.batch_last import Mapper, map_last
 from jaxmal.engine.backends.program import Options, Program
-from jaxmal.engine.backends.routines import in_routines, long_loops, small_loops, whole
+from jaxmal.engine.backends.routines import Routines, Scope
 from jaxmal.engine.backends.vector_maths import VectorMapper
 from jaxmal.engine.methods import Method
 
@@ -26,6 +26,10 @@ _BRIEF: Options = {
 }
 #: Updates states in place. A reverse pass gains nothing by it, and can take thrice as long to compile.
 _IN_PLACE = "xla_cpu_copy_insertion_use_region_analysis"
+#: Within a user's `jit`, nothing can fall back if XLA refuses a routine. So an XLA that has not been
+#: tested gets none there, and the others only reductions far below the 4,096 that go to a library.
+_FIRST_UNTESTED = (0, 13)
+_LARGEST_REDUCTION_WITHOUT_OPTIONS = 1024
 
 
 def over_points(program: Program) -> Callable[..., PyTree]:
@@ -34,10 +38,14 @@ def over_points(program: Program) -> Callable[..., PyTree]:
     function = map_last(program.function, program.mapped, mapper)
     if program.is_brief:
         return function if program.mapped else program.function
+    if program.is_inlined and jax.__version_info__ >= _FIRST_UNTESTED:
+        return function
     # Large arrays gain nothing by a routine, which takes twice as long to compile.
-    return in_routines(
-        function, long_loops if program.reverses else small_loops if is_large else whole
-    )
+    scope = Scope.LONG_LOOPS if program.reverses else Scope.SMALL_LOOPS if is_large else Scope.WHOLE
+    if program.is_inlined:
+        scope = Scope.LONG_LOOPS if scope is Scope.WHOLE else scope
+        return Routines(scope, _LARGEST_REDUCTION_WITHOUT_OPTIONS).of(function)
+    return Routines(scope).of(function)
 
 
 def options(program: Program) -> Options:

@@ -26,6 +26,8 @@ from jaxmal.progress import notice_of_compiling
 
 #: In steps times strata. Unoptimised code takes about half as long for so much as optimising it would.
 BRIEF_WORK = 1.5e6
+#: How many times that may add up over small calls. Optimising changes their last digits.
+_PATIENCE = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +158,7 @@ def compiled(
     """
     kernel = _kernel(function, form_of(model), mapped, method is not None and method.reversible)
     work = runs * _work_of_a_run(model, method)
-    kernel.is_brief &= kernel.work + repeats * work < BRIEF_WORK
+    kernel.is_brief &= repeats * work < BRIEF_WORK and kernel.work < _PATIENCE * BRIEF_WORK
     kernel.work += work
     numbers = np.concatenate([np.empty(0), *map(np.ravel, jax.tree.leaves(model))])
     return functools.partial(kernel, numbers)
@@ -166,7 +168,7 @@ def inlined(
     function: Callable[..., Any], model: Model, method: Method, mapped: int, platform: str
 ) -> Callable[..., Any]:
     """As `compiled`, for a traced `model`, and as a part of whatever is being traced."""
-    program = Program(function, mapped, state_size(model), method.reversible)
+    program = Program(function, mapped, state_size(model), method.reversible, is_inlined=True)
     chosen = backend(platform)
 
     def call(*arguments: Any) -> Any:

@@ -20,6 +20,7 @@ class Program:
         state_size: About how many numbers the model's state holds.
         reverses: Whether it takes a gradient in reverse mode.
         is_brief: Whether it has so little to do that the time to compile it matters most.
+        is_inlined: Whether it becomes a part of a user's program, which takes none of our options.
     """
 
     function: Callable[..., PyTree]
@@ -27,6 +28,7 @@ class Program:
     state_size: int
     reverses: bool
     is_brief: bool = False
+    is_inlined: bool = False
 
 
 class Backend(Protocol):

@@ -4,12 +4,13 @@ XLA does so itself for very small loops, by marking them ``xla_cpu_small_call``.
 here because the flag that raises its size limit is global, and is read only when JAX starts.
 """
 
+import dataclasses
+import enum
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -19,7 +20,8 @@ from jaxmal.core.tracing import CALLS, ELEMENTWISE, apply, called, evaluated, op
 _FUSABLE = (CALLS | ELEMENTWISE).union(
     """broadcast_in_dim concatenate cond custom_vmap_call device_put dynamic_slice
     dynamic_update_slice empty2 gather iota pad reduce_and reduce_max reduce_min reduce_or
-    reduce_sum reshape rev scan slice split spoil squeeze stack tile transpose unstack while""".split()  # noqa: SIM905
+    reduce_sum reshape rev scan slice split spoil squeeze stack tile transpose unstack
+    while""".split()  # noqa: SIM905
 )
 #: LLVM's time grows with the square of a routine's size. So a loop through time with more
 #: operations than the first is cut into stretches of the second, which run slower.
@@ -28,50 +30,121 @@ _LARGEST_LOOP, _LARGEST_STRETCH = 4000, 600
 _LONG = 32
 #: The most operations in one routine for a whole kernel, and the most numbers in a small array.
 _LARGEST_WHOLE, _SMALL = 8000, 64
-Parts = Callable[[Sequence[Any]], Iterator[tuple[list[Any], bool]]]
+#: Equations in a row, and whether they become a routine. One that does not comes alone.
+Part = tuple[list[Any], bool]
 
 
-def _size(equations: Sequence[Any]) -> float:
-    names = [each.primitive.name for each in operations(equations)]
-    return len(names) if _FUSABLE.issuperset(names) else math.inf
+class Scope(enum.Enum):
+    """What becomes a routine."""
+
+    #: All of a kernel, if it can be; or else as `SMALL_LOOPS`.
+    WHOLE = enum.auto()
+    #: Loops through time. What lies between them runs too seldom to gain by one.
+    LONG_LOOPS = enum.auto()
+    #: Loops over small arrays, which would spend their time between tasks.
+    SMALL_LOOPS = enum.auto()
+    #: Within a loop that is too large for one routine, stretches of its body.
+    STRETCHES = enum.auto()
 
 
 def _is_long(equation: Any) -> bool:
     return equation.primitive.name == "while" or equation.params.get("length", 0) >= _LONG
 
 
-def _stretches(equations: Sequence[Any]) -> Iterator[tuple[list[Any], bool]]:
-    """Equations in a row, and whether they fit one routine. One that does not comes alone."""
-    stretch: list[Any] = []
-    room: float = _LARGEST_STRETCH
-    for equation in equations:
-        if (size := _size([equation])) > room and stretch:
+@dataclasses.dataclass(frozen=True)
+class Routines:
+    """A way to cut a jaxpr into routines.
+
+    Attributes:
+        largest_reduction: In numbers. By default XLA hands large ones to a library, which no
+            routine can call.
+    """
+
+    scope: Scope
+    largest_reduction: float = math.inf
+
+    def _size(self, equations: Sequence[Any]) -> float:
+        """The number of operations, or infinity if they cannot be one routine."""
+        count = 0
+        for equation in operations(equations):
+            name = equation.primitive.name
+            reduced = equation.invars[0].aval.size if name.startswith("reduce_") else 0
+            if name not in _FUSABLE or reduced > self.largest_reduction:
+                return math.inf
+            count += 1
+        return count
+
+    def _stretches(self, equations: Sequence[Any]) -> Iterator[Part]:
+        stretch: list[Any] = []
+        room: float = _LARGEST_STRETCH
+        for equation in equations:
+            if (size := self._size([equation])) > room and stretch:
+                yield stretch, True
+                stretch, room = [], _LARGEST_STRETCH
+            if size > room:
+                yield [equation], False
+            else:
+                stretch, room = [*stretch, equation], room - size
+        if stretch:
             yield stretch, True
-            stretch, room = [], _LARGEST_STRETCH
-        if size > room:
-            yield [equation], False
-        else:
-            stretch, room = [*stretch, equation], room - size
-    if stretch:
-        yield stretch, True
 
+    def _is_routine(self, equation: Any) -> bool:
+        if self.scope is Scope.LONG_LOOPS:
+            return _is_long(equation) and self._size([equation]) <= _LARGEST_LOOP
+        is_small = all(result.aval.size <= _SMALL for result in equation.outvars)
+        return equation.primitive.name == "scan" and is_small and self._size([equation]) < math.inf
 
-def long_loops(equations: Sequence[Any]) -> Iterator[tuple[list[Any], bool]]:
-    """As `_stretches`, for what runs too seldom to gain by a routine, but for its long loops."""
-    return (([each], _is_long(each) and _size([each]) <= _LARGEST_LOOP) for each in equations)
+    def _parts(self, equations: Sequence[Any]) -> Iterator[Part]:
+        if self.scope is Scope.WHOLE:
+            return iter([(list(equations), True)])
+        if self.scope is Scope.STRETCHES:
+            return self._stretches(equations)
+        return (([equation], self._is_routine(equation)) for equation in equations)
 
+    def _evaluated(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        given = *getattr(closed, "consts", ()), *operands
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+        last_reader = {x: equation for equation in jaxpr.eqns for x in variables(equation.invars)}
+        last_reader |= dict.fromkeys(variables(jaxpr.outvars))
+        for part, is_routine in self._parts(jaxpr.eqns):
+            made = [x for equation in part for x in equation.outvars]
+            if is_routine:
+                members = set(map(id, part))
+                made = [x for x in made if x in last_reader and id(last_reader[x]) not in members]
+                results = _routine(part, known, made)
+            else:
+                results = self._opened(part[0], evaluated((), known, part[0].invars))
+            known.update(zip(made, results, strict=True))
+        return evaluated((), known, jaxpr.outvars)
 
-def small_loops(equations: Sequence[Any]) -> Iterator[tuple[list[Any], bool]]:
-    """Routines only for loops over small arrays, which would spend their time between tasks."""
+    def _opened(self, equation: Any, operands: list[Any]) -> list[Any]:
+        """An equation that is no routine, with routines within it."""
+        of_long_loops = self.scope is Scope.LONG_LOOPS
+        if of_long_loops and not any(map(_is_long, operations([equation]))):
+            return apply(equation, *operands)
+        if inner := called(equation):
+            return self._evaluated(inner, operands)
+        if (key := {"scan": "jaxpr", "while": "body_jaxpr"}.get(equation.primitive.name)) is None:
+            return apply(equation, *operands)
+        body, within = equation.params[key], self
+        if of_long_loops and not any(map(_is_long, operations(body.eqns))):
+            within = dataclasses.replace(self, scope=Scope.STRETCHES)
+        remade = jax.make_jaxpr(lambda *given: within._evaluated(body, given))(*body.in_avals)
+        return apply(equation, *operands, **{key: remade})
 
-    def is_small(loop: Any) -> bool:
-        return all(each.aval.size <= _SMALL for each in loop.outvars) and _size([loop]) < math.inf
+    def of(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function`, in routines."""
 
-    return (([each], each.primitive.name == "scan" and is_small(each)) for each in equations)
+        def call(*arguments: Any) -> Any:
+            closed, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            routines = self
+            if self.scope is Scope.WHOLE and self._size(closed.eqns) > _LARGEST_WHOLE:
+                routines = dataclasses.replace(self, scope=Scope.SMALL_LOOPS)
+            results = routines._evaluated(closed, jax.tree.leaves(arguments))
+            return jax.tree.unflatten(jax.tree.structure(like), results)
 
-
-def whole(equations: Sequence[Any]) -> Iterator[tuple[list[Any], bool]]:
-    return iter([(list(equations), True)])
+        return call
 
 
 def _routine(equations: Sequence[Any], known: dict[Any, Any], wanted: list[Any]) -> list[Any]:
@@ -90,52 +163,3 @@ def _routine(equations: Sequence[Any], known: dict[Any, Any], wanted: list[Any])
     result = anchored(*jax.lax.optimization_barrier([jnp.asarray(known[x]) for x in used]))
     marked = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier(marked)[0]
-
-
-def _evaluated(closed: Any, operands: Sequence[Any], parts: Parts) -> list[Any]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    given = *getattr(closed, "consts", ()), *operands
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-    last_reader = {x: each for each in jaxpr.eqns for x in variables(each.invars)}
-    last_reader |= dict.fromkeys(variables(jaxpr.outvars))
-    for part, is_routine in parts(jaxpr.eqns):
-        made, own = [x for each in part for x in each.outvars], set(map(id, part))
-        if is_routine:
-            made = [x for x in made if x in last_reader and id(last_reader[x]) not in own]
-            results = _routine(part, known, made)
-        else:
-            results = _opened(part[0], evaluated((), known, part[0].invars), parts)
-        known.update(zip(made, results, strict=True))
-    return evaluated((), known, jaxpr.outvars)
-
-
-def _opened(equation: Any, operands: list[Any], parts: Parts) -> list[Any]:
-    """An equation that is no routine, with routines within it."""
-    if parts is long_loops and not any(map(_is_long, operations([equation]))):
-        return apply(equation, *operands)
-    if inner := called(equation):
-        return _evaluated(inner, operands, parts)
-    if (key := {"scan": "jaxpr", "while": "body_jaxpr"}.get(equation.primitive.name)) is None:
-        return apply(equation, *operands)
-    body = equation.params[key]
-    is_innermost = not any(map(_is_long, operations(body.eqns)))
-    parts = _stretches if parts is long_loops and _is_long(equation) and is_innermost else parts
-    remade = jax.make_jaxpr(lambda *given: _evaluated(body, given, parts))(*body.in_avals)
-    return apply(equation, *operands, **{key: remade})
-
-
-def in_routines(function: Callable[..., Any], parts: Parts) -> Callable[..., Any]:
-    """`function` with a routine for each of its `parts`. The `whole` is one only if it can be."""
-
-    def call(*arguments: Any) -> Any:
-        closed, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        leaves = jax.tree.leaves(arguments)
-        if parts is not whole or (size := _size(closed.eqns)) <= _LARGEST_WHOLE:
-            results = _evaluated(closed, leaves, parts)
-        elif size < math.inf:
-            results = _evaluated(closed, leaves, small_loops)
-        else:
-            results = jax.extend.core.jaxpr_as_fun(closed)(*leaves)
-        return jax.tree.unflatten(jax.tree.structure(like), results)
-
-    return call

@@ -1,0 +1,109 @@
+"""Dates and values are data, and little work is not optimised: neither changes a number."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from engine.test_delays import Delayed
+from toys import Decay, Sis, logistic
+
+import jaxmal as jm
+from jaxmal.engine.backends import executables, kernel
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """For each kernel that is compiled, whether it is left unoptimised."""
+    programs, jitted = [], executables.jitted
+
+    def noted(program, chosen):
+        programs.append(program.is_brief)
+        return jitted(program, chosen)
+
+    monkeypatch.setattr(executables, "jitted", noted)
+    return programs
+
+
+def left(start, end):
+    return 1000 * np.exp(-0.5 * (end - start) - 0.5)
+
+
+TOOLS = {
+    "simulate": lambda model: jm.simulate(model)["A"].values[-1],
+    "sweep": lambda model: jm.sweep(model, {"rate": [0.5, 1]})["A"].values[0],
+    "evaluate": lambda model: jm.evaluate(model, "A"),
+    "sensitivity": lambda model: jm.sensitivity(model, "A").attrs["result"],
+}
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_other_dates_compile_nothing(tool, built):
+    TOOLS[tool](Decay(start=-0.1, end=3))
+    built.clear()
+    for start, end in ((-0.1, 3.7), (-0.3, 3.2), (-0.5, 2.6)):
+        assert TOOLS[tool](Decay(start=start, end=end)) == pytest.approx(left(start, end), 1e-6)
+    assert not built
+
+
+def test_a_model_that_reads_its_own_end_is_compiled_for_each():
+    class Paced(Decay):
+        def flows(self, y, now):
+            return [jm.Flow("A", "B", 1 / self.end, count="moved")]
+
+    for end in (2, 3):
+        assert jm.simulate(Paced(end=end))["A"].values[-1] == pytest.approx(1000 / np.e, 1e-6)
+
+
+def test_a_kernel_is_optimised_once_enough_is_asked_of_it(built, monkeypatch):
+    class Fresh(Sis):
+        def outputs(self, y, now):
+            return {"prevalence": 1.0 * y.I / y.population + 0.0}
+
+    monkeypatch.setattr(kernel, "BRIEF_WORK", 3000)
+    jm.evaluate(Fresh(), "prevalence")
+    assert set(built) == {True}
+    built.clear()
+    values = [jm.evaluate(Fresh(), "prevalence") for _ in range(20)]
+    assert built == [False]
+    np.testing.assert_allclose(values, values[0], rtol=1e-12)
+    assert values[-1] == pytest.approx(logistic(3), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [Decay(), Delayed()], ids=["plain", "delayed"])
+def test_optimised_gradients_are_the_unoptimised_ones(model, monkeypatch):
+    name = model.outcome_names()[0]
+    brief = jm.sensitivity(model, name)["derivative"]
+    monkeypatch.setattr(kernel, "BRIEF_WORK", 0)
+    np.testing.assert_allclose(jm.sensitivity(model, name)["derivative"], brief, 1e-9, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_plan_for_other_values_compiles_nothing(built):
+    def plan(rate, level):
+        found = jm.optimise(Decay(rate=rate), "A", level, choose="boost", between=(0, 9))
+        assert found["boost"].item() == pytest.approx(4 * (np.log(1000 / level) - 2 * rate), 1e-3)
+
+    plan(0.5, 100.0)
+    built.clear()
+    plan(0.4, 150.0)
+    # At most, a kernel that has now done enough is optimised.
+    assert True not in built and len(built) <= 1
+
+
+@pytest.mark.slow
+def test_a_file_that_has_grown_by_a_month_compiles_nothing(built):
+    def forecast(months):
+        edges = 2020 + np.arange(months + 1) / 12
+        counts = np.random.default_rng(0).poisson(300, months)
+        data = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "count": counts})
+        return jm.forecast(jm.load("district"), data, 3)["count"].sel(quantile=0.5)
+
+    forecast(41)
+    built.clear()
+    np.testing.assert_allclose(forecast(42), 300, rtol=0.1)
+    assert not built
+
+
+def test_a_concrete_model_within_jit_is_still_checked_as_it_runs():
+    assert np.isnan(jax.jit(lambda lasts: jm.evaluate(Decay().set(lasts=lasts), "A"))(-1.0))
