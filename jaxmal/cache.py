@@ -106,7 +106,7 @@ def _path(key: str) -> Path:
         (name, value)
         for name, value in os.environ.items()
         if name.startswith(("JAX", "XLA"))
-        and not name.startswith(("JAXMAL_CACHE", "JAX_ENABLE_X64"))
+        and not name.startswith(("JAXMAL_CACHE", "JAXMAL_OPTIMISE", "JAX_ENABLE_X64"))
     )
     return folder() / hashlib.sha256(_surroundings() + repr((flags, key)).encode()).hexdigest()
 

@@ -9,10 +9,20 @@ import jaxmal as jm
 from jaxmal.cli.main import main
 from jaxmal.engine.backends.kernel import forget_kernels, share_of_memory_maps
 
-# Tests neither read nor fill the cache of whoever runs them.
-os.environ["JAXMAL_CACHE"] = "off"
 # Tracing makes millions of lasting objects, which each collection would go through.
 gc.set_threshold(200_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache_of_this_run(tmp_path_factory):
+    """Workers and their subprocesses share kernels, and leave the user's own cache alone."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
+        for name in ("JAXMAL_CACHE", "JAXMAL_OPTIMISE"):
+            patch.delenv(name, raising=False)
+        yield
 
 
 @pytest.fixture(autouse=True)

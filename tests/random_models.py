@@ -46,8 +46,12 @@ class Random(jm.Model):
     compartments = NAMES
     end = END
     has: str = jm.setting("")
-    __annotations__ |= dict.fromkeys([f"k{a}{b}" for a, b in LINKS], float)
-    k01, k02, k10, k12, k20, k21 = (jm.parameter(0.0) for _ in LINKS)
+    k01: float = jm.parameter(0.0)
+    k02: float = jm.parameter(0.0)
+    k10: float = jm.parameter(0.0)
+    k12: float = jm.parameter(0.0)
+    k20: float = jm.parameter(0.0)
+    k21: float = jm.parameter(0.0)
     a: float = jm.parameter(1000.0)
     b: float = jm.parameter(0.0)
     beta: float = jm.parameter(0.0)
@@ -220,6 +224,8 @@ def slopes_by_scipy(structure, p, path, row, value):
     yield (after - before) / (2 * step), noise
     yield (4 * after - at(2) - 3 * value) / (2 * step), 4 * noise
     yield (3 * value - 4 * before + at(-2)) / (2 * step), 4 * noise
+    # Where the parameter seeds an epidemic, even that step is far from linear.
+    yield (at(0.01) - at(-0.01)) / (0.02 * step), 100 * noise
 
 
 def check(number, draws, tools=True):

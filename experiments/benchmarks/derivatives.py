@@ -20,7 +20,7 @@ MANY = 10**6
 
 def gradient_cost(model: jm.Model, outcome: str, name: str) -> Callable[[jm.Model], Any]:
     """Both kernels take the same steps, and both include the error check."""
-    reverse = next(gradient_methods(model))
+    reverse = gradient_methods(model)[0]
     plain = next(ladder(model, reverse.refinement))
 
     def solver(model: jm.Model) -> Any:

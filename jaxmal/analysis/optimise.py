@@ -144,6 +144,7 @@ class _Problem:
             coverage = lever_values(self.levers, choice)[self.levers[0].path]
             cost, outcomes = costing(coverage, read).sum(), read["values"]
             if self.level is None:
+                assert self.budget is not None
                 excess = (cost - as_data(self.budget)) / as_data(full_cost + 1e-12)
                 return outcomes.sum() / as_data(at_stake), excess[None]
             aim = as_data(self.level / (1 + 3 * model.solver_tolerance))

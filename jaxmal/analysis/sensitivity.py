@@ -82,7 +82,7 @@ def gradient(name: str, method: Method, model: Model) -> tuple[Array, Array, Arr
 def _shaped_like(model: Model, numbers: Float[np.ndarray, " numbers"]) -> Model:
     leaves, structure = jax.tree.flatten(model)
     pieces = np.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves], dtype=int))
-    return structure.unflatten(map(np.reshape, pieces, map(np.shape, leaves)))
+    return jax.tree.unflatten(structure, map(np.reshape, pieces, map(np.shape, leaves)))
 
 
 def _slopes(

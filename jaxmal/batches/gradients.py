@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +13,14 @@ from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.derivatives import LOOSENESS, Variation, differentiate, large_changes_at
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fine_ladder
 from jaxmal.engine.readouts import Outcomes, Readout
 from jaxmal.errors import ResultWarning
 
 
-def gradient_methods(model: Model) -> Iterator[Method]:
+def gradient_methods(model: Model) -> list[Method]:
     """The derivative of a start time carries the error of one step undiluted, so long steps are halved."""
-    return ladder(model, 1 if model.solver_steps_per_year >= 256 else 2, "reverse")
+    return fine_ladder(model, 1 if model.solver_steps_per_year >= 256 else 2, "reverse")
 
 
 def variation_of_paths(model: Model, by: tuple[str, ...]) -> Variation:

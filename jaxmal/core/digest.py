@@ -130,7 +130,7 @@ def add_jaxpr(closed: Any, stamp: Any, exactly: bool = False) -> None:
 
     def name(atom: Any) -> Any:
         if isinstance(atom, jax.extend.core.Literal):
-            return _bytes(atom.val), atom.aval.dtype
+            return _bytes(atom.val), getattr(atom.aval, "dtype", None)
         return numbering.setdefault(atom, len(numbering))
 
     def declared(variable: Any) -> Any:

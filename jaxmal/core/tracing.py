@@ -1,8 +1,9 @@
 """Reading the record that JAX makes of a function: its jaxpr."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.extend.core
 
@@ -23,7 +24,8 @@ JAXPRS = jax.extend.core.Jaxpr, jax.extend.core.ClosedJaxpr
 Rule = Callable[[Any, list[Any]], Sequence[Any]]
 
 
-class Closure(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Closure:
     """A jaxpr with the values of its constants, which may be traced."""
 
     jaxpr: Any

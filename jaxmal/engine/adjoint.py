@@ -26,19 +26,37 @@ _MOST_NUMBERS_ON_TAPE = 2**21
 _SHORTEST_TAPE = 64
 
 
+def _as_it_is(state: PyTree) -> PyTree:
+    return state
+
+
+def _from_entry(_: PyTree, entry: PyTree) -> PyTree:
+    return entry
+
+
 @dataclasses.dataclass(frozen=True)
 class Tape:
-    """How many turns a segment has, and how many segments there can be."""
+    """How the states of a loop are kept.
+
+    Attributes:
+        turns: In a segment.
+        segments: The most that there can be.
+        entry: What to keep of the state before a turn: all that the turn changes.
+        rewound: That state again, from the one after the turn and the entry.
+    """
 
     turns: int
     segments: int
+    entry: Callable[[PyTree], PyTree] = _as_it_is
+    rewound: Callable[[PyTree, PyTree], PyTree] = _from_entry
 
-    @classmethod
-    def sized_for(cls, state: PyTree, usual_turns: int, most_turns: int) -> "Tape":
-        numbers = rounded_up(sum(leaf.size for leaf in jax.tree.leaves(state)))
-        affordable = max(_MOST_NUMBERS_ON_TAPE // numbers, _SHORTEST_TAPE)
-        turns = min(rounded_up(usual_turns, _SHORTEST_TAPE), affordable)
-        return cls(turns, max(rounded_up(most_turns) // turns, 1))
+
+def tape_sizes(entry: PyTree, usual_turns: int, most_turns: int) -> tuple[int, int]:
+    """Give the `turns` and `segments` of a tape that holds the usual loop whole, if that is not too large."""
+    numbers = rounded_up(sum(leaf.size for leaf in jax.tree.leaves(entry)))
+    affordable = max(_MOST_NUMBERS_ON_TAPE // numbers, _SHORTEST_TAPE)
+    turns = min(rounded_up(usual_turns, _SHORTEST_TAPE), affordable)
+    return turns, max(rounded_up(most_turns) // turns, 1)
 
 
 def reversible_loop(
@@ -71,13 +89,13 @@ def _fetched(rows: PyTree, row: Index) -> PyTree:
 
 
 def _record_segment(
-    turn: Turn, first: Index, turns: Index, carry: PyTree, states: PyTree
+    turn: Turn, tape: Tape, first: Index, turns: Index, carry: PyTree, entries: PyTree
 ) -> tuple[PyTree, PyTree]:
     def recorded(row: Index, so_far: PyTree) -> PyTree:
-        carry, states = so_far
-        return turn(first + row, *carry), _stored(states, carry[0], row)
+        carry, entries = so_far
+        return turn(first + row, *carry), _stored(entries, tape.entry(carry[0]), row)
 
-    return jax.lax.fori_loop(0, turns, recorded, (carry, states))
+    return jax.lax.fori_loop(0, turns, recorded, (carry, entries))
 
 
 def _segment_count(count: Index, tape: Tape) -> Index:
@@ -89,15 +107,15 @@ def _forwards(_: PyTree, inputs: tuple[Turn, PyTree], count: Index, tape: Tape) 
     turn, carry = inputs
 
     def segment(number: Index, so_far: PyTree) -> PyTree:
-        carry, states, checkpoints = so_far
+        carry, entries, checkpoints = so_far
         first = number * tape.turns
         turns = jnp.minimum(count - first, tape.turns)
         checkpoints = _stored(checkpoints, carry[0], number)
-        return *_record_segment(turn, first, turns, carry, states), checkpoints
+        return *_record_segment(turn, tape, first, turns, carry, entries), checkpoints
 
-    blank = carry, _rows(carry[0], tape.turns), _rows(carry[0], tape.segments)
-    carry, states, checkpoints = jax.lax.fori_loop(0, _segment_count(count, tape), segment, blank)
-    return carry, (states, checkpoints)
+    blank = carry, _rows(tape.entry(carry[0]), tape.turns), _rows(carry[0], tape.segments)
+    carry, entries, checkpoints = jax.lax.fori_loop(0, _segment_count(count, tape), segment, blank)
+    return carry, (carry[0], entries, checkpoints)
 
 
 @_loop.def_bwd
@@ -109,7 +127,7 @@ def _backwards(
     count: Index,
     tape: Tape,
 ) -> PyTree:
-    states, checkpoints = kept
+    closing, entries, checkpoints = kept
     turn, opening = inputs
     varied, held = eqx.partition(turn, is_perturbed[0])
     record = jax.tree.map(jnp.zeros_like, opening[1])
@@ -125,27 +143,27 @@ def _backwards(
         more, of_carry = jax.vjp(of_floats, varied, floats)[1](of_carry)
         return jax.tree.map(jnp.add, of_varied, more), of_carry
 
+    def state_alone(number: Index, state: PyTree, _: None) -> tuple[PyTree, None]:
+        return turn(number, state, record)[0], None
+
     def segment_back(done: Index, so_far: PyTree) -> PyTree:
-        cotangents, states = so_far
+        state, cotangents, entries = so_far
         number = segments - 1 - done
         first = number * tape.turns
         turns = jnp.minimum(count - first, tape.turns)
         if tape.segments > 1:
             # The last segment is still on the tape.
             again = jnp.where(done == 0, 0, turns)
-            states = _record_segment(
-                lambda number, state, _: (turn(number, state, record)[0], None),
-                first,
-                again,
-                (_fetched(checkpoints, number), None),
-                states,
-            )[1]
+            checkpoint = _fetched(checkpoints, number), None
+            entries = _record_segment(state_alone, tape, first, again, checkpoint, entries)[1]
 
-        def row_back(done: Index, cotangents: PyTree) -> PyTree:
+        def row_back(done: Index, so_far: PyTree) -> PyTree:
+            state, cotangents = so_far
             row = turns - 1 - done
-            return turn_back(first + row, _fetched(states, row), *cotangents)
+            state = tape.rewound(state, _fetched(entries, row))
+            return state, turn_back(first + row, state, *cotangents)
 
-        return jax.lax.fori_loop(0, turns, row_back, cotangents), states
+        return *jax.lax.fori_loop(0, turns, row_back, (state, cotangents)), entries
 
     of_carry = jax.tree.map(
         lambda x, given: None if x is None else jnp.zeros_like(x) if given is None else given,
@@ -154,4 +172,4 @@ def _backwards(
         is_leaf=lambda x: x is None,
     )
     last = jax.tree.map(jnp.zeros_like, varied), of_carry
-    return jax.lax.fori_loop(0, segments, segment_back, (last, states))[0]
+    return jax.lax.fori_loop(0, segments, segment_back, (closing, last, entries))[1]

@@ -95,8 +95,10 @@ def differentiate(
             _, pull_back, solved = jax.vjp(read, changes, has_aux=True)
             return pull_back(jnp.nan_to_num(weights, posinf=0, neginf=0))[0], solved
 
-        innermost = read if weights is None else gradient
-        return functools.reduce(_along, directions, innermost)(origin)
+        function: Callable[[Changes], tuple[Array, Leg]] = read if weights is None else gradient
+        for direction in directions:
+            function = _along(function, direction)
+        return function(origin)
 
     # As turns of one loop, the two have the model compiled once.
     legs = jax.lax.map(leg, method.present_refinement * jnp.array([2, 1]))

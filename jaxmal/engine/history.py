@@ -87,6 +87,16 @@ class History(NamedTuple):
         new = interval, jnp.stack(span), {name: jnp.stack(each[2:]) for name, each in step.items()}
         return History(self.steps + 1, *jax.tree.map(lambda a, b: put(a, b, row), self[1:], new))
 
+    def about_to_go(self) -> "History":
+        """With only the row that the next step writes over."""
+        row = self.steps % len(self.intervals)
+        return History(self.steps, *jax.tree.map(lambda rows: pick(rows, row), self[1:]))
+
+    def rewound(self, gone: "History") -> "History":
+        """As it was a step ago, from what was then `about_to_go`."""
+        row = gone.steps % len(self.intervals)
+        return History(gone.steps, *jax.tree.map(lambda a, b: put(a, b, row), self[1:], gone[1:]))
+
     def past(
         self,
         name: str,

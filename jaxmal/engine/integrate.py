@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
+from jaxmal.core.as_data import rounded_up
 from jaxmal.core.derived import transfer_flows
 from jaxmal.core.flows import Arrays
 from jaxmal.core.schedules import SAME_TIME
-from jaxmal.engine.adjoint import Tape, reversible_loop
+from jaxmal.engine.adjoint import Tape, reversible_loop, tape_sizes
 from jaxmal.engine.history import History, Parabola
 from jaxmal.engine.mesh import Index, Interval, Mesh, put
 from jaxmal.engine.methods import Method
@@ -20,6 +21,7 @@ from jaxmal.engine.triggers import Margins, first_firing
 
 #: Of the gradients that tools take: at the first try, and at the last.
 _USUAL_REFINEMENT, _MOST_REFINEMENT = 2, 128
+_LEAST_INTERVALS_ON_TAPE = 256
 
 
 class Watch(NamedTuple):
@@ -47,6 +49,15 @@ class State(NamedTuple):
     history: History | None
     watch: Watch | None
     is_sound: Bool[Array, ""]
+
+    def on_tape(self) -> "State":
+        """What reverse mode keeps of it. A history is large, and a step changes one row."""
+        return self._replace(history=self.history and self.history.about_to_go())
+
+    def rewound(self, taped: "State") -> "State":
+        if self.history is None or taped.history is None:
+            return taped
+        return taped._replace(history=self.history.rewound(taped.history))
 
 
 #: A state's first three members at each saved time, and in one spare row; or their tally.
@@ -129,24 +140,27 @@ class Integrator:
                 return state, self.tally.added(saved, row, state[:3])
             return state, jax.tree.map(lambda rows, new: put(rows, new, row), saved, state[:3])
 
+        def advanced(progress: Progress, number: Index) -> Progress:
+            return Progress(*turn(number, *progress))
+
         if has_known_length:
             # As rows of a scan, the numbers show what can be worked out before the loop.
             numbers = jnp.arange(count // size)
-            done = jax.lax.scan(lambda done, k: (turn(k, *done), None), tuple(progress), numbers)[0]
-        elif self.method.reversible:
-            done = reversible_loop(turn, count, *progress, self._tape(progress.state))
-        else:
-            done = jax.lax.fori_loop(0, count, lambda k, done: turn(k, *done), tuple(progress))
-        return Progress(*done)
+            return jax.lax.scan(lambda done, k: (advanced(done, k), None), progress, numbers)[0]
+        if self.method.reversible:
+            return Progress(*reversible_loop(turn, count, *progress, self._tape(progress.state)))
+        return jax.lax.fori_loop(0, count, lambda k, done: advanced(done, k), progress)
 
     def _tape(self, state: State) -> Tape:
         method = self.method
-        intervals = self.mesh.size + self.firings
-        usual = min(method.refinement, _USUAL_REFINEMENT)
+        intervals = rounded_up(self.mesh.size + self.firings, _LEAST_INTERVALS_ON_TAPE)
+        usual = _USUAL_REFINEMENT if method.room else min(method.refinement, _USUAL_REFINEMENT)
         most = max(method.room, method.refinement)
         # A history's size sets the kernel's refinement anyway. Any other kernel serves all that follow.
         most = most if self.system.lags else max(most, _MOST_REFINEMENT)
-        return Tape.sized_for(state, 2 * usual * intervals, 2 * most * intervals)
+        entry = jax.eval_shape(State.on_tape, state)
+        sizes = tape_sizes(entry, 2 * usual * intervals, 2 * most * intervals)
+        return Tape(*sizes, State.on_tape, State.rewound)
 
     def _step(self, number: Index, last: Any, before: State) -> tuple[State, Index]:
         """The state after a step, and the row of the saved time that it leads to."""

@@ -98,7 +98,7 @@ class _Tables(NamedTuple):
         is_saved = np.diff(rows, prepend=0) > 0
         size = rounded_up(len(nodes), _LEAST_NODES)
         columns = (np.pad(x, (0, size - len(x)), "edge") for x in (nodes, middles, rows, is_saved))
-        return cls(*map(as_data, (*columns, len(nodes))))
+        return cls._make([*map(as_data, columns), as_data(len(nodes))])
 
 
 class Mesh:
@@ -122,8 +122,8 @@ class Mesh:
         is_graded: bool = False,
         cuts_pulses: bool = False,
     ) -> None:
-        start, end = system.start, max(saved_times[-1], system.start + 10 * SAME_TIME)
-        fixed = np.concatenate([[start, end], saved_times, system.knots(end)])
+        last = max(saved_times[-1], system.start + 10 * SAME_TIME)
+        fixed = np.concatenate([[system.start, last], saved_times, system.knots(last)])
         self.nodes, self.saved_times = _nodes(fixed, cells_per_unit), saved_times
         self._tables = _Tables.of(self.nodes, saved_times)
         start, end = self._tables.nodes[0], self._tables.nodes[-1]

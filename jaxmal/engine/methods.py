@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxmal.core.as_data import as_data
-from jaxmal.core.derived import LARGE_STATE, state_size
+from jaxmal.core.derived import LARGE_STATE, horizon, state_size
 from jaxmal.core.equations import Equations
 from jaxmal.core.flows import Arrays, Flow, rates_of_change
 from jaxmal.core.solvers import METHODS
@@ -32,7 +32,8 @@ _STAGES = np.array([
 # fmt: on
 #: The stiff method factors a dense Jacobian, so a larger model gets more steps instead.
 _LARGEST_STIFF_FALLBACK = 300
-_FACTORS_OF_PURE_FUNCTIONS = 1, 4, 16, 64
+#: The most intervals of a run with delays that a pure function tries at 64 times the steps.
+_SHORT_RUN = 128
 
 
 def runge_kutta(
@@ -217,9 +218,9 @@ def ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> Iter
         yield method("stiff", 4 if needs_steps else 1) if is_small else method("fixed", 64)
 
 
-def fine_ladder(model: Equations, refinement: int = 1) -> list[Method]:
+def fine_ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> list[Method]:
     """`ladder`, with more rungs for a model so large that wasted steps and compiling both tell."""
-    first, *later = ladder(model, refinement)
+    first, *later = ladder(model, refinement, derivatives)
     if state_size(model) <= LARGE_STATE or first.solver != "fixed":
         return [first, *later]
     room = 8 * first.refinement
@@ -235,6 +236,15 @@ class Tier(NamedTuple):
     refinements: tuple[int, ...]
 
 
+def _factors(model: Equations, first: Method) -> tuple[int, ...]:
+    if outline(model).has_lags:
+        # A history grows with the steps, so the work grows with their square.
+        is_short = first.cells_per_unit * (horizon(model) - model.start) <= _SHORT_RUN
+        return (1, 4, 16, 64) if is_short else (1, 4, 16)
+    is_quick = first.solver == "fixed" and state_size(model) <= _LARGEST_STIFF_FALLBACK
+    return (1, 4, 16, 64, 256) if is_quick else (1, 4, 16, 64)
+
+
 def tiers(
     model: Equations, refinement: int, derivatives: str, adapted: Callable[[Method], Method]
 ) -> list[Tier]:
@@ -243,7 +253,7 @@ def tiers(
     has = outline(model)
     if _is_adaptive(first.solver) and not (has.has_lags or has.has_triggers):
         return [Tier(adapted(first), (first.refinement,))]
-    refinements = tuple(first.refinement * factor for factor in _FACTORS_OF_PURE_FUNCTIONS)
+    refinements = tuple(first.refinement * factor for factor in _factors(model, first))
     roomy = dataclasses.replace(first, room=refinements[-1], precision="float64")
     first = adapted(first)
     # These would slow the first try: a history long enough for the last, a loop of unknown length

@@ -163,7 +163,7 @@ def variation_of_leaves(model: Model, moving: Sequence[int]) -> Variation:
     def model_at(changes: Changes) -> Model:
         by_leaf = dict(zip(moving, unravel(changes), strict=True))
         moved = (x + by_leaf[at] if at in by_leaf else x for at, x in enumerate(leaves))
-        return structure.unflatten(moved)
+        return jax.tree.unflatten(structure, moved)
 
     return Variation(model_at, sizes)
 

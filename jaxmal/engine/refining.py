@@ -17,12 +17,14 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmal.core.editing import Form, blank, essentials, form_of
 from jaxmal.core.model import Model
+from jaxmal.core.values import array_module
 from jaxmal.engine.backends.choice import backend
 from jaxmal.engine.backends.kernel import Partial, compiled, default_device, inlined
+from jaxmal.engine.mesh import Index, pick
 from jaxmal.engine.methods import Method, Tier, tiers
 
 Vector = Float[Array, " numbers"]
@@ -70,7 +72,7 @@ class Call:
     varied: tuple[bool, ...]
     points: int | None = None
 
-    def __call__(self, *operands: Array) -> Array:
+    def __call__(self, *operands: ArrayLike) -> Array:
         return _REFINE.bind(*operands, call=self)
 
     @property
@@ -83,15 +85,15 @@ class Call:
 
 def refined(task: Task, model: Model, *vectors: Vector) -> Vector:
     """The result of `task` at the fewest steps that pass, or else at the most that are tried."""
-    leaves = [
-        leaf if isinstance(leaf, jax.Array) and leaf.dtype == float else _as_float(leaf)
-        for leaf in jax.tree.leaves(essentials(model))
-    ]
+    leaves = [_as_float(leaf) for leaf in jax.tree.leaves(essentials(model))]
     return Call(task, form_of(model), (False,) * len(leaves))(*leaves, *vectors)
 
 
-def _as_float(leaf: Array | np.ndarray) -> Array | np.ndarray:
-    return leaf.astype(float) if isinstance(leaf, jax.Array) else np.asarray(leaf, float)
+def _as_float(leaf: ArrayLike) -> ArrayLike:
+    """NumPy's arrays stay so, since JAX would compile to convert each."""
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf, float)
+    return leaf if leaf.dtype == float else leaf.astype(float)
 
 
 def _attempt(
@@ -108,7 +110,7 @@ def _attempt(
     leaves = [next(given) if flag else leaf for leaf, flag in zip(leaves, varied, strict=True)]
     if method.room:
         method = dataclasses.replace(method, traced_refinement=refinement)
-    return task.attempt(method, structure.unflatten(leaves), *given)
+    return task.attempt(method, jax.tree.unflatten(structure, leaves), *given)
 
 
 class _Batch(NamedTuple):
@@ -130,60 +132,68 @@ def _tiers(call: Call, platform: str) -> list[Tier]:
     return tiers(blank(call.form), task.refinement, task.derivatives, backend(platform).adapted)
 
 
-def _merged(earlier: Any, later: Any, where: Any) -> Any:
-    """Take from the `later` attempt the entries that have been NaN, or the points that failed."""
-    (result, is_open), (new, stays_open) = earlier, later
-    # In a gradient, an entry that passed at fewer steps is kept whatever becomes of the rest.
-    takes = is_open & ~((new != new) & (result == result))
-    return where(takes, new, result), is_open & stays_open
+class _Attempts(NamedTuple):
+    """What has been found so far, and which points more steps could still change."""
 
+    result: Float[ArrayLike, "numbers ..."]
+    is_open: Bool[ArrayLike, "*points"]
 
-def _blank_attempt(call: Call) -> tuple[np.ndarray, np.ndarray]:
-    return np.full(_shape(call=call).shape, np.nan), np.ones(call.batch_shape, bool)
+    @classmethod
+    def none(cls, call: Call) -> "_Attempts":
+        return cls(np.full(_shape(call=call).shape, np.nan), np.ones(call.batch_shape, bool))
+
+    def followed_by(self, new: Vector, stays_open: Bool[Array, "*points"]) -> "_Attempts":
+        xp = array_module((self, new))
+        is_open = xp.broadcast_to(self.is_open, xp.shape(new))
+        # In a gradient, an entry that passed at fewer steps stays if it fails at more.
+        is_kept = xp.isnan(new) & ~xp.isnan(self.result)
+        return _Attempts(xp.where(is_open & ~is_kept, new, self.result), self.is_open & stays_open)
 
 
 def _eagerly(*operands: Array, call: Call) -> Array:
     """By the tools' kernels, so that nothing is compiled before it is needed, nor a second time."""
-    so_far = _blank_attempt(call)
+    attempts = _Attempts.none(call)
     if call.points == 0:
-        return jnp.asarray(so_far[0])
-    batch = _Batch.of(call, [np.asarray(operand) for operand in operands])  # type: ignore[misc]
+        return jax.device_put(attempts.result)
+    batch = _Batch.of(call, jax.device_get(operands))
     for method, refinements in _tiers(call, default_device().platform):
+        function = Partial(_attempt, (call.task, call.varied, method))
         for refinement in refinements:
-            if so_far[1].any():
-                function = Partial(_attempt, (call.task, call.varied, method))
-                runs = (call.points or 1) * refinement / method.refinement
-                kernel = compiled(function, batch.model, method, batch.mapped, runs)
-                attempt = jax.device_get(kernel(np.array(refinement), *batch.of_points))
-                so_far = _merged(so_far, attempt, np.where)
-    return jnp.asarray(so_far[0])
+            if not np.any(attempts.is_open):
+                break
+            runs = (call.points or 1) * refinement / method.refinement
+            kernel = compiled(function, batch.model, method, batch.mapped, runs)
+            new = jax.device_get(kernel(np.array(refinement), *batch.of_points))
+            attempts = attempts.followed_by(*new)
+    return jax.device_put(attempts.result)
 
 
-def _traced(platform: str, *operands: Array, call: Call) -> Array:
-    so_far = jax.tree.map(jnp.asarray, _blank_attempt(call))
+def _traced(platform: str, *operands: Array, call: Call) -> ArrayLike:
+    attempts = _Attempts.none(call)
     if call.points == 0:
-        return so_far[0]
+        return attempts.result
     batch = _Batch.of(call, operands)
     for tier in _tiers(call, platform):
-        so_far = _through_tier(platform, call, batch, tier, so_far)
-    return so_far[0]
+        attempts = _through_tier(platform, call, batch, tier, attempts)
+    return attempts.result
 
 
-def _through_tier(platform: str, call: Call, batch: _Batch, tier: Tier, so_far: Any) -> Any:
+def _through_tier(
+    platform: str, call: Call, batch: _Batch, tier: Tier, earlier: _Attempts
+) -> _Attempts:
     function = Partial(_attempt, (call.task, call.varied, tier.method))
     attempt = inlined(function, batch.model, tier.method, batch.mapped, platform)
 
-    def goes_on(progress: Any) -> Bool[Array, ""]:
-        tried, (_, is_open) = progress
-        return (tried < len(tier.refinements)) & is_open.any()
+    def goes_on(progress: tuple[Index, _Attempts]) -> Bool[Array, ""]:
+        tried, attempts = progress
+        return (tried < len(tier.refinements)) & jnp.any(attempts.is_open)
 
-    def try_next(progress: Any) -> Any:
-        tried, so_far = progress
-        new = attempt(jnp.array(tier.refinements)[tried], *batch.of_points)
-        return tried + 1, _merged(so_far, new, lambda a, *b: jnp.where(a, *b))
+    def try_next(progress: tuple[Index, _Attempts]) -> tuple[Index, _Attempts]:
+        tried, attempts = progress
+        new = attempt(pick(np.array(tier.refinements), tried), *batch.of_points)
+        return tried + 1, attempts.followed_by(*new)
 
-    with jax.numpy_rank_promotion("allow"):
-        return jax.lax.while_loop(goes_on, try_next, (0, so_far))[1]
+    return jax.lax.while_loop(goes_on, try_next, (jnp.zeros((), int), earlier))[1]
 
 
 @functools.lru_cache(maxsize=256)
@@ -195,7 +205,9 @@ def _shape(*_: object, call: Call) -> jax.core.ShapedArray:
     return jax.core.ShapedArray((_size(call.task, call.form), *call.batch_shape), np.dtype(float))
 
 
-def _batched(operands: Sequence[Array], axes: Sequence[int | None], *, call: Call) -> Any:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], *, call: Call
+) -> tuple[Array, int]:
     """A further `vmap` multiplies the points of the one batch axis."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     points = *call.batch_shape, size
@@ -215,7 +227,9 @@ def _batched(operands: Sequence[Array], axes: Sequence[int | None], *, call: Cal
     return result.reshape(len(result), *points), len(points)
 
 
-def _jvp(operands: Sequence[Array], tangents: Sequence[Array], *, call: Call) -> Any:
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Array], *, call: Call
+) -> tuple[Array, Array]:
     return call(*operands), call.task.jvp(call, operands, tangents)
 
 

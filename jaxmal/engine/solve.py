@@ -37,7 +37,7 @@ def _read_and_explain(model: Model, readout: Readout) -> Arrays:
     if not is_traced(fault) and fault:
         warnings.warn(
             f"The result is NaN: {FAULTS[fault]}. "
-            + "Even 64 times the steps did not mend it. Look for an extreme rate, or set "
+            + "More steps did not mend it. Look for an extreme rate, or set "
             "solver.method to 'stiff'." * int(fault > 1),
             ResultWarning,
             stacklevel=3,
@@ -49,7 +49,7 @@ def evaluate(model: Model, outcome: str | None = None) -> Any:
     """The value of an outcome: a scalar for ``incidence.patch2``, a vector for ``incidence``.
 
     With no name, a dictionary of them all. A value or a derivative that fails its error check is
-    solved again with up to 64 times the steps, also under `jit`, `vmap` and `grad`. If it still
+    solved again with more steps, also under `jit`, `vmap` and `grad`. If it still
     fails it is NaN, and outside `jit` and `vmap` a warning says why a value did. Mask a failed
     value with ``jnp.where`` and it adds nothing to a gradient.
     """

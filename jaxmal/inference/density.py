@@ -18,7 +18,7 @@ class LogDensity:
 
     Hand it to BlackJAX as the ``logdensity_fn``, or use `log_likelihood` in a NumPyro model. A
     parameter with no prior has a flat one over its range. Where a solve fails its check
-    even at 64 times the steps, the density is minus infinity.
+    even with more steps, the density is minus infinity.
 
     Args:
         model: As in `fit`, like `data` and `free`.

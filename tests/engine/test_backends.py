@@ -118,7 +118,7 @@ def test_chunks_follow_the_devices_memory(assembly):
     assert width(16) == 4 * width(4) > width(16, model=jm.load("mpumalanga"))
     assert width(16, points=100) == 128
     # A gradient of `assembly` compiles to 1.16 MB a point.
-    assert 2e9 < 1.16e6 * width(16, method=next(gradient_methods(assembly))) < 12e9
+    assert 2e9 < 1.16e6 * width(16, method=gradient_methods(assembly)[0]) < 12e9
 
 
 @pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])

@@ -26,7 +26,6 @@ FACTORS = np.full(5000, 2.0)
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAXMAL_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     return tmp_path / "cache" / "jaxmal"
 

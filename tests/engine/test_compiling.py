@@ -1,5 +1,7 @@
 """Dates and values are data, and little work is not optimised: neither changes a number."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -20,6 +22,9 @@ def built(monkeypatch):
         programs.append(program.is_brief)
         return jitted(program, chosen)
 
+    monkeypatch.setenv("JAXMAL_CACHE", "off")
+    monkeypatch.setattr(executables, "_IN_MEMORY", {})
+    monkeypatch.setattr(kernel, "_kernel", functools.lru_cache(kernel.Kernel))
     monkeypatch.setattr(executables, "jitted", noted)
     return programs
 
@@ -55,15 +60,11 @@ def test_a_model_that_reads_its_own_end_is_compiled_for_each():
 
 
 def test_a_kernel_is_optimised_once_enough_is_asked_of_it(built, monkeypatch):
-    class Fresh(Sis):
-        def outputs(self, y, now):
-            return {"prevalence": 1.0 * y.I / y.population + 0.0}
-
     monkeypatch.setattr(kernel, "BRIEF_WORK", 3000)
-    jm.evaluate(Fresh(), "prevalence")
+    jm.evaluate(Sis(), "prevalence")
     assert set(built) == {True}
     built.clear()
-    values = [jm.evaluate(Fresh(), "prevalence") for _ in range(20)]
+    values = [jm.evaluate(Sis(), "prevalence") for _ in range(20)]
     assert built == [False]
     np.testing.assert_allclose(values, values[0], rtol=1e-12)
     assert values[-1] == pytest.approx(logistic(3), rel=1e-5)

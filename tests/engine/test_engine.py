@@ -220,7 +220,7 @@ def test_changing_a_value_does_not_recompile(assembly, points, batch):
     changed = assembly.set({"immunity_loss": 0.7, "scale_up.start": 2017.5})
     jm.sweep(changed, points=points[:3] * 0.9999)
     assert not any(compiled)
-    jm.sweep(Sis(end=1.5), {"beta": [5]})
+    jm.sweep(Sis(patches=("new", "to", "it")), {"beta": [5]})
     assert any(compiled)
 
 

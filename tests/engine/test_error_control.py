@@ -194,7 +194,7 @@ def test_random_models_are_within_tolerance_of_scipy_or_marked(number):
     tally, wrong = random_models.check(number, 12, tools=False)
     assert not wrong
     assert tally["sweep", "right"] >= 10
-    assert tally["jax.grad", "right"] >= 2
+    assert tally["jax.grad", "right"] >= 10
 
 
 @pytest.mark.slow

@@ -14,7 +14,8 @@ from toys import Decay
 
 import jaxmal as jm
 from jaxmal.core import fallback
-from jaxmal.engine.backends import cpu, kernel
+from jaxmal.engine import entry
+from jaxmal.engine.backends import cpu, executables, kernel
 
 BOOSTS = np.array([0.0, 1.0, 2.0])
 SCALE = 1.0
@@ -27,6 +28,9 @@ def broken(*_, **__):
 @pytest.fixture(autouse=True)
 def as_in_a_new_process(monkeypatch):
     monkeypatch.setattr(fallback, "_WARNED", threading.Lock())
+    monkeypatch.setenv("JAXMAL_CACHE", "off")
+    monkeypatch.setattr(executables, "_IN_MEMORY", {})
+    monkeypatch.setattr(entry, "_roughness_of_passed", {})
     monkeypatch.setattr(kernel, "_kernel", kernel.Kernel)
 
 

@@ -154,8 +154,13 @@ def test_a_sweep_has_loops_of_known_length_over_vectors_of_points(monkeypatch):
     history, rest = kernels_of(swept(Decay(patches=("a", "b")), grid), monkeypatch)
     for (jitted, arguments), width in ((history, 64), (rest, 1024)):
         found = loops(jitted, arguments)
-        assert [each.primitive.name for each in found] == ["scan"] * 3
-        shapes = {x.aval.shape for each in found for x in each.outvars}
+        legs, steps = found
+        assert (legs.primitive.name, legs.params["length"], steps.primitive.name) == (
+            "scan",
+            3,
+            "scan",
+        )
+        shapes = {x.aval.shape for x in steps.outvars}
         assert {shape for shape in shapes if width in shape} == {(width,)}
 
 
@@ -192,6 +197,8 @@ def test_a_fit_sends_all_its_starts_in_one_call(monkeypatch):
         pass
 
     def stop(_, *arguments, **options):
+        if len(arguments) == 1:
+            return {}  # The model's conditions, of which it has none.
         raise Seen(arguments[-1].shape[-1])
 
     monkeypatch.setenv("JAXMAL_BACKEND", "gpu")
@@ -204,6 +211,8 @@ def test_a_retry_is_as_wide_as_the_points_that_are_left(monkeypatch):
     widths = []
 
     def all_but_three(kernel, *arguments, **options):
+        if len(arguments) == 1:
+            return {}
         widths.append(width := arguments[-1].shape[-1])
         failed = (np.arange(width) < 3) & (len(widths) == 1)
         return np.zeros((0, width)), np.ones((1, width)), failed.astype(int)

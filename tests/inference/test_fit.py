@@ -77,7 +77,8 @@ def test_the_density_has_the_prior_and_the_jacobian():
     assert density(density.initial) == pytest.approx(
         expected + stats.gamma.logpdf(4, 4) + np.log(4)
     )
-    assert density(np.array([9.0, 9.0])) == -np.inf
+    assert -np.inf < density(np.array([9.0, 9.0])) < -1e8
+    assert density(np.array([20.0, 20.0])) == -np.inf
 
 
 def test_estimates_and_intervals_match_scipy(fitted):

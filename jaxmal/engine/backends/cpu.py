@@ -1,5 +1,6 @@
 """The CPU back end: points along the last axis, and kernels as few routines."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -33,19 +34,20 @@ _LARGEST_REDUCTION_WITHOUT_OPTIONS = 1024
 
 
 def over_points(program: Program) -> Callable[..., PyTree]:
-    is_large = program.state_size > LARGE_STATE and not program.reverses
-    mapper = VectorMapper if is_large and program.mapped else Mapper
+    is_large = program.state_size > LARGE_STATE
+    mapper = VectorMapper if is_large and program.mapped and not program.reverses else Mapper
     function = map_last(program.function, program.mapped, mapper)
     if program.is_brief:
         return function if program.mapped else program.function
     if program.is_inlined and jax.__version_info__ >= _FIRST_UNTESTED:
         return function
-    # Large arrays gain nothing by a routine, which takes twice as long to compile.
-    scope = Scope.LONG_LOOPS if program.reverses else Scope.SMALL_LOOPS if is_large else Scope.WHOLE
-    if program.is_inlined:
-        scope = Scope.LONG_LOOPS if scope is Scope.WHOLE else scope
-        return Routines(scope, _LARGEST_REDUCTION_WITHOUT_OPTIONS).of(function)
-    return Routines(scope).of(function)
+    if is_large:
+        # Large arrays gain nothing by a routine, which takes twice as long to compile.
+        scope = Scope.SMALL_LOOPS
+    else:
+        scope = Scope.LONG_LOOPS if program.reverses or program.is_inlined else Scope.WHOLE
+    largest_reduction = _LARGEST_REDUCTION_WITHOUT_OPTIONS if program.is_inlined else math.inf
+    return Routines(scope, largest_reduction).of(function)
 
 
 def options(program: Program) -> Options:

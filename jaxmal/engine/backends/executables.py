@@ -74,4 +74,4 @@ def tuned_kernel(
     # An optimised executable serves brief work too.
     optimised, wanted = key_of(dataclasses.replace(program, is_brief=False)), key_of(program)
     executable = find(optimised) or find(wanted) or build(wanted)
-    return lambda *arguments: structure.unflatten(executable.call(data, *arguments))
+    return lambda *arguments: jax.tree.unflatten(structure, executable.call(data, *arguments))

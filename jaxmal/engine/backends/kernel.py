@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import gc
 import math
+import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -69,7 +70,7 @@ class Kernel:
 
         self.program = Program(of_numbers, mapped, state_size(blank(form)), reverses)
         self.work = 0.0
-        self.is_brief = True
+        self.is_brief = not os.environ.get("JAXMAL_OPTIMISE")
         self._parts = function, form, mapped, reverses
         self._compiled: dict[Any, Callable[..., PyTree]] = {}
         self._lock = threading.Lock()
@@ -134,7 +135,8 @@ def _work_of_a_run(model: Model, method: Method | None) -> float:
     intervals = method.cells_per_unit * (horizon(model) - model.start)
     # An adaptive method takes steps of its own within each of ours.
     steps = 3 * method.refinement * (1 if method.solver == "fixed" else 16)
-    return strata * intervals * steps
+    # Optimising a gradient takes long, and gains less.
+    return strata * intervals * steps / (2 if method.reversible else 1)
 
 
 def compiled(

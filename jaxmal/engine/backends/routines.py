@@ -30,6 +30,8 @@ _LARGEST_LOOP, _LARGEST_STRETCH = 4000, 600
 _LONG = 32
 #: The most operations in one routine for a whole kernel, and the most numbers in a small array.
 _LARGEST_WHOLE, _SMALL = 8000, 64
+#: In numbers: what costs about as much to copy as a task does to start.
+_LARGEST_COPIED = 1024
 #: Equations in a row, and whether they become a routine. One that does not comes alone.
 Part = tuple[list[Any], bool]
 
@@ -49,6 +51,13 @@ class Scope(enum.Enum):
 
 def _is_long(equation: Any) -> bool:
     return equation.primitive.name == "while" or equation.params.get("length", 0) >= _LONG
+
+
+def _touches_rows(equation: Any) -> bool:
+    """Whether it reads or writes a row of a table, which XLA would copy whole into a stretch."""
+    slicing = ("dynamic_slice", "dynamic_update_slice")
+    inner = (x for x in operations([equation]) if x.primitive.name in slicing)
+    return any(x.invars[0].aval.size > _LARGEST_COPIED for x in inner)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +87,8 @@ class Routines:
         stretch: list[Any] = []
         room: float = _LARGEST_STRETCH
         for equation in equations:
-            if (size := self._size([equation])) > room and stretch:
+            size = math.inf if _touches_rows(equation) else self._size([equation])
+            if size > room and stretch:
                 yield stretch, True
                 stretch, room = [], _LARGEST_STRETCH
             if size > room:

@@ -18,11 +18,11 @@ def width_on_cpu(state_size: int, points: int) -> int:
     if state_size > LARGE_STATE:
         # One such point fills the vector units alone, so a few are not padded to a chunk.
         return 16 if points > 4 else 1
-    if points <= _FEW:
-        # Unoptimised code, which so little work gets, pays for each padded point.
-        return _FEW
     # Wide enough to fill the vector units, and narrow enough to stay in the fastest cache.
-    return 64 if state_size <= 64 else 32
+    if state_size <= 64:
+        return 64
+    # Padding a few points to a chunk would be enough work to have their kernel optimised.
+    return 32 if points > _FEW else _FEW
 
 
 def width_on_card(state_size: int, points: int, kept_steps: float, card: Device) -> int:
