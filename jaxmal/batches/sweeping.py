@@ -27,6 +27,7 @@ from jaxmal.batches.retries import (
 from jaxmal.batches.sharing import Sharing, find_sharing
 from jaxmal.batches.workers import Workers, chunk_width, padded
 from jaxmal.core.dependence import depends
+from jaxmal.core.derived import state_size
 from jaxmal.core.editing import Form, blank, form_of, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial, compiled
@@ -36,6 +37,9 @@ from jaxmal.engine.readouts import Readout, Trajectory
 from jaxmal.engine.system import outline
 
 _TO_THE_END = 2**30
+#: On a card a history has a kernel of its own, which takes some ten seconds to compile. By its
+#: bandwidth, a T4 needs about as long for this many state numbers times steps.
+_WORTH_A_SECOND_KERNEL = 1.5e10
 #: The first interval of the mesh to cross, and the one to stop before.
 Span = tuple[int, int]
 
@@ -185,7 +189,9 @@ def solve_batch(
     """The readings and status of each point. One that is not OK holds NaN."""
 
     def tasks(model: Model, method: Method, width: int, left: Columns, workers: Workers) -> Any:
-        sharing = find_sharing(model, paths, left, readout, method) if execution.share else None
+        work = execution.repeats * len(left) * state_size(model) * method.steps_in_a_run(model)
+        shares = execution.share and (not method.known_lengths or work >= _WORTH_A_SECOND_KERNEL)
+        sharing = find_sharing(model, paths, left, readout, method) if shares else None
         attempt = _Attempt(model, paths, readout, method, width, len(left), execution.repeats)
         return attempt.tasks(left, sharing, workers)
 

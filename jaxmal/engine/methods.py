@@ -103,6 +103,10 @@ class Method:
             return self.traced_refinement
         return self.refinement if self.known_lengths else as_data(self.refinement)
 
+    def steps_in_a_run(self, model: Equations) -> float:
+        """About how many the answer and its check take together."""
+        return 3 * self.refinement * self.cells_per_unit * (horizon(model) - model.start)
+
     def step(
         self,
         system: System,

@@ -49,6 +49,11 @@ class Overdrawn(Decay):
         return [jm.Flow(None, "A", -1000 * self.rate), jm.Flow("A", "B", 0.0, count="moved")]
 
 
+@pytest.fixture(autouse=True)
+def sharing_however_little_it_saves(monkeypatch):
+    monkeypatch.setattr("jaxmal.batches.sweeping._WORTH_A_SECOND_KERNEL", 0)
+
+
 def swept(model, grid):
     return lambda: jm.sweep(model if isinstance(model, jm.Model) else jm.load(model), grid)
 
@@ -162,6 +167,12 @@ def test_a_sweep_has_loops_of_known_length_over_vectors_of_points(monkeypatch):
         )
         shapes = {x.aval.shape for x in steps.outvars}
         assert {shape for shape in shapes if width in shape} == {(width,)}
+
+
+def test_a_short_sweep_compiles_no_kernel_for_its_history(monkeypatch):
+    monkeypatch.undo()
+    grid = {"rate": "0:1:5", "boost": "0:3:200"}
+    assert len(kernels_of(swept(Decay(patches=("a", "b")), grid), monkeypatch)) == 1
 
 
 @slow

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmal.core.derived import horizon, state_size
+from jaxmal.core.derived import state_size
 from jaxmal.core.editing import Form, blank, form_of
 from jaxmal.core.fallback import or_plainly
 from jaxmal.core.model import Model
@@ -132,11 +132,10 @@ def _work_of_a_run(model: Model, method: Method | None) -> float:
     strata = max(math.prod(model.shape), 4)
     if method is None:
         return strata
-    intervals = method.cells_per_unit * (horizon(model) - model.start)
     # An adaptive method takes steps of its own within each of ours.
-    steps = 3 * method.refinement * (1 if method.solver == "fixed" else 16)
+    steps = method.steps_in_a_run(model) * (1 if method.solver == "fixed" else 16)
     # Optimising a gradient takes long, and gains less.
-    return strata * intervals * steps / (2 if method.reversible else 1)
+    return strata * steps / (2 if method.reversible else 1)
 
 
 def compiled(
