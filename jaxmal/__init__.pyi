@@ -4,7 +4,6 @@ from .analysis.compare import compare as compare
 from .analysis.decision import decision as decision
 from .analysis.equilibrium import equilibrium as equilibrium
 from .analysis.global_sensitivity import global_sensitivity as global_sensitivity
-from .analysis.optimise import optimise as optimise
 from .analysis.replicates import simulate_stochastic as simulate_stochastic
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.sensitivity import sensitivity_over_time as sensitivity_over_time
@@ -14,6 +13,8 @@ from .analysis.survey import eir_from_prevalence as eir_from_prevalence
 from .analysis.sweep import sweep as sweep
 from .analysis.threshold import elimination_score as elimination_score
 from .analysis.threshold import threshold as threshold
+from .core.abilities import Abilities as Abilities
+from .core.abilities import Transmission as Transmission
 from .core.declarations import parameter as parameter
 from .core.declarations import setting as setting
 from .core.equations import Campaign as Campaign
@@ -60,5 +61,6 @@ from .io.scenarios import load as load
 from .io.scenarios import save_scenario as save_scenario
 from .io.series import read_series as read_series
 from .io.tables.numeric import read_points as read_points
-from .plots.dispatch import plot as plot
+from .planning.optimise import optimise as optimise
+from .report.dispatch import plot as plot
 from .version import __version__ as __version__

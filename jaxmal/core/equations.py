@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 from jaxtyping import ArrayLike
 
+from jaxmal.core.abilities import Abilities
 from jaxmal.core.declarations import setting
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.flows import Flow, Lag, Named
@@ -140,6 +141,10 @@ class Equations(eqx.Module):
     def campaign(self) -> Campaign | None:
         """The intervention that plans are made for."""
         return None
+
+    def abilities(self) -> Abilities:
+        """What else the model can tell the tools."""
+        return Abilities()
 
     def _handed_out(self, t: Any) -> Mapping[str, ArrayLike]:
         """Counters that no flow feeds, since they leap at set times: their totals before `t`."""

@@ -7,8 +7,6 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from jaxmal.analysis.allocate import allocation
-from jaxmal.analysis.firmness import RANGES
 from jaxmal.core.model import Model
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError
@@ -16,6 +14,8 @@ from jaxmal.io.cases.vocabulary import is_total
 from jaxmal.io.districts import read_districts
 from jaxmal.io.options_file import usual_options
 from jaxmal.io.scenarios import parsed_toml, toml_text
+from jaxmal.planning.allocate import allocation
+from jaxmal.planning.firmness import RANGES
 
 
 def allocate(

@@ -102,21 +102,21 @@ def _write_table(table: xr.Dataset, path: Path) -> None:
 
 
 def _write_figure(result: xr.Dataset, view: str | None, path: Path) -> None:
-    from jaxmal.plots.dispatch import plot
+    from jaxmal.report.dispatch import plot
 
     plot(result, view).write(path)
 
 
 def _write_forecast_page(result: xr.Dataset, page: int, pages: int, path: Path) -> None:
-    from jaxmal.plots.forecast import PAGE, plot_forecast
+    from jaxmal.report.forecast import PAGE, plot_forecast
 
     places = result.isel(place=slice((page - 1) * PAGE, page * PAGE))
     plot_forecast(places, f", page {page} of {pages}").write(path)
 
 
 def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
-    from jaxmal.plots.dispatch import SECOND_VIEWS
-    from jaxmal.plots.forecast import PAGE
+    from jaxmal.report.dispatch import SECOND_VIEWS
+    from jaxmal.report.forecast import PAGE
 
     kind = result.attrs["kind"]
     pages = math.ceil(result["place"].size / PAGE) if kind == "forecast" else 1

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxmal.core.abilities import Abilities, Transmission
 from jaxmal.core.declarations import setting
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Flow, Named
@@ -104,6 +105,9 @@ class District(Model):
             Flow(("S", "I"), "P", now.mda),
             Flow("P", "S", DAYS / self.protection_days),
         ]
+
+    def abilities(self) -> Abilities:
+        return Abilities(transmission=Transmission("contact_rate", self.matching))
 
     def matching(self, incidence: Float[np.ndarray, " places"]) -> dict[str, np.ndarray]:
         """By path, values whose steady state has about `incidence` treated cases a head a year."""

@@ -243,7 +243,7 @@ def test_a_failed_write_leaves_earlier_results_whole(tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("jaxmal.plots.style.Picture.savefig", full_disk)
+    monkeypatch.setattr("jaxmal.report.style.Picture.savefig", full_disk)
     with pytest.raises(OSError, match="No space"):
         jm.save(jm.sweep(Decay(), {"rate": [3, 4]}), tmp_path)
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before

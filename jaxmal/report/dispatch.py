@@ -4,16 +4,16 @@ from typing import Any
 
 from jaxmal.analysis.labels import as_dataset
 from jaxmal.errors import InputError
-from jaxmal.plots.allocation import plot_allocation, plot_frontier
-from jaxmal.plots.comparison import plot_comparison
-from jaxmal.plots.equilibrium import plot_eir, plot_equilibrium, plot_steady_state
-from jaxmal.plots.fit import plot_decision, plot_fit, plot_profile, plot_residuals
-from jaxmal.plots.forecast import plot_forecast
-from jaxmal.plots.sensitivity import plot_over_time, plot_sobol, plot_tornado
-from jaxmal.plots.style import Picture
-from jaxmal.plots.sweep import plot_sweep
-from jaxmal.plots.threshold import plot_plan, plot_threshold
-from jaxmal.plots.trajectory import plot_compartments, plot_trajectory
+from jaxmal.report.allocation import plot_allocation, plot_frontier
+from jaxmal.report.comparison import plot_comparison
+from jaxmal.report.equilibrium import plot_eir, plot_equilibrium, plot_steady_state
+from jaxmal.report.fit import plot_decision, plot_fit, plot_profile, plot_residuals
+from jaxmal.report.forecast import plot_forecast
+from jaxmal.report.sensitivity import plot_over_time, plot_sobol, plot_tornado
+from jaxmal.report.style import Picture
+from jaxmal.report.sweep import plot_sweep
+from jaxmal.report.threshold import plot_plan, plot_threshold
+from jaxmal.report.trajectory import plot_compartments, plot_trajectory
 
 _BY_KIND = {
     "trajectory": plot_trajectory,

@@ -16,10 +16,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmal.analysis.cautions import caution
-from jaxmal.analysis.costing import Costing, OutcomesAndCounts, campaigns_end
 from jaxmal.analysis.decision import check_not_estimated, check_probability, required_draws
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.plan_search import ROUNDS, Lever, lever_values, resumed_run, searcher
 from jaxmal.analysis.sweep import chosen_outcomes
 from jaxmal.analysis.threshold import continuous, earliest_date, search_interval, target_level
 from jaxmal.batches.gradients import batch_slopes
@@ -39,6 +37,8 @@ from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import solve_surely
 from jaxmal.errors import InputError, ResultWarning, SolveError
+from jaxmal.planning.costing import Costing, OutcomesAndCounts, campaigns_end
+from jaxmal.planning.plan_search import ROUNDS, Lever, lever_values, resumed_run, searcher
 from jaxmal.progress import progress_bar
 
 Point = Float[np.ndarray, " levers"]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxmal.dates import to_years
-from jaxmal.plots.style import COLOURS, Picture, literal, shared_legend
+from jaxmal.report.style import COLOURS, Picture, literal, shared_legend
 
 #: The places on one page, and the years of counts that it shows.
 PAGE, _YEARS = 20, 4

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from jaxmal.plots.elimination_map import selections
-from jaxmal.plots.style import (
+from jaxmal.report.elimination_map import selections
+from jaxmal.report.style import (
     COLOURS,
     Picture,
     axis_label,

@@ -7,8 +7,8 @@ import xarray as xr
 
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.wording import target, words
-from jaxmal.plots.elimination_map import selections
-from jaxmal.plots.style import (
+from jaxmal.report.elimination_map import selections
+from jaxmal.report.style import (
     COLOURS,
     RED,
     Picture,

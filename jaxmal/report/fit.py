@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.wording import target, words
-from jaxmal.plots.style import (
+from jaxmal.report.style import (
     COLOURS,
     RED,
     Picture,

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
-from jaxmal.plots.style import COLOURS, GREY, Picture, literal
+from jaxmal.report.style import COLOURS, GREY, Picture, literal
 
 _SLIDE = 13.33, 7.5
 _ROWS, _MOST_COLUMNS = 20, 3

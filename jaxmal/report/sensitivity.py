@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.wording import subject, words
-from jaxmal.plots.style import COLOURS, Picture, line_style, literal, panels, shared_legend
+from jaxmal.report.style import COLOURS, Picture, line_style, literal, panels, shared_legend
 
 #: The least reach of a tornado's axis, which keeps the solver's error from filling it.
 _NEGLIGIBLE = 0.01

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from jaxmal.analysis.knapsack import ByOption, Choice, best_choice, marginal_gain
 from jaxmal.errors import InputError
+from jaxmal.planning.knapsack import ByOption, Choice, best_choice, marginal_gain
 
 RANGES = ("prevalence_low", "prevalence_high", "resistance_low", "resistance_high")
 #: Assumed, where a district has no range: a factor on the odds of prevalence, and a step in resistance.

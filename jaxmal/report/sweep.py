@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.patheffects import withStroke
 
-from jaxmal.plots.elimination_map import elimination_pair, plot_elimination_map, selections
-from jaxmal.plots.style import (
+from jaxmal.report.elimination_map import elimination_pair, plot_elimination_map, selections
+from jaxmal.report.style import (
     COLOURS,
     RED,
     Picture,

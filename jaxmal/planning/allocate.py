@@ -11,16 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from jaxmal.analysis import firmness
-from jaxmal.analysis.appraisal import BURDENS, Appraisal, Appraiser
-from jaxmal.analysis.knapsack import Choice, best_choice, total
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.options import options_of
 from jaxmal.batches.cards import warn_of_unused_card
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve
 from jaxmal.core.values import as_numbers
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.planning.appraisal import BURDENS, Appraisal, Appraiser
+from jaxmal.planning.knapsack import Choice, best_choice, total
+from jaxmal.planning.options import options_of
 from jaxmal.progress import progress_bar
 
 _UNITS = {"cases": "clinical cases", "deaths": "deaths", "dalys": "DALYs"}

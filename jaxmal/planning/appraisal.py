@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxmal.analysis.options import Option
 from jaxmal.analysis.survey import eir_from_prevalence
 from jaxmal.batches.retries import Execution, Report
 from jaxmal.batches.sweeping import solve_batch
@@ -25,6 +24,7 @@ from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.planning.options import Option
 
 #: What a plan can avert, and the counter of each.
 BURDENS = {"cases": "clinical", "deaths": "deaths", "dalys": "dalys"}

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxmal.analysis.wording import words
-from jaxmal.plots.style import (
+from jaxmal.report.style import (
     GREY,
     RED,
     Picture,

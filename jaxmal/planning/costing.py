@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmal.analysis.plan_search import Lever
 from jaxmal.batches.sharing import reach
 from jaxmal.core.derived import horizon, people_by_patch
 from jaxmal.core.flows import Arrays
@@ -21,6 +20,7 @@ from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.system import System, outline
 from jaxmal.errors import InputError, suggest
+from jaxmal.planning.plan_search import Lever
 
 _LAST_MILE_POWER = 20
 

@@ -8,8 +8,8 @@ import xarray as xr
 from jaxmal.analysis.compare import headline
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.wording import amount
-from jaxmal.plots.style import COLOURS, Picture, line_style, literal, shared_legend
-from jaxmal.plots.trajectory import incidence, mark_elimination, mark_interventions
+from jaxmal.report.style import COLOURS, Picture, line_style, literal, shared_legend
+from jaxmal.report.trajectory import incidence, mark_elimination, mark_interventions
 
 _MOST_BARS = 40
 

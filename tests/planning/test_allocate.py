@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxmal as jm
-from jaxmal.analysis.firmness import corners, drawn_choices
-from jaxmal.analysis.knapsack import best_choice, total
+from jaxmal.planning.firmness import corners, drawn_choices
+from jaxmal.planning.knapsack import best_choice, total
 
 COARSE = {"ages": [0, 0.25, 2, 5, 10, 20], "exposure_classes": 2}
 DISTRICTS = pd.DataFrame(
