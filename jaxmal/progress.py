@@ -18,7 +18,9 @@ def _is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, unit: str, show: bool | None = None) -> Iterator[Callable[[int], Any]]:
+def progress_bar(
+    total: int | None, unit: str, show: bool | None = None
+) -> Iterator[Callable[[int], Any]]:
     """Yield a function that takes how many more are done.
 
     By default the bar shows in a terminal or a notebook, once the work has taken a second. It is

@@ -26,6 +26,16 @@ def check_not_estimated(paths: Sequence[str], estimated: Sequence[str]) -> None:
             raise InputError(f"{path} was estimated, so it cannot also be changed or solved for.")
 
 
+def warn_of_doubts(doubts: Sequence[str] | None) -> None:
+    """Say, wherever draws are used, what their check found wrong."""
+    unchecked = (
+        "The draws of this scenario are from a normal approximation that was never checked, so its "
+        "intervals and probabilities may be wrong. Fit it again."
+    )
+    for doubt in [unchecked] if doubts is None else doubts:
+        warnings.warn(doubt, ResultWarning, stacklevel=4)
+
+
 def fitted_draws(model: Model) -> pd.DataFrame:
     """The estimates that a fitted scenario holds, and under them its draws; or an empty table.
 
@@ -51,7 +61,10 @@ def fitted_draws(model: Model) -> pd.DataFrame:
             ResultWarning,
             stacklevel=3,
         )
-    return table[kept] if kept else pd.DataFrame()
+    if not kept:
+        return pd.DataFrame()
+    warn_of_doubts(fitted.doubts)
+    return table[kept]
 
 
 def required_draws(model: Model) -> pd.DataFrame:

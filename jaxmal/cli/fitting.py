@@ -83,6 +83,12 @@ def fit(
         list[str] | None,
         typer.Option(metavar="PATH=COLUMN", help="Let a column act on it, at a lag. Repeatable."),
     ] = None,
+    pooled: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PATH", help="Fit it in each place, under a shared prior. Repeatable."
+        ),
+    ] = None,
     population: Population = None,
     likelihood: Annotated[
         list[str] | None,
@@ -121,7 +127,12 @@ def fit(
     starts: Annotated[
         int | None, typer.Option(metavar="N", help="How many searches to run; by default 4.")
     ] = None,
-    rounds: Annotated[int, typer.Option(metavar="N", help="The most rounds of BFGS.")] = 100,
+    rounds: Annotated[int, typer.Option(metavar="N", help="The most rounds of the search.")] = 100,
+    sample: Annotated[
+        bool, typer.Option("--sample", help="Sample the exact posterior, by NUTS.")
+    ] = False,
+    chains: Annotated[int, typer.Option(metavar="N", help="How many chains to sample.")] = 4,
+    draws: Annotated[int, typer.Option(metavar="N", help="How many draws in each chain.")] = 1000,
     profile: Annotated[
         bool, typer.Option("--profile", help="Also write profile likelihoods.")
     ] = False,
@@ -148,7 +159,8 @@ def fit(
     from jaxmal.core.declarations import declarations
     from jaxmal.core.derived import one_outcome
     from jaxmal.engine.system import outline
-    from jaxmal.io.results import files_of
+    from jaxmal.inference.nuts import check_sampling
+    from jaxmal.io.results import files_of, posterior_file
 
     model = o.load_model(scenario, sets, model_file)
     folder = o.output_folder(out, "estimates", data)
@@ -163,10 +175,10 @@ def fit(
         target_level(model, one_outcome(model, outcome), level)
     covariates = o.pairs("--covariate", covariate)
     varies = bool(seasonal or drift or covariates)
-    if (population and not varies) or (profile and varies):
-        raise InputError(
-            "--population goes with --seasonal, --drift or --covariate, and --profile does not."
-        )
+    if population and not varies:
+        raise InputError("--population goes with --seasonal, --drift or --covariate.")
+    if sample:
+        check_sampling(chains, draws)
     # The words after the first in `--free a b` and in `--series I R` both arrive as extra ones.
     has, extra = outline(model), _words(context.args)
     names = {*has.counters, *has.levels} - {*declarations(type(model))} if series else set()
@@ -181,6 +193,7 @@ def fit(
         seasonal=seasonal or (),
         drift=drift or (),
         covariates=covariates,
+        pooled=pooled or (),
         likelihood=family,
         series=[each.partition("=")[0] for each in observed],
         only=o.pairs("--only", [text if "=" in text else f"{text}={text}" for text in only or []]),
@@ -195,9 +208,12 @@ def fit(
         rounds=rounds,
         seed=seed,
     )
-    typer.echo(repr(fitted))
-    further = []
+    further, files = [], {}
     try:
+        if sample:
+            fitted = fitted.sample(chains, draws, seed)
+            files = posterior_file(fitted.posterior)
+        typer.echo(repr(fitted))
         if profile:
             further.append(fitted.profile())
         if solve_for and outcome:
@@ -214,7 +230,7 @@ def fit(
             )
     finally:
         # The fit is kept even if what follows it fails or is stopped.
-        files = {name: writer for result in further for name, writer in files_of(result).items()}
+        files |= {name: writer for result in further for name, writer in files_of(result).items()}
         written = folder.write(fitted.result, files)
     for result in further:
         o.print_table(result)

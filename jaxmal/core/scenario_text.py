@@ -14,7 +14,7 @@ from jaxmal.core.paths import Labels, axis_labels
 from jaxmal.core.table import Table
 from jaxmal.core.weights import named_arrays
 
-SCENARIO_FORMAT = 2
+SCENARIO_FORMAT = 3
 
 
 def _key(name: str) -> str:
@@ -92,6 +92,9 @@ def to_toml(model: Model) -> str:
             f"dates = {_inline(fitted.dates)}",
             f"checksums = {_inline(dict(fitted.checksums))}",
         ]
+        if fitted.doubts is not None:
+            lines += ["# What the check of the draws found wrong. Tools that use them repeat it."]
+            lines += [f"doubts = {_inline(fitted.doubts)}"]
         if fitted.draws:
             lines += ["# The estimates, and under them draws from their joint uncertainty."]
             lines += [f"paths = {_inline(fitted.paths)}", "draws = ["]

@@ -16,6 +16,8 @@ class Fitted:
     #: What was estimated; and the estimates, with draws from their joint uncertainty under them.
     paths: tuple[str, ...] = ()
     draws: tuple[tuple[float, ...], ...] = ()
+    #: Why the draws cannot be trusted, if that is so. None if they were never checked.
+    doubts: tuple[str, ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,6 +25,7 @@ def marked_as_fitted(
     draws: pd.DataFrame,
     predict: Callable[[dict[str, np.ndarray]], np.ndarray],
     until: float,
+    doubts: tuple[str, ...],
 ) -> Model:
     """`model`, with a record of its uncertainty, and of what else the fit rested on.
 
@@ -33,6 +34,7 @@ def marked_as_fitted(
         draws: The estimates, and under them `STORED_DRAWS` draws.
         predict: The fitted values, after some fields of the model are replaced.
         until: When the fitted data end.
+        doubts: Why the draws cannot be trusted, if that is so.
     """
     estimated = {find_declared(model, path).path for path in draws.columns}
     held = [each for each in parameters_of(model) if each.path not in estimated]
@@ -54,7 +56,7 @@ def marked_as_fitted(
     estimates, *rows = draws.to_numpy()[: max(_MOST_STORED // max(draws.shape[1], 1), 50)].tolist()
     rounded = tuple(tuple(float(f"{x:.8g}") for x in row) for row in rows)
     stored = (tuple(draws.columns), (tuple(estimates), *rounded)) if estimates else ((), ())
-    fitted = Fitted(until, tuple(dates), checksums, *stored)
+    fitted = Fitted(until, tuple(dates), checksums, *stored, doubts)
     return replaced(model, _study=dataclasses.replace(model._study, fitted=fitted))
 
 

@@ -1,32 +1,100 @@
-"""A search's findings as a `Fit`: its dataset, and its scenario."""
+"""A fit's findings as a dataset, and as a scenario that holds its draws."""
 
+import dataclasses
 import json
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxmal.analysis.labels import provenance
-from jaxmal.core.editing import with_modules, with_point
+from jaxmal.core.copies import replaced
+from jaxmal.core.editing import with_point
 from jaxmal.core.model import Model
-from jaxmal.core.weights import unpacked
 from jaxmal.dates import Clock
 from jaxmal.inference.assumptions import STORED_DRAWS, assumptions, marked_as_fitted
-from jaxmal.inference.checks import holdout_scores
-from jaxmal.inference.fitted import Fit
+from jaxmal.inference.curvature import Curvature
+from jaxmal.inference.draws import Draws
+from jaxmal.inference.posing import Posed
+from jaxmal.inference.predictor import Predictor
+from jaxmal.inference.problem import Points, Problem
+from jaxmal.inference.residuals import beside_the_data, holdout_scores, misfit_concerns
+from jaxmal.inference.search import Search
+from jaxmal.inference.unknowns import Role
 
 
-class Uncertainty(NamedTuple):
-    """What a search can still be asked."""
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """All that is known of one posterior.
 
-    #: From a count and a seed, values of the model's parameters with a column a path.
-    draws: Callable[[int, int], pd.DataFrame]
-    #: The fitted values, after some fields of the model are replaced.
-    predict: Callable[[dict[str, np.ndarray]], np.ndarray]
-    profile: Callable[[Any], xr.Dataset]
+    Attributes:
+        optimum: The best search, which has the most likely values.
+        mode: That of the density from which `draws` come.
+        estimate: A search at the point that is reported: the optimum, or a sample's centre.
+        estimates: The table of that point, with its intervals.
+        convergence: A sentence on the searches.
+    """
+
+    posed: Posed
+    predictor: Predictor
+    optimum: Search
+    mode: Search
+    estimate: Search
+    estimates: pd.DataFrame
+    draws: Draws
+    convergence: str
     seed: int
+
+    @property
+    def problem(self) -> Problem:
+        return self.predictor.problem
+
+
+class Conclusion(NamedTuple):
+    model: Model
+    result: xr.Dataset
+    concerns: tuple[str, ...]
+
+
+def as_table(problem: Problem, points: Points) -> pd.DataFrame:
+    """With a column for each path of the model, as points for a sweep."""
+    values = problem.values(points)
+    is_time_of_year = problem.unknowns.is_time_of_year[: len(problem.unknowns.paths)]
+    values[:, np.flatnonzero(is_time_of_year)] %= 1
+    return pd.DataFrame(values, columns=list(problem.paths))
+
+
+def _fitted_model(findings: Findings, until: float) -> Model:
+    problem, point = findings.problem, findings.estimate.point
+    is_fitted = findings.estimate.posterior.data.is_fitted
+
+    def predict(fields: Mapping[str, np.ndarray]) -> np.ndarray:
+        changed = dataclasses.replace(problem, model=replaced(problem.model, **fields))
+        predictor = dataclasses.replace(findings.predictor, problem=changed)
+        return predictor.readings(point[None])[0, is_fitted]
+
+    stored = as_table(problem, np.vstack([point, findings.draws.points[:STORED_DRAWS]]))
+    model = with_point(problem.model, problem.paths, stored.to_numpy()[0])
+    return marked_as_fitted(model, stored, predict, until, findings.draws.doubts)
+
+
+def _concerns(findings: Findings, compared: pd.DataFrame) -> list[str]:
+    optimum, curvature = findings.optimum, Curvature(findings.optimum)
+    concerns = [] if optimum.converged else [findings.convergence]
+    concerns += curvature.concerns()
+    if optimum.prediction and not optimum.prediction.is_resolved:
+        concerns.append(
+            "The derivatives of the predictions fail their error check, so the estimates and their "
+            "intervals may be off. Raise solver.steps_per_year."
+        )
+    # With a drift the residuals are errors of prediction, which fitting has not made smaller.
+    has_drift = any(path.startswith("drift.") for path in findings.problem.effects.paths)
+    concerns += misfit_concerns(
+        compared, findings.problem, 0 if has_drift else curvature.fitted_count
+    )
+    return [*concerns, *findings.draws.doubts]
 
 
 def _with_dates(rows: pd.DataFrame, clock: Clock) -> pd.DataFrame:
@@ -43,54 +111,64 @@ def _first_count(rows: pd.DataFrame, clock: Clock) -> str:
     if counts.empty or clock.days(rows["start"].to_numpy()) is not None:
         return ""
     first = counts.loc[counts["start"].idxmin()]
-    return f" The first count runs from {clock.unit} {first['start']:g} to {first['end']:g}."
+    return f"The first count runs from {clock.unit} {first['start']:g} to {first['end']:g}."
 
 
-def concluded(
-    model: Model,
-    estimates: pd.DataFrame,
-    point: pd.DataFrame,
-    compared: pd.DataFrame,
-    uncertainty: Uncertainty,
-    concerns: list[str],
-    **said: Any,
-) -> Fit:
-    """`estimates` is the table to show, and `point` one row with a value for each path of the model."""
-    model = with_point(model, list(point.columns), point.to_numpy()[0])
-    stored = pd.concat([point, uncertainty.draws(STORED_DRAWS, uncertainty.seed)])
-    until = float(compared["end"][~compared["held_out"]].max())
-    model = marked_as_fitted(model, stored, uncertainty.predict, until)
+def _array(column: pd.Series) -> np.ndarray:
+    return column.to_numpy(None if pd.api.types.is_numeric_dtype(column) else object)
 
-    def values(column: pd.Series) -> np.ndarray:
-        return column.to_numpy(None if pd.api.types.is_numeric_dtype(column) else object)
 
-    variables: dict[str, Any] = {str(k): ("parameter", values(v)) for k, v in estimates.items()}
-    variables |= {
-        str(k): ("row", values(v), {"table": "fitted"})
-        for k, v in _with_dates(compared, model._clock).items()
-    }
-    said |= {
-        "assumed": assumptions(model)
-        + _first_count(compared, model._clock)
-        + said.get("assumed", ""),
-        "concerns": "\n".join(concerns),
-        **holdout_scores(compared),
-    }
+def _dataset(findings: Findings, model: Model, compared: pd.DataFrame) -> xr.Dataset:
+    estimates, unknowns = findings.estimates, findings.problem.unknowns
+    result = xr.Dataset(coords={"parameter": estimates.index.to_numpy(object)})
+    for name, column in estimates.items():
+        result[name] = "parameter", _array(column)
+    for name, column in _with_dates(compared, model._clock).items():
+        result[name] = "row", _array(column), {"table": "fitted"}
     units = dict.fromkeys((*model.compartments, "population"), "people") | dict(model.units())
-    variables["series"][2]["units"] = json.dumps(
-        {k: units[k] for k in {*compared["series"]} & {*units}}
+    observed = {name: units[name] for name in compared["series"].unique() if name in units}
+    result["series"].attrs["units"] = json.dumps(observed)
+    is_shown = ~unknowns.has_role(Role.WEIGHT)
+    if is_shown.any():
+        values = unknowns.natural(findings.draws.points)
+        values -= np.floor(unknowns.natural(findings.estimate.point)) * unknowns.is_time_of_year
+        names = np.array(unknowns.names, object)[is_shown]
+        labels = {"draw": np.arange(len(values)), "unknown": names}
+        result["value"] = xr.DataArray(values[:, is_shown], labels, attrs={"table": "draws"})
+    return result
+
+
+def _scores(findings: Findings) -> dict[str, float]:
+    """Those of the most likely values."""
+    optimum, unknowns = findings.optimum, findings.problem.unknowns
+    assert optimum.prediction is not None
+    values = unknowns.natural(optimum.point)
+    log_likelihood = float(optimum.posterior.log_likelihood(values, optimum.prediction.readings))
+    aic = 2 * (Curvature(optimum).fitted_count - log_likelihood)
+    return {"log_likelihood": log_likelihood, "aic": aic}
+
+
+def conclude(findings: Findings) -> Conclusion:
+    problem, rows = findings.problem, findings.posed.rows
+    compared = beside_the_data(rows, findings.estimate, findings.draws, findings.seed)
+    concerns = _concerns(findings, compared)
+    model = _fitted_model(findings, float(rows["end"][~rows["held_out"]].max()))
+    assumed = assumptions(model), _first_count(rows, model._clock), findings.posed.assumed
+    families = {group.family.name for group in problem.likelihood.groups if group.series}
+    weights = int(problem.unknowns.has_role(Role.WEIGHT).sum())
+    attributes = provenance(
+        model,
+        "estimates",
+        likelihood=", ".join(sorted(families)) or "binomial",
+        convergence=findings.convergence,
+        failed=int(not findings.optimum.converged),
+        draws_by=findings.draws.method,
+        pareto_k=findings.draws.pareto_k,
+        assumed=" ".join(filter(None, assumed)),
+        concerns="\n".join(concerns),
+        **({"weights": weights} if weights else {}),
+        **_scores(findings),
+        **holdout_scores(compared),
     )
-    result = xr.Dataset(
-        variables,
-        {"parameter": estimates.index.to_numpy(object)},
-        provenance(model, "estimates", **said),
-    )
-    return Fit(
-        with_modules(model, unpacked),
-        result,
-        not said["failed"],
-        tuple(concerns),
-        point,
-        uncertainty.draws,
-        uncertainty.profile,
-    )
+    result = _dataset(findings, model, compared).assign_attrs(attributes)
+    return Conclusion(model, result, tuple(concerns))

@@ -1,16 +1,19 @@
 """A fit's log-density, for Bayesian samplers."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.model import Model
 from jaxmal.errors import InputError
-from jaxmal.inference.problem import Problem
+from jaxmal.inference.posing import Options, pose
+from jaxmal.inference.search import Settings
+from jaxmal.inference.starts import searched
 
 
 class LogDensity:
@@ -18,17 +21,25 @@ class LogDensity:
 
     Hand it to BlackJAX as the ``logdensity_fn``, or use `log_likelihood` in a NumPyro model. A
     parameter with no prior has a flat one over its range. Where a solve fails its check
-    even with more steps, the density is minus infinity.
+    even with more steps, the density is minus infinity. With a season, a drift or a covariate, a fit
+    is run first to choose the sizes of their priors, and the vector goes on past `names`.
 
     Args:
         model: As in `fit`, like `data` and `free`.
-        **observation: The options of `fit` from `likelihood` to `holdout`.
+        **observation: The options of `fit` from `seasonal` to `holdout`.
     """
 
     def __init__(
-        self, model: Model, data: pd.DataFrame, free: str | Sequence[str], **observation: Any
+        self, model: Model, data: pd.DataFrame, free: str | Sequence[str] = (), **observation: Any
     ) -> None:
-        self._problem = Problem(model, data, free, **observation)
+        posterior = pose(model, [data], Options(free, **observation))[0][0].posterior
+        self._problem = posterior.problem
+        self._initial = self._problem.start
+        if len(self._problem.effects):
+            best = searched([posterior], self._initial[None], Settings())[0][0]
+            posterior, self._initial = best.posterior, best.point
+        prior = dataclasses.replace(posterior.prior, has_jacobian=True)
+        self._posterior = dataclasses.replace(posterior, prior=prior)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -36,22 +47,26 @@ class LogDensity:
         return self._problem.unknowns.names
 
     @property
-    def initial(self) -> Float[np.ndarray, " unknowns"]:
-        """The model's own values, as an unconstrained vector."""
-        return self._problem.unknowns.start
+    def initial(self) -> Float[np.ndarray, " free"]:
+        """The model's own values, as an unconstrained vector; with a season or a drift, the fitted ones."""
+        return self._initial.copy()
 
-    def constrain(self, free: Float[Array, "... unknowns"]) -> dict[str, Any]:
-        """The natural values, by name, of a vector or of an array of them."""
-        values = self._problem.unknowns.natural(free)
-        return {name: values[..., at] for at, name in enumerate(self.names)}
+    def constrain(self, free: Float[Array, "... free"]) -> dict[str, Any]:
+        """The natural values, by name, of a vector or of an array of them. Knots are named by path."""
+        problem = self._problem
+        named, at_paths = problem.unknowns.natural(free), problem.values(free)
+        values = {name: named[..., at] for at, name in enumerate(self.names)}
+        return values | {path: at_paths[..., at] for at, path in enumerate(problem.paths)}
 
-    def log_likelihood(self, values: Mapping[str, Any]) -> Float[Array, ""]:
-        """The log-likelihood of natural values, given by name."""
-        if missing := [name for name in self.names if name not in values]:
+    def log_likelihood(self, values: Mapping[str, ArrayLike]) -> Float[Array, ""]:
+        """The log-likelihood of natural values, given by name as `constrain` gives them."""
+        paths = self._problem.paths
+        if missing := [name for name in (*self.names, *paths) if name not in values]:
             raise InputError(f"values has no '{missing[0]}'. Give: {', '.join(self.names)}.")
-        vector = jnp.array([values[name] for name in self.names], dtype=float)
-        return self._problem.log_likelihood(vector, self._problem.data)
+        return self._posterior.pure_log_likelihood(
+            jnp.array([values[name] for name in self.names], dtype=float),
+            jnp.array([values[path] for path in paths], dtype=float),
+        )
 
-    def __call__(self, free: Float[Array, " unknowns"]) -> Float[Array, ""]:
-        free, problem = jnp.asarray(free, dtype=float), self._problem
-        return problem.unknowns.log_jacobian(free) - problem.loss(free, problem.data)
+    def __call__(self, free: Float[Array, " free"]) -> Float[Array, ""]:
+        return -self._posterior.pure_loss(jnp.asarray(free, dtype=float))

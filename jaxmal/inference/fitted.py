@@ -2,16 +2,27 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
-from jaxmal.analysis.decision import check_not_estimated, decision
+from jaxmal.analysis.decision import check_not_estimated, decision, warn_of_doubts
 from jaxmal.analysis.labels import provenance
 from jaxmal.core.declarations import parameters_of
+from jaxmal.core.editing import with_modules
 from jaxmal.core.model import Model
+from jaxmal.core.weights import unpacked
+from jaxmal.errors import InputError, ResultWarning
+from jaxmal.inference import nuts
+from jaxmal.inference.conclusion import Findings, as_table, conclude
+from jaxmal.inference.draws import checked_draws
+from jaxmal.inference.profile import profile
+from jaxmal.inference.sampling import for_arviz, sampled
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -20,7 +31,7 @@ class Fit:
 
     Attributes:
         model: The model at the estimates.
-        result: The estimates and the fitted data, as a dataset.
+        result: The estimates, the draws and the fitted data, as a dataset.
         converged: Whether a Newton step would gain less than 0.001 in log-likelihood.
         concerns: The warnings that the fit gave.
     """
@@ -29,10 +40,28 @@ class Fit:
     result: xr.Dataset
     converged: bool
     concerns: tuple[str, ...]
-    #: The estimates of the model's own parameters, as one row.
-    _estimate: pd.DataFrame
-    _draws: Callable[[int, int], pd.DataFrame]
-    _profile: Callable[[Any], xr.Dataset]
+    _findings: Findings
+    _chains: nuts.Sample | None = None
+
+    @classmethod
+    def _of(cls, findings: Findings, chains: nuts.Sample | None = None) -> "Fit":
+        model, result, concerns = conclude(findings)
+        converged = findings.optimum.converged
+        return cls(with_modules(model, unpacked), result, converged, concerns, findings, chains)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. A season, a drift or a network counts for its effective parameters."""
+        return float(self.result.attrs["aic"])
+
+    @property
+    def posterior(self) -> xr.DataTree:
+        """The draws as ArviZ takes them, with each row's log-likelihood and the posterior predictive.
+
+        ``arviz.loo(fit.posterior)`` is leave-one-out cross-validation.
+        """
+        warn_of_doubts(self._findings.draws.doubts)
+        return for_arviz(self._findings, self._chains)
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -42,11 +71,12 @@ class Fit:
     def __repr__(self) -> str:
         said = self.result.attrs
         modules = tuple(f"{each.path}." for each in parameters_of(self.model) if each.is_module)
-        shown = self.estimates[~self.estimates.index.str.startswith(modules)]
-        lines = [shown.to_string(float_format="{:.6g}".format)] * bool(len(shown))
+        table = self._findings.estimates.drop(columns="unit")
+        shown = table[~table.index.str.startswith(modules)].rename_axis("parameter")
+        lines = [shown.to_string(float_format="{:.6g}".format)] if len(shown) else []
         if "weights" in said:
             lines.append(f"{said['weights']:,} weights were fitted, and are in the fitted model.")
-        lines.append(said["convergence"])
+        lines.append(f"{said['convergence']} AIC {self.aic:,.1f}. Draws by {said['draws_by']}.")
         lines.append(textwrap.fill(said["assumed"], 100))
         if "holdout_log_score" in said:
             lines.append(
@@ -56,12 +86,48 @@ class Fit:
         return "\n".join(lines)
 
     def draws(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """Values of the model's free parameters and courses from the curvature, as points for a sweep."""
-        return self._draws(count, seed)
+        """Values of the model's free parameters from the checked posterior, as points for a sweep.
+
+        A season or a drift has a column for each knot. A sampled fit repeats draws once it has
+        given all those of its chains.
+        """
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(f"count is {count}. Give a whole number of draws.")
+        findings, draws = self._findings, self._findings.draws
+        if count > len(draws.points) and self._chains is None:
+            with threadpool_limits(1):
+                more = checked_draws(findings.predictor, findings.mode, count, seed)
+            draws = more._replace(doubts=tuple(dict.fromkeys(draws.doubts + more.doubts)))
+        warn_of_doubts(draws.doubts)
+        order = np.random.default_rng(seed).permutation(len(draws.points))
+        return as_table(findings.problem, draws.points[np.resize(order, count)])
+
+    def sample(
+        self, chains: int = 4, draws: int = 1000, seed: int = 0, progress: bool | None = None
+    ) -> "Fit":
+        """Sample the exact posterior by NUTS. It needs the extra ``jaxmal[bayes]``.
+
+        Args:
+            chains: How many, which run as one batch.
+            draws: How many in each, after a warm-up of 300.
+            seed: The same seed gives the same chains.
+            progress: As in `sweep`.
+
+        Returns:
+            A fit whose estimates are the posterior's medians, and whose intervals, bands, draws,
+            decisions and scenario come from the chains. It warns of a high R-hat, of too few
+            effective draws and of divergences.
+        """
+        fit = Fit._of(*sampled(self._findings, chains, draws, seed, progress))
+        for concern in fit.concerns:
+            if concern not in self.concerns or concern in fit._findings.draws.doubts:
+                warnings.warn(concern, ResultWarning, stacklevel=2)
+        return fit
 
     def profile(self, parameters: str | Sequence[str] | None = None) -> xr.Dataset:
         """Refit with each parameter held at a range of values, for intervals that assume no shape."""
-        result = self._profile(parameters)
+        with threadpool_limits(1):
+            result = profile(self._findings.predictor, self._findings.optimum, parameters)
         return result.assign_attrs(provenance(self.model, "profile"))
 
     def threshold(
@@ -83,7 +149,7 @@ class Fit:
             solve_for: As in `jaxmal.threshold`, like `outcome`, `level`, `between` and `goal`.
             probability: How sure ``assured`` has to be of meeting the level.
             changes: Values to set first, such as the date of a future campaign.
-            draws: How many to take from the curvature, or a table of them, as from NUTS.
+            draws: How many to take from the posterior, or a table of your own.
             seed: The seed of the draws.
 
         Returns:
@@ -92,8 +158,9 @@ class Fit:
             that are ``unreachable``. A value that is out of reach is infinite.
         """
         points = draws if isinstance(draws, pd.DataFrame) else self.draws(draws, seed)
-        check_not_estimated(list(changes or {}), list(self._estimate.columns))
-        table = pd.concat([self._estimate, points])[self._estimate.columns]
+        estimate = as_table(self._findings.problem, self._findings.estimate.point[None])
+        check_not_estimated(list(changes or {}), list(estimate.columns))
+        table = pd.concat([estimate, points])[estimate.columns]
         options: dict[str, Any] = {"probability": probability, "between": between, "goal": goal}
         return decision(
             self.model.set(changes or {}), solve_for, outcome, level, draws=table, **options

@@ -1,7 +1,5 @@
 """Forecasts from a transmission model that is fitted to each place, and their backtest."""
 
-import dataclasses
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -13,150 +11,68 @@ from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from jaxmal.analysis.labels import provenance
-from jaxmal.core.declarations import declarations
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
 from jaxmal.dates import YEARS, add_days, add_months, to_days, to_years
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError, ResultWarning
-from jaxmal.inference.course_priors import Span, courses_for
-from jaxmal.inference.latent import DISPERSIONS, Posterior, search
-from jaxmal.inference.observations import lay_out
-from jaxmal.inference.populations import populations, settled, some
-from jaxmal.inference.predictor import Predictor
+from jaxmal.inference.effects import Varying
+from jaxmal.inference.forecaster import FEWEST_COUNTS, QUANTILES, Counts, Forecaster, Forecasts
+from jaxmal.inference.places import populations, some
 from jaxmal.inference.rows import tidy
-from jaxmal.inference.unknowns import Unknowns
+from jaxmal.inference.search import Report
 from jaxmal.progress import progress_bar
 
-QUANTILES = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
-Counts = Float[np.ndarray, "places periods"]
 #: Earlier counts say little of the months ahead, and the work grows with the cube of the years.
 _MOST_YEARS = 8
-_FEWEST_COUNTS, _DRAWS, _COUNTS_A_DRAW = 6, 1000, 5
-#: Places that are fitted together, and that share their strength.
-_GROUP = 200
 
 
-def _following(last: pd.Series, horizon: int) -> Float[np.ndarray, " edges"]:
-    """The edges of the periods after `last`, and of its length in months or in days."""
-    start, end = to_days(last[["start", "end"]].to_numpy(float))
-    months = int(end.astype("M8[M]").astype(int) - start.astype("M8[M]").astype(int))
-    steps, length = np.arange(1, horizon + 1), last["end"] - last["start"]
-    if months and abs(12 * length - months) < 0.12:
-        ends = to_years(add_months(np.full(horizon, add_days(end, 3)), months * steps))
+def _following(periods: pd.DataFrame, horizon: int) -> Float[np.ndarray, " edges"]:
+    """The edges of the periods that come next: each as long as the last, in days or in months."""
+    starts, ends = (to_days(periods[name].to_numpy(float)) for name in ("start", "end"))
+    days, steps = (ends - starts).astype(int), np.arange(1, horizon + 1)
+    months = round(days[-1] * 12 / 365.25)
+    # Calendar months differ in length, which sets them apart from periods of 28 or 30 days.
+    is_in_days = len(days) > 3 and len(set(days[-4:])) == 1
+    if months and abs(days[-1] * 12 / 365.25 - months) < 0.12 and not is_in_days:
+        following = add_months(np.full(horizon, add_days(ends[-1], 3)), months * steps)
     else:
-        ends = to_years(add_days(np.full(horizon, end), round(365.25 * length) * steps))
-    return np.append(last["end"], ends)
+        following = add_days(np.full(horizon, ends[-1]), days[-1] * steps)
+    return np.append(periods["end"].iloc[-1], to_years(following))
 
 
-def _one_place(model: Model, fitted: list[str]) -> Model:
-    """What is fitted anew for each place starts from its mean over the patches."""
-    values = {path: model.get(path) for path in fitted}
-    means = {k: v.mean(0) for k, v in values.items() if np.shape(v)[:1] == (len(model.patches),)}
-    try:
-        return model.set({"patches": ["place"], **{k: v[None] for k, v in means.items()}})
-    except InputError as error:
-        raise InputError(f"A forecast runs the model with one patch at a time. {error}") from None
-
-
-@dataclasses.dataclass(frozen=True)
-class Forecaster:
-    """One place's model, on the periods of a file and those that follow."""
-
-    predictor: Predictor
-    periods: pd.DataFrame
-    seed: int
-
-    @classmethod
-    def of(
-        cls, model: Model, periods: pd.DataFrame, last: float, varying: Any, seed: int
-    ) -> "Forecaster":
-        first, end = periods["start"].min(), periods["end"].max()
-        model = _one_place(model, [*varying[0], *varying[1]]) if model.patches else model
-        model = settled(model, first).set(end=end) if hasattr(model, "matching") else model
-        span = Span(first, last, end)
-        courses = courses_for(model, varying[0], varying[1], {}, span, in_whole_years=True)
-        model = prepare(courses.model)
-        free = (
-            model.matching(np.ones(1))
-            if hasattr(model, "matching")
-            else dict.fromkeys(varying[1] or varying[0])
+def _varying(
+    model: Model, seasonal: str | Sequence[str] | None, drift: str | Sequence[str] | None
+) -> Varying:
+    transmission = model.abilities().transmission
+    usual = [transmission.path] if transmission else []
+    varying = Varying(*(usual if paths is None else listed(paths) for paths in (seasonal, drift)))
+    if not varying.paths:
+        raise InputError(
+            f"{model.name} does not say which parameter sets its transmission. Give --seasonal "
+            "PATH and --drift PATH, or seasonal= and drift=; or declare it in abilities()."
         )
-        unknowns = Unknowns.of(model, list(free), {}, {})
-        own = periods.assign(
-            **{k: model._clock.from_calendar(periods[k]) for k in ("start", "end")}
+    return varying
+
+
+def _warn_of(places: np.ndarray, forecasts: Forecasts) -> int:
+    """Name the places that failed or did not converge, and give how many failed."""
+    if failed := places[np.isnan(forecasts.quantiles).any((1, 2))].tolist():
+        warnings.warn(
+            f"{len(failed)} of {len(places)} places could not be fitted, and hold NaN: {some(failed)}. "
+            f"A place needs {FEWEST_COUNTS} counts in the last {_MOST_YEARS} years, and ones that "
+            "the model can follow.",
+            ResultWarning,
+            stacklevel=3,
         )
-        return cls(Predictor(model, *lay_out(model, own, ()), unknowns, courses), periods, seed)
-
-    def _posteriors(self, counts: Counts, people: np.ndarray) -> list[Posterior]:
-        predictor, model = self.predictor, self.predictor.model
-        unknowns, years = (
-            predictor.unknowns,
-            (self.periods["end"] - self.periods["start"]).to_numpy(),
+    if unconverged := places[forecasts.is_unconverged].tolist():
+        warnings.warn(
+            f"The fit did not converge for {some(unconverged)}, so those forecasts may be off. Check "
+            "their counts and populations.",
+            ResultWarning,
+            stacklevel=3,
         )
-        free = np.tile(unknowns.start, (len(counts), 1))
-        if hasattr(model, "matching"):
-            usual = np.exp(np.nanmean(np.log((counts + 0.5) / years), axis=1))
-            matched = model.matching(usual / people)
-            free = unknowns.free(np.column_stack([matched[path] for path in unknowns.paths]))
-        # The level of what varies is open, and the rest stay near where they begin.
-        varies = [f"drift.{path}" in declarations(type(model)) for path in unknowns.paths]
-        spreads, tested = np.where(varies, 1.5, 0.5), np.full(counts.shape[1], np.nan)
-        return [
-            predictor.posterior(own, tested, at, spreads, DISPERSIONS)
-            for own, at in zip(counts, free, strict=True)
-        ]
-
-    def _pool(self, posteriors: Sequence[Posterior]) -> None:
-        """Each place expects the others' season, and the sizes of drift and noise that they have."""
-        count, seasonal = len(posteriors), self.predictor.is_seasonal
-        weights = np.array([own.weights for own in posteriors])
-        seasons = np.array([own.mode[seasonal] for own in posteriors])
-        for own, weight, season in zip(posteriors, weights, seasons, strict=True):
-            own.log_prior = np.log(weights.sum(0) - weight + 10 / len(weight))
-            own.mean[seasonal] = (seasons.sum(0) - season) / (count + 2)
-
-    def quantiles(
-        self, counts: Counts, people: np.ndarray, ahead: np.ndarray, report: Any
-    ) -> Float[np.ndarray, "places ahead quantiles"]:
-        """Of the counts in the periods numbered `ahead`. A place that cannot be fitted has NaN."""
-        found = np.full((len(counts), len(ahead), len(QUANTILES)), np.nan)
-        enough = np.flatnonzero((~np.isnan(counts)).sum(1) >= _FEWEST_COUNTS)
-        report(2 * (len(counts) - len(enough)))
-        for group in np.array_split(enough, math.ceil(len(enough) / _GROUP)) if enough.size else ():
-            posteriors = self._posteriors(counts[group], people[group])
-            # Rates are by head, so the model's own people stand for each place's.
-            scales = np.log(people[group] / self.predictor.people)
-            if not hasattr(self.predictor.model, "matching"):
-                # With no way to match its level, the model gives the shape of the counts alone.
-                (first,) = self.predictor.linearised(posteriors[0].mode[None], np.zeros(1), False)
-                scales = np.nanmean(
-                    np.log(counts[group] + 0.5) - (first.logs if first else np.nan), axis=1
-                )
-
-            def linearise(
-                sets: np.ndarray, modes: np.ndarray, is_checked: bool, scales: Any = scales
-            ) -> Any:
-                return self.predictor.linearised(modes, scales[sets], is_checked)
-
-            solved = search(posteriors, linearise, self._pool, report)
-            for place, own, is_solved in zip(group, posteriors, solved, strict=True):
-                if is_solved and own.change < 1:
-                    found[place] = self._drawn(own, ahead)
-                report(1)
-        return found
-
-    def _drawn(self, posterior: Posterior, ahead: np.ndarray) -> np.ndarray:
-        unknowns, dispersions = posterior.draws(_DRAWS, np.random.default_rng(self.seed))
-        logs, slopes = (each[ahead] for each in posterior.predicted)
-        means = np.exp(np.minimum(logs + (unknowns - posterior.mode) @ slopes.T, 25))
-        spread, rows = np.repeat(dispersions, _COUNTS_A_DRAW), []
-        for number, own in enumerate(np.repeat(means, _COUNTS_A_DRAW, axis=0).T):
-            # A stream for each period, so that a campaign changes nothing before its date.
-            random = np.random.default_rng([self.seed, number])
-            counts = random.poisson(own * random.gamma(1 / spread, spread))
-            rows.append(np.quantile(counts, QUANTILES, method="inverted_cdf"))
-        return np.array(rows)
+    return len(failed)
 
 
 def _backtest(
@@ -164,7 +80,7 @@ def _backtest(
     counts: Counts,
     people: np.ndarray,
     origins: list[np.ndarray],
-    report: Any,
+    report: Report,
 ) -> dict[str, np.ndarray]:
     """By place, over the counts that have both a forecast and a count one year before."""
     middles = forecaster.periods[["start", "end"]].mean(axis=1).to_numpy()
@@ -181,7 +97,7 @@ def _backtest(
             np.where(abs(middles[before] - wanted) < lengths[ahead] / 2, known[:, before], np.nan)
         )
         truths.append(counts[:, ahead])
-        bands.append(forecaster.quantiles(known, people, ahead, report))
+        bands.append(forecaster.forecasts(known, people, ahead, report).quantiles)
     truth, band, rival = (np.concatenate(each, axis=1) for each in (truths, bands, last_year))
     used = ~np.isnan(truth + band[..., 0] + rival)
     scores = {
@@ -233,13 +149,7 @@ def forecast(
         NaN, and is named in a warning. `to_table` gives the ``"backtest"`` and the ``"data"`` too.
     """
     model = prepare(model)
-    usual = listed(getattr(model, "transmission", ()))
-    varying = [usual if each is None else listed(each) for each in (seasonal, drift)]
-    if not any(varying):
-        raise InputError(
-            f"{model.name} does not say which parameter sets its transmission. Give --seasonal "
-            "PATH and --drift PATH, or seasonal= and drift=."
-        )
+    varying = _varying(model, seasonal, drift)
     rows = tidy(model, data, series, listed(only), YEARS)
     is_count = rows["tested"].isna() & (rows["end"] > rows["start"]) & (rows["count"] >= 0)
     if not (is_count & rows["start"].between(1000, 9000)).all():
@@ -259,9 +169,10 @@ def forecast(
     rows = rows[rows["end"] > last["end"] - _MOST_YEARS]
     people = populations(data, rows).reindex(places).to_numpy()
     table = rows.pivot(index=["start", "end"], columns="place", values="count").sort_index()
-    edges, known = _following(last, horizon), len(table)
+    past, known = table.index.to_frame(index=False), len(table)
+    edges = _following(past.sort_values("end"), horizon)
     future = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
-    periods = pd.concat([table.index.to_frame(index=False), future], ignore_index=True)
+    periods = pd.concat([past, future], ignore_index=True)
     periods = periods.assign(place="", series=last["series"], tested=np.nan)
     counts = np.pad(
         table.reindex(columns=places).to_numpy().T, ((0, 0), (0, horizon)), constant_values=np.nan
@@ -279,24 +190,13 @@ def forecast(
     # Matrices this small are slower on several threads.
     with (
         threadpool_limits(1),
-        progress_bar(len(places) * (1 + len(origins)), "places", progress) as bar,
+        progress_bar(len(places) * (1 + len(origins)), "places", progress) as report,
     ):
-
-        def report(halves: int) -> None:
-            bar(halves / 2)  # type: ignore[arg-type]
-
-        found = forecaster.quantiles(counts, people, known + np.arange(horizon), report)
+        forecasts = forecaster.forecasts(counts, people, known + np.arange(horizon), report)
         scores = _backtest(forecaster, counts, people, origins, report) if origins else {}
-    if failed := places[np.isnan(found).any((1, 2))].tolist():
-        warnings.warn(
-            f"{len(failed)} of {len(places)} places could not be fitted, and hold NaN: {some(failed)}. "
-            f"A place needs {_FEWEST_COUNTS} counts in the last {_MOST_YEARS} years, and ones that "
-            "the model can follow.",
-            ResultWarning,
-            stacklevel=2,
-        )
+    failed = _warn_of(places, forecasts)
     variables: dict[str, Any] = {
-        "count": (("place", "start", "quantile"), found, {"units": "cases a period"})
+        "count": (("place", "start", "quantile"), forecasts.quantiles, {"units": "cases a period"})
     }
     variables["observed"] = ("place", "observed_start"), counts[:, :known], {"table": "data"}
     variables |= {name: ("place", each, {"table": "backtest"}) for name, each in scores.items()}
@@ -312,7 +212,7 @@ def forecast(
     said = provenance(
         model,
         "forecast",
-        failed=len(failed),
+        failed=failed,
         seed=seed,
         first_columns="place origin start end quantile",
     )

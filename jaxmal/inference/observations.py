@@ -26,8 +26,7 @@ from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, suggest
 
 
-def strata_of(model: Model, place: str, alone: bool) -> Bool[np.ndarray, "*strata"]:
-    """The strata that a place names: ``patch``, ``patch.group``, a sum ``a+b``, or all if blank."""
+def _strata_by_name(model: Model) -> dict[str, tuple[int, ...]]:
     known: dict[str, tuple[int, ...]] = {}
     stems: dict[str, tuple[int, ...]] = {"": ()}
     for labels in model.axes().values():
@@ -37,6 +36,17 @@ def strata_of(model: Model, place: str, alone: bool) -> Bool[np.ndarray, "*strat
             for i, label in enumerate(labels)
         }
         known |= stems
+    return known
+
+
+def names_a_stratum(model: Model, place: str) -> bool:
+    folded = {name.casefold() for name in _strata_by_name(model)}
+    return any(part.strip().casefold() in folded for part in (place, *place.split("+")))
+
+
+def strata_of(model: Model, place: str, alone: bool) -> Bool[np.ndarray, "*strata"]:
+    """The strata that a place names: ``patch``, ``patch.group``, a sum ``a+b``, or all if blank."""
+    known = _strata_by_name(model)
     folded = {name.casefold(): at for name, at in known.items()}
     mask = np.zeros(model.shape, dtype=bool)
     for part in [place] if place.casefold() in folded else map(str.strip, place.split("+")):

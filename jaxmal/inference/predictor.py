@@ -1,159 +1,139 @@
-"""A model's predictions for rows of data, as a function of its free parameters and courses."""
+"""A problem's model, solved at many points as one batch: its readings, and their Jacobians."""
 
 import dataclasses
 import functools
+import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxmal.batches.retries import Execution, map_points
-from jaxmal.core.derived import people_by_patch
+from jaxmal.batches.retries import Execution, Readings, map_points
+from jaxmal.core.derived import state_size
 from jaxmal.core.editing import in_float64, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
-from jaxmal.engine.check import OK
-from jaxmal.engine.derivatives import Derivative, Variation, differentiate
+from jaxmal.engine.check import INVALID, OK, status_of
+from jaxmal.engine.derivatives import Derivative, Variation, differentiate, large_changes_at
 from jaxmal.engine.methods import Method, ladder
-from jaxmal.inference.course_priors import Courses, Part
-from jaxmal.inference.latent import Linear, Posterior
-from jaxmal.inference.likelihoods import LEAST
 from jaxmal.inference.observations import Observed
-from jaxmal.inference.unknowns import REACH, Unknowns
+from jaxmal.inference.problem import Points, Prediction, Problem
 
-Points = Float[np.ndarray, "points unknowns"]
+#: The most derivatives that share one solve.
+_MOST_DIRECTIONS = 160
+#: About how many rounds a search takes, and how many points a check of its posterior solves.
+_ROUNDS, _CHECKED_POINTS = 10, 2000
 
-#: About how many a search makes.
-_LINEARISATIONS = 10
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of a problem that its kernels depend on. The data and the likelihood are no part of it."""
+
+    readout: Observed
+    parameters: tuple[str, ...]
+    knots: tuple[str, ...]
+
+    def variation(self, model: Model, values: Float[Array, " paths"]) -> Variation:
+        paths = (*self.parameters, *self.knots)
+        of_parameters = large_changes_at(with_point(model, paths, values), self.parameters)
+        of_knots = jnp.maximum(abs(values[len(self.parameters) :]), 0.1)
+        sizes = jnp.concatenate([of_parameters, of_knots])
+        return Variation(lambda changes: with_point(model, paths, values + changes), sizes)
 
 
-def _slopes(
-    readout: Observed,
-    paths: tuple[str, ...],
-    by: tuple[int, ...],
-    method: Method,
-    model: Model,
-    row: Array,
+def readings_at(layout: Layout, method: Method, model: Model, row: Array) -> tuple[Array, Array]:
+    solved = differentiate(layout.variation(model, row), layout.readout, method)
+    return solved.values, status_of(solved.fault)
+
+
+def derivatives_at(
+    layout: Layout, ranks: tuple[int, ...], count: int, method: Method, model: Model, row: Array
 ) -> tuple[Array, Array]:
-    """The readings, then their derivatives by the paths numbered `by`, unchecked; the status is of both."""
-    directions = np.eye(len(paths))[list(by)]
+    """Whether the derivatives pass their check, the readings, and the derivatives by `count` paths.
 
-    def model_at(changes: Float[Array, " by"]) -> Model:
-        # A sum, since a matrix product would leave the CPU's kernel unfused.
-        return with_point(model, paths, row + (changes[:, None] * directions).sum(0))
+    `row` holds the values, and then the rank of the first of those paths.
+    """
+    variation = layout.variation(model, row[:-1])
+    directions = 1.0 * (np.array(ranks)[None] == row[-1] + np.arange(count)[:, None])
+    solved = jax.vmap(
+        lambda direction: differentiate(variation, layout.readout, method, [direction]),
+        out_axes=Derivative(None, None, 0, 0),  # type: ignore[arg-type]
+    )(directions)
+    parts = solved.is_right.all()[None], solved.values, solved.unchecked.ravel()
+    return jnp.concatenate(parts), status_of(solved.fault)
 
-    variation = Variation(model_at, jnp.maximum(abs(row[np.array(by)]), 0.1))
-    found = jax.vmap(
-        lambda direction: differentiate(variation, readout, method, [direction]),
-        out_axes=Derivative(None, None, 1, 1),  # type: ignore[arg-type]
-    )(jnp.eye(len(by)))
-    return jnp.append(found.values, found.unchecked), found.status
+
+def methods_for(problem: Problem) -> list[Method]:
+    return list(ladder(in_float64(problem.model), derivatives="forward"))
 
 
 @dataclasses.dataclass(frozen=True)
 class Predictor:
-    """The unknowns are `unknowns` on their free scale, and then those of `courses`."""
+    """It solves by one method, so that a search sees a smooth loss."""
 
-    model: Model
-    readout: Observed
-    cells: Int[np.ndarray, " rows"]
-    unknowns: Unknowns
-    courses: Courses
-
-    @property
-    def paths(self) -> tuple[str, ...]:
-        return (*self.unknowns.paths, *self.courses.paths)
-
-    @property
-    def is_seasonal(self) -> Bool[np.ndarray, " unknowns"]:
-        return np.pad(self.courses.is_seasonal, (len(self.unknowns.names), 0))
+    problem: Problem
+    method: Method
+    devices: Sequence[jax.Device] | int | None = None
 
     @functools.cached_property
-    def people(self) -> float:
-        return float(people_by_patch(self.model).sum())
+    def _layout(self) -> Layout:
+        problem = self.problem
+        return Layout(problem.readout, problem.unknowns.paths, problem.effects.paths)
 
-    @functools.cached_property
-    def _parts(self) -> list[Part]:
-        def wider(matrix: np.ndarray) -> np.ndarray:
-            return np.pad(matrix, (len(self.unknowns.names), 0))
+    @property
+    def work(self) -> float:
+        """That of one checked solve, in steps times numbers of the state."""
+        model = self.problem.model
+        # An adaptive method takes steps of its own within each of ours.
+        steps = self.method.steps_in_a_run(model) * (1 if self.method.solver == "fixed" else 50)
+        return steps * max(state_size(model), 4)
 
-        return [
-            Part(
-                p.name,
-                p.choices,
-                tuple(map(wider, p.covariances)),
-                None if p.gauge is None else wider(p.gauge),
-            )
-            for p in self.courses.parts
-        ]
+    def _solve(self, points: Points, methods: Sequence[Method]) -> Readings:
+        task = Partial(readings_at, (self._layout,))
+        repeats = math.ceil(_CHECKED_POINTS / len(points))
+        width = 64 if state_size(self.problem.model) <= 64 else 16
+        execution = Execution(devices=self.devices, on_cpu=width, repeats=repeats)
+        values = self.problem.values(points)
+        cells, status = map_points(task, self.problem.model, (), values, methods, execution)
+        return cells[:, self.problem.cells], status
 
-    def posterior(
-        self,
-        counts: np.ndarray,
-        tested: np.ndarray,
-        means: np.ndarray,
-        spreads: np.ndarray,
-        dispersions: tuple[float, ...],
-    ) -> Posterior:
-        """Before any data. `means` and `spreads` are the priors of the free parameters."""
-        rest = 0, self.courses.basis.shape[1]
-        fixed = np.diag(np.pad(spreads**2, rest))
-        return Posterior(counts, tested, np.pad(means, rest), fixed, self._parts, dispersions)
+    def readings(self, points: Points) -> Float[np.ndarray, "points rows"]:
+        """Unchecked. They are NaN where a point breaks the model's constraints."""
+        readings, status = self._solve(points, [self.method])
+        return np.where(status[:, None] == INVALID, np.nan, readings)
 
-    def natural(self, points: Points) -> Float[np.ndarray, "points names"]:
-        return self.unknowns.natural(
-            np.clip(points[:, : len(self.unknowns.names)], -2 * REACH, 2 * REACH)
-        )
+    def checked_readings(self, points: Points) -> Readings:
+        """With more steps where the check fails, and NaN where it still does; and the statuses."""
+        methods = methods_for(self.problem)
+        later = methods[methods.index(self.method) :]
+        readings, status = self._solve(points, [m for m in later if m.solver == self.method.solver])
+        return np.where(status[:, None] == OK, readings, np.nan), status
 
-    def values(self, points: Points) -> Float[np.ndarray, "points paths"]:
-        courses = points[:, len(self.unknowns.names) :] @ self.courses.basis.T
-        return np.hstack([self.natural(points)[:, : len(self.unknowns.paths)], courses])
-
-    def _reported(self, points: Points) -> Float[np.ndarray, "points rows"]:
-        """The logarithm of the share of each row's cases that is reported, if that is an unknown."""
-        shares = self.natural(points)[:, len(self.unknowns.paths) :].prod(1, keepdims=True)
-        return np.log(shares) * self.readout.is_reported[self.cells]
-
-    def linearised(
-        self, points: Points, offsets: np.ndarray, is_checked: bool
-    ) -> list[Linear | None]:
-        """With `offsets` added to the logarithms. Only one that `is_checked` is retried."""
-        count, unknowns = len(self.unknowns.paths), self.unknowns
-        by = np.flatnonzero(np.append([True] * count, self.courses.in_data))
-        task = Partial(_slopes, (self.readout, self.paths, tuple(by.tolist())))
-        tried = list(ladder(in_float64(self.model), 1, "forward"))[: None if is_checked else 1]
-        execution = Execution(
-            on_cpu=8 if len(self.model.patches) <= 1 else 1, repeats=_LINEARISATIONS
-        )
+    def predictions(self, points: Points) -> list[Prediction]:
+        """By forward derivatives. A point takes a row of the batch for each block of directions."""
+        problem, directions = self.problem, len(self.problem.differentiated)
+        # A few parameters each get a row, which fills the vector units. Many knots share their solve.
+        blocks = math.ceil(directions / _MOST_DIRECTIONS) if len(problem.effects) else directions
+        blocks = max(blocks, 1)
+        count = max(math.ceil(directions / blocks), 1)
+        ranks = np.full(len(problem.paths), -1)
+        ranks[problem.differentiated] = np.arange(directions)
+        task = Partial(derivatives_at, (self._layout, tuple(ranks.tolist()), count))
+        firsts = np.tile(count * np.arange(blocks), len(points))
+        rows = np.column_stack([np.repeat(problem.values(points), blocks, axis=0), firsts])
+        width = min(4 * blocks, 16) if count == 1 else 8 if len(problem.model.patches) <= 1 else 1
+        execution = Execution(devices=self.devices, on_cpu=width, repeats=_ROUNDS)
         read, status = map_points(
-            task,
-            self.model,
-            (),
-            self.values(points),
-            tried,
-            execution,
-            solves=len(by),
+            task, problem.model, (), rows, [self.method], execution, solves=count
         )
-        values, slopes = np.split(read, [len(self.readout.is_reported)], axis=1)
-        values = np.maximum(values[:, self.cells], LEAST)
-        slopes = slopes.reshape(len(points), -1, len(by))[:, self.cells] / values[..., None]
-        natural = self.natural(points)
-        of_reporting = self.readout.is_reported[self.cells, None] / natural[:, None, count:]
-        of_free = (
-            np.concatenate([slopes[..., :count], of_reporting], axis=2)
-            * unknowns.slopes(natural)[:, None]
-        )
-        slopes = np.concatenate(
-            [of_free, slopes[..., count:] @ self.courses.basis[self.courses.in_data]], axis=2
-        )
-        logs = np.log(values) + self._reported(points) + offsets.reshape(len(points), -1)
-        usable = (
-            (abs(slopes) < 1e6).all((1, 2))
-            & (abs(logs) < 60).all(1)
-            & ((status == OK) | (not is_checked))
-        )
+        is_resolved = read[:, 0].reshape(len(points), blocks).all(1)
+        cells = read[:, 1:].reshape(len(points), blocks, count + 1, -1)[..., problem.cells]
+        jacobians = cells[:, :, 1:].reshape(len(points), blocks * count, -1)[:, :directions]
+        status = status[::blocks]
+        readings = np.where(status[:, None] == INVALID, np.nan, cells[:, 0, 0])
         return [
-            Linear(*pair) if good else None
-            for good, *pair in zip(usable, logs, slopes, strict=True)
+            Prediction(readings[at], jacobians[at].T, status[at] == OK, is_resolved[at])
+            for at in range(len(points))
         ]

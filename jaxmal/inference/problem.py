@@ -1,142 +1,197 @@
-"""A model, data and unknowns joined into what a fit minimises."""
+"""A model, its unknowns and a likelihood, joined with data into one posterior.
 
-import contextlib
+Fits, profiles, forecasts and samplers all work on a `Posterior`. Its functions take the model's
+readings from the caller, who can then solve the points of many posteriors as one batch.
+"""
+
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.analysis.threshold import target_level
 from jaxmal.core.editing import in_float64, with_point
 from jaxmal.core.model import Model
-from jaxmal.core.values import listed
-from jaxmal.engine.entry import prepare
 from jaxmal.engine.reading import read_or_nan
-from jaxmal.engine.solve import solve_surely
-from jaxmal.errors import InputError, SolveError
-from jaxmal.inference.families import OF_COUNTS, families_of
-from jaxmal.inference.likelihoods import Likelihood
-from jaxmal.inference.observations import lay_out
-from jaxmal.inference.rows import Series, as_times, tidy
-from jaxmal.inference.unknowns import REPORTING, Unknowns, of_observation
+from jaxmal.inference.effects import Effects
+from jaxmal.inference.elementwise import Numbers, array_functions
+from jaxmal.inference.families import Rows
+from jaxmal.inference.likelihood import LEAST, Data, Likelihood, Noise, RowScores
+from jaxmal.inference.observations import Observed
+from jaxmal.inference.prior import Prior, Vector
+from jaxmal.inference.unknowns import Role, Unknowns
+
+Points = Float[np.ndarray, "points free"]
+Square = Float[np.ndarray, "free free"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Terms:
-    """What kernels are compiled for. The counts are not part of it."""
-
-    likelihood: Likelihood
-    paths: tuple[str, ...]
-    names: tuple[str, ...]
-    reporting: float
-
-    def own(self, values: Any) -> dict[str, Any]:
-        """The unknowns that are not the model's, from values with unknowns as their first axis."""
-        return {name: values[at] for at, name in enumerate(self.names) if at >= len(self.paths)}
-
-    def at(
-        self, read: Array, values: Float[Array, " unknowns"], data: Float[Array, "2 cells"]
-    ) -> tuple[Array, Array]:
-        """The prediction for each cell, and its log-likelihood."""
-        own = self.own(values)
-        expected = self.likelihood.expected(read, own.get(REPORTING.path, self.reporting))
-        return expected, self.likelihood.log_terms(expected, data, own)
-
-
-def _eliminated(model: Model, reached: Any, missed: Any) -> dict[str, bool]:
-    met, unmet = (
-        [name for stem in listed(stems) for name in model.outcome_names(stem)]
-        for stems in (reached, missed)
-    )
-    if both := set(met) & set(unmet):
-        raise InputError(f"{min(both)} is given as both reached and missed. Keep one.")
-    return dict.fromkeys(met, True) | dict.fromkeys(unmet, False)
-
-
-def _values_by_series(rows: pd.DataFrame) -> dict[str, np.ndarray]:
-    groups = rows[rows["tested"].isna()].groupby("series")["count"]
-    return {str(series): values.to_numpy() for series, values in groups}
-
-
 class Problem:
-    """The arguments are those of `fit`."""
+    """All of a fit but the data's values. A point is a free vector: `unknowns`, and then `effects`."""
 
-    def __init__(
-        self,
-        model: Model,
-        data: pd.DataFrame,
-        free: str | Sequence[str],
-        *,
-        likelihood: Any = "poisson",
-        series: Series = None,
-        only: str | Sequence[str] | Mapping[str, str] = (),
-        reporting: float | None = None,
-        priors: Mapping[str, Any] | None = None,
-        reached: str | Sequence[str] = (),
-        missed: str | Sequence[str] = (),
-        width: float = 0.1,
-        holdout: Any = None,
-    ) -> None:
-        model = prepare(model)
-        if not 0 < width < np.inf:
-            raise InputError(f"width is {width}. Give a number above 0.")
-        REPORTING.check("reporting", 1 if reporting is None else reporting)
-        self.model, self._series, self._only = model, series, only
-        self._holdout = np.inf if holdout is None else as_times([holdout], model._clock)[0]
-        self._eliminated = _eliminated(model, reached, missed)
-        self.rows = self.tidied(data)
-        if isinstance(free, Mapping):
-            raise InputError("free is a list of paths. Give their intervals as priors.")
-        free = listed(free)
-        self._likelihood = likelihood
-        families, starts = families_of(likelihood, _values_by_series(self.rows), free)
-        measured = [series for series, each in families.items() if each.name not in OF_COUNTS]
-        readout, self.cells = lay_out(model, self.rows, tuple(self._eliminated), measured)
-        observation = {REPORTING: reporting or 0.5} if REPORTING.path in free else {}
-        observation |= {of_observation(name): start for name, start in starts.items()}
-        of_model = [path for path in free if path not in (each.path for each in observation)]
-        self.unknowns = Unknowns.of(model, of_model, observation, priors or {})
-        form = Likelihood(readout, tuple(families.items()), width)
-        self.terms = Terms(form, self.unknowns.paths, self.unknowns.names, float(reporting or 1))
-        self.data = self.on_grid(self.rows)
-        if self.rows["tested"].notna().any():
-            # Before the search, which would find values at which a percentage is below 1.
-            with contextlib.suppress(SolveError):
-                readout.check_chances(solve_surely(model, readout)["values"])
+    model: Model
+    unknowns: Unknowns
+    effects: Effects
+    readout: Observed
+    #: Where the readout has each row.
+    cells: Int[np.ndarray, " rows"]
+    likelihood: Likelihood
 
-    def tidied(self, data: pd.DataFrame) -> pd.DataFrame:
-        rows = tidy(self.model, data, self._series, self._only, self.model._clock)
-        rows["held_out"] = rows["end"] > self._holdout + 1e-6
-        if rows["held_out"].all() or (self._holdout != np.inf and not rows["held_out"].any()):
-            raise InputError(
-                f"holdout is {self._holdout:g}, but the data run from {rows['start'].min():.3f} to "
-                f"{rows['end'].max():.3f}. Give a time that leaves some on each side."
-            )
-        return rows
+    @property
+    def size(self) -> int:
+        return len(self.unknowns) + len(self.effects)
 
-    def on_grid(self, rows: pd.DataFrame) -> Float[np.ndarray, "2 cells"]:
-        """What the likelihood reads: the rows that are fitted, and the outcomes that were seen."""
-        families_of(self._likelihood, _values_by_series(rows))  # It refuses values out of range.
-        is_outcome = self.terms.likelihood.readout.is_outcome
-        grid = np.full((2, len(is_outcome)), np.nan)
-        grid[:, self.cells] = rows["count"].mask(rows["held_out"]), rows["tested"]
-        levels = [target_level(self.model, name, None) for name in self._eliminated]
-        grid[:, is_outcome] = list(self._eliminated.values()), levels
-        return grid
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """Those that a point sets in the model."""
+        return (*self.unknowns.paths, *self.effects.paths)
 
-    def log_likelihood(self, values: Float[Array, " unknowns"], data: Any) -> Float[Array, ""]:
-        model = with_point(in_float64(self.model), self.unknowns.paths, values)
-        read = read_or_nan(model, self.terms.likelihood.readout)[0]["values"]
-        failed = jnp.isnan(read).any()
-        terms = self.terms.at(jnp.where(failed, 0.5, read), values, jnp.asarray(data))[1]
-        return jnp.where(failed, -jnp.inf, terms.sum())
+    @functools.cached_property
+    def differentiated(self) -> Int[np.ndarray, " directions"]:
+        """Which of `paths` can act on a prediction."""
+        return np.flatnonzero([True] * len(self.unknowns.paths) + list(self.effects.reaches_data))
 
-    def loss(self, free: Float[Array, " unknowns"], data: Any) -> Float[Array, ""]:
-        """What `fit` minimises. It has no Jacobian, so with no priors it gives the most likely values."""
-        return -self.log_likelihood(self.unknowns.natural(free), data) - self.unknowns.log_prior(
-            free
-        )
+    @property
+    def start(self) -> Vector:
+        return self.padded(self.unknowns.start)
+
+    def padded(self, of_unknowns: np.ndarray) -> np.ndarray:
+        """With zeros for the effects."""
+        zeros = np.zeros((*of_unknowns.shape[:-1], len(self.effects)), of_unknowns.dtype)
+        return np.concatenate([of_unknowns, zeros], axis=-1)
+
+    def within_reach(self, points: np.ndarray) -> np.ndarray:
+        named, effects = np.split(points, [len(self.unknowns)], axis=-1)
+        return np.concatenate([np.clip(named, *self.unknowns.reach), effects], axis=-1)
+
+    @functools.cached_property
+    def is_variance(self) -> Bool[np.ndarray, " free"]:
+        """The unknowns that `variances` estimates: the noise and spreads, if there are random effects."""
+        has_random_effects = bool(len(self.effects) or self.unknowns.pools)
+        return self.padded(self.unknowns.has_role(Role.NOISE, Role.SPREAD) & has_random_effects)
+
+    @functools.cached_property
+    def is_reported(self) -> Bool[np.ndarray, " rows"]:
+        return self.readout.is_reported[self.cells]
+
+    def values(self, points: Numbers) -> Numbers:
+        """What each point sets at `paths`."""
+        named = self.unknowns.natural(points)[..., : len(self.unknowns.paths)]
+        knots = points[..., len(self.unknowns) :] @ self.effects.basis.T
+        return array_functions(points).concatenate([named, knots], axis=-1)
+
+    def read(self, values: Float[Array, " paths"]) -> Float[Array, " rows"]:
+        """The model's readings, as a pure function. They are NaN if the solve fails its check."""
+        model = with_point(in_float64(self.model), self.paths, values)
+        return read_or_nan(model, self.readout)[0]["values"][self.cells]
+
+
+class Prediction(NamedTuple):
+    """The model's readings at a point, and their derivatives by the paths that it differentiates."""
+
+    readings: Rows
+    jacobian: Float[np.ndarray, "rows directions"]
+    #: Whether the readings pass the solver's error check, and whether their derivatives do.
+    is_solved: bool
+    is_resolved: bool
+
+
+class Expansion(NamedTuple):
+    """The loss near a point, as a quadratic with Fisher's information for its curvature."""
+
+    loss: float
+    gradient: Vector
+    information: Square
+    prior_precision: Square
+    expected: Rows
+    #: The derivatives of `expected`, on the scale of each row's link.
+    slopes: Float[np.ndarray, "rows free"]
+    scores: RowScores
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """Its loss is minus the log-likelihood and the log-prior. Leading axes of points are a batch."""
+
+    problem: Problem
+    data: Data
+    prior: Prior
+
+    def noise(self, points: Numbers) -> Noise:
+        unknowns = self.problem.unknowns
+        return unknowns.by_name(unknowns.natural(points), Role.NOISE)
+
+    def _exposure(self, values: Numbers) -> Numbers:
+        exposure: Numbers = self.data.exposure
+        for share in self.problem.unknowns.by_name(values, Role.REPORTING).values():
+            exposure = exposure * array_functions(share).where(self.problem.is_reported, share, 1)
+        return exposure
+
+    def _expected(self, values: Numbers, readings: Numbers) -> Numbers:
+        maximum = array_functions(readings).maximum
+        return maximum(readings * self._exposure(values), self.problem.likelihood.least)
+
+    def expected(self, points: np.ndarray, readings: Rows) -> Rows:
+        return np.asarray(self._expected(self.problem.unknowns.natural(points), readings))
+
+    def log_likelihood(self, values: Numbers, readings: Numbers) -> Numbers:
+        """That of the fitted rows, at natural `values` of the unknowns."""
+        noise = self.problem.unknowns.by_name(values, Role.NOISE)
+        expected = self._expected(values, readings)
+        terms = self.problem.likelihood.log_densities(self.data, expected, noise)
+        return array_functions(terms).where(self.data.is_fitted, terms, 0).sum(-1)
+
+    def loss(self, points: np.ndarray, readings: Rows) -> np.ndarray:
+        """It is infinite where it cannot be had."""
+        with np.errstate(all="ignore"):
+            values = self.problem.unknowns.natural(points)
+            loss = -self.log_likelihood(values, readings) - self.prior.log_density(points)
+        return np.where(np.isfinite(loss) & np.isfinite(readings).all(-1), loss, np.inf)
+
+    def pure_log_likelihood(
+        self, values: Float[Array, " unknowns"], at_paths: Float[Array, " paths"]
+    ) -> Float[Array, ""]:
+        readings = self.problem.read(at_paths)
+        has_failed = jnp.isnan(readings).any()
+        # A NaN would reach the gradient even if it were masked.
+        total = self.log_likelihood(values, jnp.where(has_failed, 0.5, readings))
+        return jnp.where(has_failed, -jnp.inf, total)
+
+    def pure_loss(self, point: Float[Array, " free"]) -> Float[Array, ""]:
+        """`loss` as a JAX function, which solves the model itself."""
+        values = jnp.asarray(self.problem.unknowns.natural(point))
+        log_likelihood = self.pure_log_likelihood(values, jnp.asarray(self.problem.values(point)))
+        return -log_likelihood - self.prior.log_density(point)
+
+    def _slopes(self, point: Vector, prediction: Prediction, expected: Rows) -> np.ndarray:
+        problem, unknowns = self.problem, self.problem.unknowns
+        values, stretch = unknowns.natural(point), unknowns.slopes(point)
+        exposed = prediction.jacobian * self._exposure(values)[:, None]
+        count = len(unknowns.paths)
+        slopes = np.zeros((len(expected), problem.size))
+        slopes[:, :count] = exposed[:, :count] * stretch[:count]
+        of_knots = problem.effects.basis[np.array(problem.effects.reaches_data, bool)]
+        slopes[:, len(unknowns) :] = exposed[:, count:] @ of_knots
+        for at in np.flatnonzero(unknowns.has_role(Role.REPORTING)):
+            slopes[:, at] = problem.is_reported * expected * stretch[at] / values[at]
+        slopes[expected == LEAST] = 0
+        return slopes / np.where(problem.likelihood.has_log_link, expected, 1)[:, None]
+
+    def expansion(self, point: Vector, prediction: Prediction) -> Expansion:
+        """Its loss is infinite if any part of it cannot be had."""
+        with np.errstate(all="ignore"):
+            expected = self.expected(point, prediction.readings)
+            slopes = self._slopes(point, prediction, expected)
+            scores = self.problem.likelihood.scores(self.data, expected, self.noise(point))
+            gradient, precision = self.prior.gradient_and_precision(point)
+            gradient = gradient - scores.score @ slopes
+            information = precision + (slopes.T * scores.weight) @ slopes
+        for name, score in scores.noise_scores.items():
+            at = self.problem.unknowns.names.index(name)
+            gradient[at] -= score
+            information[at, at] += scores.noise_weights[name]
+        is_finite = np.isfinite(gradient).all() and np.isfinite(information).all()
+        loss = float(self.loss(point, prediction.readings)) if is_finite else np.inf
+        return Expansion(loss, gradient, information, precision, expected, slopes, scores)

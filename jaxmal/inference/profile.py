@@ -1,5 +1,6 @@
 """Profile likelihoods, with every held value of every parameter refitted in one batch."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 
@@ -9,10 +10,11 @@ from jaxtyping import Float
 
 from jaxmal.core.values import listed
 from jaxmal.errors import InputError, ResultWarning, suggest
-from jaxmal.inference.objective import Objective
-from jaxmal.inference.search import Searches
-from jaxmal.inference.uncertainty import Laplace
-from jaxmal.inference.unknowns import EDGE, REACH, Z95
+from jaxmal.inference.curvature import Curvature
+from jaxmal.inference.predictor import Predictor
+from jaxmal.inference.problem import Points, Problem
+from jaxmal.inference.search import TOLERANCE, Search, Settings, by_gauss_newton
+from jaxmal.inference.unknowns import EDGE, Z95
 
 #: In standard deviations, closest together around the usual ends of the interval.
 _OFFSETS = np.array([0.5, 1, 1.5, 1.9, 2.3, 3, 4, 6, 10, 20])
@@ -21,7 +23,7 @@ _STEPS = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS])
 
 def _interval(held: np.ndarray, deviance: np.ndarray) -> Float[np.ndarray, "2"]:
     """The outermost crossings of the 95% level on the free scale, or infinity where there is none."""
-    root = np.sqrt(np.clip(deviance, 0, 1e6))
+    root = np.sqrt(np.clip(deviance - deviance.min(), 0, 1e6))
     inside = np.flatnonzero(root <= Z95)
     ends = []
     for last, outward in ((inside[0], -1), (inside[-1], 1)):
@@ -32,56 +34,66 @@ def _interval(held: np.ndarray, deviance: np.ndarray) -> Float[np.ndarray, "2"]:
     return np.array(ends)
 
 
+def _columns(problem: Problem, parameters: str | Sequence[str] | None) -> list[int]:
+    names = problem.unknowns.names
+    if parameters is None:
+        return np.flatnonzero(~problem.is_variance[: len(names)]).tolist()
+    for name in listed(parameters):
+        if name not in names:
+            raise InputError(f"'{name}' was not estimated. {suggest(name, names)}")
+        if problem.is_variance[names.index(name)]:
+            raise InputError(f"{name} is a variance beside random effects, so it has no profile.")
+    return [names.index(name) for name in listed(parameters)]
+
+
+def _starts(curvature: Curvature, column: int) -> Points:
+    """With one unknown at each value to hold, and the others where the curvature expects them."""
+    problem, estimate = curvature.search.posterior.problem, curvature.search.point
+    held = estimate[column] + _STEPS * min(curvature.deviation[column], 1.0)
+    if curvature.at_edge[column]:
+        held = np.sort(np.append(np.linspace(-EDGE, EDGE, len(_STEPS) - 1), estimate[column]))
+    regression = curvature.covariance[column] / curvature.covariance[column, column]
+    follows = ~problem.padded(curvature.at_edge) & ~problem.is_variance
+    starts = estimate + np.clip(np.outer(held - estimate[column], regression * follows), -3, 3)
+    starts[:, column] = held
+    return problem.within_reach(starts)
+
+
 def profile(
-    objective: Objective, own_set: int, laplace: Laplace, parameters: str | Sequence[str] | None
+    predictor: Predictor, optimum: Search, parameters: str | Sequence[str] | None
 ) -> xr.Dataset:
-    unknowns = laplace.unknowns
-    names = listed(unknowns.names if parameters is None else parameters)
-    for name in names:
-        if name not in unknowns.names:
-            raise InputError(f"'{name}' was not estimated. {suggest(name, unknowns.names)}")
-    columns = [unknowns.names.index(name) for name in names]
-    held, starts = [], []
-    for at in columns:
-        own = np.clip(laplace.free[at] + _STEPS * min(laplace.deviation[at], 1.0), -REACH, REACH)
-        if laplace.at_edge[at]:
-            own = np.sort(np.append(np.linspace(-EDGE, EDGE, len(_STEPS) - 1), laplace.free[at]))
-        # The others begin where the curvature expects them, but not far off.
-        expected = np.outer(
-            own - laplace.free[at], laplace.covariance[at] / laplace.covariance[at, at]
-        )
-        start = laplace.free + np.clip(expected * ~laplace.at_edge, -3, 3)
-        start[:, at] = own
-        held.append(own)
-        starts.append(start)
-    movable = np.repeat(
-        np.arange(len(unknowns.names)) != np.array(columns)[:, None], len(_STEPS), axis=0
-    )
-    searches = Searches(objective, np.concatenate(starts), np.full(len(movable), own_set), movable)
-    searches.polish(30, np.arange(len(movable)), lambda _: None)
-    at_estimate = objective.gradient(laplace.free[None], np.array([own_set]))[0][0]
-    deviance = 2 * (searches.loss.reshape(len(names), -1) - min(searches.loss.min(), at_estimate))
-    deviance /= laplace.widened**2
-    if searches.loss.min() < at_estimate - 0.05:
+    """The variances of any random effects stay at their estimates."""
+    unknowns, curvature = predictor.problem.unknowns, Curvature(optimum)
+    columns = _columns(predictor.problem, parameters)
+    starts = [
+        dataclasses.replace(optimum.at(point), held=(column,), fits_variances=False, last_step=0.0)
+        for column in columns
+        for point in _starts(curvature, column)
+    ]
+    starts = [dataclasses.replace(search, group=group) for group, search in enumerate(starts)]
+    ends = by_gauss_newton(predictor, starts, Settings(rounds=30, gain=TOLERANCE))
+    shape = len(columns), len(_STEPS)
+    losses = np.reshape([search.loss for search in ends], shape)
+    if losses.min() < optimum.loss - 0.05:
         message = "The profile found a better fit than the estimate. Fit again, with more starts."
         warnings.warn(message, ResultWarning, stacklevel=3)
-    converged = searches.converged.reshape(deviance.shape)
-    ends, values = [], []
-    for at, own, curve in zip(columns, held, deviance, strict=True):
-        scale, free_ends = unknowns.scales[at], _interval(own, curve - curve.min())
-        ends.append(
+    deviance = 2 * (losses - min(losses.min(), optimum.loss)) / curvature.widening**2
+    held = np.reshape([search.point[search.held[0]] for search in ends], shape)
+    values, intervals = [], []
+    for column, free, curve in zip(columns, held, deviance, strict=True):
+        scale, free_ends = unknowns.each[column].scale, _interval(free, curve)
+        values.append(scale.natural(free))
+        intervals.append(
             np.where(np.isinf(free_ends), (scale.lower, scale.upper), scale.natural(free_ends))
         )
-        values.append(scale.natural(own))
-    both, curves = ("parameter", "step"), {"table": "curves"}
+    lower, upper = np.transpose(intervals)
+    axes, table = ("parameter", "step"), {"table": "curves"}
     variables = {
-        "estimate": ("parameter", laplace.values[columns]),
-        **{
-            end: ("parameter", row)
-            for end, row in zip(("lower", "upper"), np.transpose(ends), strict=True)
-        },
-        "value": (both, np.array(values), curves),
-        "deviance": (both, deviance, curves),
-        "converged": (both, converged, curves),
+        "estimate": ("parameter", unknowns.natural(optimum.point)[columns]),
+        "lower": ("parameter", lower),
+        "upper": ("parameter", upper),
+        "value": (axes, np.array(values), table),
+        "deviance": (axes, deviance, table),
+        "converged": (axes, np.reshape([search.converged for search in ends], shape), table),
     }
-    return xr.Dataset(variables, {"parameter": np.array(names, dtype=object)})
+    return xr.Dataset(variables, {"parameter": np.array(unknowns.names, object)[columns]})

@@ -1,179 +1,360 @@
-"""Minimise a loss from many starts at once: an Optax optimiser, then Optimistix's BFGS.
+"""Find the mode of many posteriors at once: by any Optax optimiser, and then by Gauss-Newton.
 
-BFGS works in coordinates that the information matrix has whitened, and starts again as that
-changes. Epidemic likelihoods are long, narrow valleys, in which it would otherwise crawl. Both
-libraries are stepped from Python, since the losses come from worker threads or other devices.
+Each round takes one Jacobian, and tries several steps of a trust region in one batch. Epidemic
+likelihoods are long, curved valleys, so steps that fall short are bent back to the valley's floor.
+A step is taken only if it lowers the loss.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix as optx
 from jaxtyping import Array, Bool, Float
 
-from jaxmal.inference.objective import Objective, Points, Sets
-from jaxmal.inference.unknowns import REACH
+from jaxmal.engine.methods import Method
+from jaxmal.inference import variances
+from jaxmal.inference.likelihood import Data
+from jaxmal.inference.linear_algebra import inverse
+from jaxmal.inference.predictor import Predictor, methods_for
+from jaxmal.inference.prior import Vector
+from jaxmal.inference.problem import Expansion, Points, Posterior, Prediction
 
 #: A search has converged when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 1e-3
-#: Rounds are short, since a new information matrix costs about as much as one gradient.
-_TRIALS_A_ROUND = 4
-#: On the free scale: the longest first step of a round, and the farthest that a round goes.
-_LONGEST_STEP, _FARTHEST = 2.0, 4.0
-Flags = Bool[np.ndarray, "points ..."]
+#: A second optimum matters if its log-likelihood is within this of the best.
+LIKE_HEIGHT = 3.0
+#: On the free scale: the longest step, and the shorter ones that are tried, as shares of the first.
+_LONGEST_STEP = 2.0
+_RADII = np.array([1, 0.4, 0.1, 0.02, 0.002])
+_DAMPINGS = np.append(0, np.geomspace(1e-24, 1e6, 91))
+#: The variances move once a Newton step would gain less than this, and stop at this gain of their own.
+_NEAR_THE_MODE, _VARIANCES_SETTLED = 10.0, 0.01
+_MOST_VARIANCE_STEPS, _RESCALED_STEPS = 25, 3
+Report = Callable[[int], object]
 
 
-def inverse(information: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... n n"]:
-    """The inverse, in which a direction with no information gets a vast variance, not none."""
-    size = np.sqrt(np.maximum(np.diagonal(information, axis1=-2, axis2=-1), 1e-30))
-    outer = size[..., None] * size[..., None, :]
-    values, vectors = np.linalg.eigh(information / outer)
-    return (
-        (vectors / np.maximum(values, 1e-12)[..., None, :]) @ np.swapaxes(vectors, -1, -2) / outer
-    )
+class Settings(NamedTuple):
+    #: The most rounds of Gauss-Newton.
+    rounds: int = 100
+    #: A search stops at this gain. It is far below `TOLERANCE`, for the estimates' last digits.
+    gain: float = 1e-7
+    optimiser: optax.GradientTransformation | None = None
+    steps: int = 0
+    devices: Sequence[jax.Device] | int | None = None
+    #: It hears of each step and round.
+    report: Report = lambda _: None
 
 
-@dataclasses.dataclass
-class Searches:
-    """Where each search stands. `movable` says which of its unknowns it may change."""
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """Where one search stands.
 
-    objective: Objective
-    free: Points
-    sets: Sets
-    movable: Flags
+    Attributes:
+        group: Searches of one group have the same posterior, and only the best of them matters.
+        held: The entries of the point that it may not change.
+        fits_variances: Whether it estimates the variances of random effects, or keeps them.
+        method: That by which `prediction` was solved.
+    """
 
-    def __post_init__(self) -> None:
-        self.free = np.clip(self.free, -REACH, REACH)
-        self.loss, self.gradient = self.objective.gradient(self.free, self.sets)
-        self.gain = np.full(len(self.free), np.inf)
+    posterior: Posterior
+    point: Vector
+    group: int
+    held: tuple[int, ...] = ()
+    fits_variances: bool = True
+    method: Method | None = None
+    prediction: Prediction | None = None
+    last_step: Vector | float = 0.0
+    variance_steps: tuple[np.ndarray, ...] = ()
+
+    @functools.cached_property
+    def near(self) -> Expansion:
+        assert self.prediction is not None
+        return self.posterior.expansion(self.point, self.prediction)
 
     @property
-    def converged(self) -> Flags:
+    def loss(self) -> float:
+        return self.near.loss
+
+    @functools.cached_property
+    def is_movable(self) -> Bool[np.ndarray, " free"]:
+        """Not those that are held, nor those that the loss presses against the end of the search."""
+        problem = self.posterior.problem
+        downhill = self.point - 1e-9 * np.sign(self.near.gradient)
+        is_pressed = problem.within_reach(downhill) != downhill
+        return ~(is_pressed | problem.is_variance | np.isin(np.arange(problem.size), self.held))
+
+    @functools.cached_property
+    def curvature(self) -> Float[np.ndarray, "movable movable"]:
+        """The information, and what the free scale adds to it on the way to a bound."""
+        problem = self.posterior.problem
+        bends = [
+            u.scale.bend(free) for u, free in zip(problem.unknowns.each, self.point, strict=False)
+        ]
+        added = np.maximum(self.near.gradient * problem.padded(np.array(bends)), 0)
+        return (self.near.information + np.diag(added))[np.ix_(self.is_movable, self.is_movable)]
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """What a Newton step would take off the loss."""
+        if not np.isfinite(self.loss):
+            return np.inf
+        gradient = self.near.gradient[self.is_movable]
+        return float(gradient @ inverse(self.curvature) @ gradient / 2)
+
+    @property
+    def has_variances(self) -> bool:
+        problem = self.posterior.problem
+        return self.fits_variances and bool(len(problem.effects) or problem.unknowns.pools)
+
+    @functools.cached_property
+    def marginal(self) -> variances.Marginal:
+        return variances.marginal(self.posterior, self.point, self.near)
+
+    @property
+    def variances_would_move(self) -> bool:
+        if not self.has_variances or len(self.variance_steps) >= _MOST_VARIANCE_STEPS:
+            return False
+        return self.gain < _NEAR_THE_MODE and self.marginal.gain > _VARIANCES_SETTLED
+
+    @property
+    def converged(self) -> bool:
         return self.gain < TOLERANCE
 
-    def _keep(self, rows: np.ndarray, free: Points, loss: np.ndarray, gradient: Points) -> None:
-        self.free[rows], self.loss[rows], self.gradient[rows] = free, loss, gradient
-
-    def descend(
-        self, optimiser: optax.GradientTransformation, steps: int, report: Callable[[int], Any]
-    ) -> None:
-        """Run any Optax optimiser, and keep the best point that each search passes."""
-        optimiser, problem = optax.with_extra_args_support(optimiser), self.objective.problem
-
-        @jax.jit
-        @jax.vmap
-        def update(free: Any, state: Any, loss: Any, gradient: Any, data: Any) -> Any:
-            extra = {
-                "value": loss,
-                "grad": gradient,
-                "value_fn": functools.partial(problem.loss, data=data),
-            }
-            change, state = optimiser.update(gradient, state, free, **extra)
-            return jnp.clip(free + change, -REACH, REACH), state
-
-        free, loss, gradient = self.free.copy(), self.loss.copy(), self.gradient.copy()
-        state = jax.jit(jax.vmap(optimiser.init))(free)
-        for _ in range(steps):
-            free, state = update(free, state, loss, gradient, self.objective.data[self.sets])
-            free = np.where(np.isfinite(free), free, self.free)
-            loss, gradient = self.objective.gradient(free, self.sets)
-            better = loss < self.loss
-            self._keep(better, free[better], loss[better], gradient[better])
-            lost = ~np.isfinite(loss)
-            free[lost], loss[lost], gradient[lost] = (
-                self.free[lost],
-                self.loss[lost],
-                self.gradient[lost],
-            )
-            report(1)
-
-    def _whitening(self, rows: np.ndarray) -> Float[np.ndarray, "rows n n"]:
-        """Note what a Newton step would gain, and give the basis in which to go on."""
-        free, gradient = self.free[rows], self.gradient[rows]
-        information = self.objective.curvature(free, self.sets[rows]).information
-        variance = 1 / np.maximum(np.diagonal(information, axis1=1, axis2=2), 1e-300)
-        pressed = self.objective.problem.unknowns.at_edge(free, variance) & (gradient * free < 0)
-        moves, identity = self.movable[rows] & ~pressed, np.eye(free.shape[1])
-        gradient, both = gradient * moves, moves[:, None] & moves[..., None]
-        information = np.where(both, information, identity)
-        self.gain[rows] = np.einsum("pi,pij,pj->p", gradient, inverse(information), gradient) / 2
-        # Damping by the gradient keeps steps short far from the optimum, and fades near it.
-        damping = (
-            np.abs(gradient) * np.minimum(1, np.sqrt(self.gain[rows, None])) / _LONGEST_STEP + 1e-9
+    @functools.cached_property
+    def merit(self) -> float:
+        """What searches of one group are ranked by. Lower is better."""
+        if not self.has_variances or not np.isfinite(self.loss):
+            # Among searches that end level, one that has converged is preferred.
+            return self.loss - 2 * TOLERANCE * self.converged
+        others = ~self.posterior.problem.is_variance
+        sizes = self.posterior.prior.sizes
+        volume = np.linalg.slogdet(self.near.information[np.ix_(others, others)])[1]
+        return (
+            self.loss + (volume + (((sizes.logs - sizes.means) / sizes.deviations) ** 2).sum()) / 2
         )
-        values, vectors = np.linalg.eigh(inverse(information + damping[:, None] * identity))
-        return vectors * np.sqrt(np.maximum(values, 0))[:, None] * moves[..., None]
 
-    def _round(self, active: Flags, basis: Float[np.ndarray, "points n n"], least: float) -> None:
-        """Each call of the kernel tries one step of every search."""
-        origin, active = self.free.copy(), active.copy()
-        loss, gradient, search = self.loss.copy(), self.gradient.copy(), None
-        for _ in range(_TRIALS_A_ROUND):
-            search, move = _bfgs_step(search, basis, loss, gradient)
-            trial = np.clip(origin + move, -REACH, REACH)
-            promised = ((self.free - trial) * self.gradient).sum(1)
-            active &= abs(promised) > least
-            if not (rows := np.flatnonzero(active)).size:
-                return
-            loss[rows], gradient[rows] = self.objective.gradient(trial[rows], self.sets[rows])
-            better = loss < self.loss
-            self._keep(better, trial[better], loss[better], gradient[better])
+    def at(self, point: Vector) -> "Search":
+        """Moved, and not yet solved there."""
+        step = point - self.point
+        return dataclasses.replace(self, point=point, prediction=None, last_step=step)
 
-    def polish(self, rounds: int, rivals: Sets, report: Callable[[int], Any]) -> None:
-        """Go on until each search converges, stalls, or cannot catch one with the same `rivals` number."""
-        active = np.isfinite(self.loss)
-        for done in range(rounds + 1):
-            if not (rows := np.flatnonzero(active)).size:
-                break
-            basis = np.zeros((*self.free.shape, self.free.shape[1]))
-            basis[rows] = self._whitening(rows)
-            best = np.full(rivals.max() + 1, np.inf)
-            np.minimum.at(best, rivals[self.converged], self.loss[self.converged])
-            active &= ~self.converged & ~(
-                self.loss - 10 * np.minimum(self.gain, 1e300) > best[rivals]
+
+def solved(predictor: Predictor, searches: Sequence[Search]) -> list[Search]:
+    """Each with a prediction by this predictor's method."""
+    searches = list(searches)
+    stale = [
+        at for at, s in enumerate(searches) if s.prediction is None or s.method != predictor.method
+    ]
+    if stale:
+        predictions = predictor.predictions(np.array([searches[at].point for at in stale]))
+        for at, prediction in zip(stale, predictions, strict=True):
+            searches[at] = dataclasses.replace(
+                searches[at], prediction=prediction, method=predictor.method
             )
-            if done == rounds:
-                break
-            before = self.loss.copy()
-            self._round(active, basis, 1e-3 * TOLERANCE)
-            active &= self.loss < before
-            report(1)
-
-    def finish(self, rows: np.ndarray) -> None:
-        """One more round where a search has converged, for the estimates' last digits."""
-        if (rows := rows[self.converged[rows] & (self.gain[rows] > 1e-9)]).size:
-            basis = np.zeros((*self.free.shape, self.free.shape[1]))
-            basis[rows] = self._whitening(rows)
-            self._round(np.isin(np.arange(len(basis)), rows), basis, 1e-10)
+    return searches
 
 
-@jax.jit
-@jax.vmap
-def _bfgs_step(
-    search: Any, basis: Float[Array, "n n"], loss: Float[Array, ""], gradient: Float[Array, " n"]
-) -> tuple[Any, Float[Array, " n"]]:
-    """Tell the search the loss where it last asked, or begin one. It gives the next move to try."""
-    line_search: Any = optx.BacktrackingArmijo(decrease_factor=0.25, slope=1e-4)
-    solver = eqx.tree_at(lambda solver: solver.search, optx.BFGS(0, 0), line_search)
+def _better(first: Search, second: Search) -> Search:
+    return second if second.loss < first.loss else first
 
-    def move(place: Float[Array, " n"]) -> Float[Array, " n"]:
-        # Bounded, since one long step can land on a plateau at the edge of a range.
-        return _FARTHEST * jnp.tanh(basis @ place / _FARTHEST)
 
-    def tangent(place: Float[Array, " n"], _: None) -> tuple[Float[Array, ""], None]:
-        return loss + gradient @ (move(place) - jax.lax.stop_gradient(move(place))), None
+def _by_optax(predictor: Predictor, searches: list[Search], settings: Settings) -> list[Search]:
+    """Run the optimiser, and keep the best point that each search passes."""
+    optimiser = optax.with_extra_args_support(settings.optimiser or optax.adam(0.1))
+    shared = searches[0].posterior
+    is_movable = ~shared.problem.is_variance
 
-    start, scalar = jnp.zeros_like(gradient), jax.ShapeDtypeStruct((), float)
-    place, state = search or (
-        start,
-        solver.init(tangent, start, None, {}, scalar, None, frozenset()),
+    @jax.jit
+    @jax.vmap
+    def update(
+        point: Array, state: optax.OptState, loss: Array, gradient: Array, data: Data
+    ) -> tuple[Array, optax.OptState]:
+        value_fn = dataclasses.replace(shared, data=data).pure_loss
+        gradient = jnp.where(is_movable, gradient, 0)
+        change, state = optimiser.update(
+            gradient, state, point, value=loss, grad=gradient, value_fn=value_fn
+        )
+        return jnp.where(is_movable & jnp.isfinite(change), point + change, point), state
+
+    data = jax.tree.map(lambda *columns: np.stack(columns), *(s.posterior.data for s in searches))
+    best = current = searches
+    state = jax.jit(jax.vmap(optimiser.init))(np.array([search.point for search in searches]))
+    for _ in range(settings.steps):
+        points = np.array([search.point for search in current])
+        losses = np.array([search.loss for search in current])
+        gradients = np.nan_to_num([search.near.gradient for search in current], posinf=0, neginf=0)
+        points, state = update(points, state, losses, gradients, data)
+        points = shared.problem.within_reach(np.asarray(points))
+        tried = solved(predictor, [s.at(point) for s, point in zip(current, points, strict=True)])
+        best = list(map(_better, best, tried))
+        current = [s if np.isfinite(s.loss) else b for s, b in zip(tried, best, strict=True)]
+        settings.report(1)
+    return best
+
+
+def _with_better_variances(search: Search) -> Search:
+    if not search.variances_would_move:
+        return search
+    step = search.marginal.step
+    step = step / max(abs(step).max(), 1)
+    if search.variance_steps and step @ search.variance_steps[-1] < 0:
+        step = step / 2  # It overshot.
+    posterior, point = variances.moved(search.posterior, search.point, step)
+    if len(search.variance_steps) < _RESCALED_STEPS:
+        posterior = variances.rescaled(posterior, search.near)
+    steps = (*search.variance_steps, step)
+    return dataclasses.replace(search, posterior=posterior, point=point, variance_steps=steps)
+
+
+class _Trials(NamedTuple):
+    points: Points
+    #: Each was a step by the information plus its damping, which has these eigenvalues and vectors.
+    eigenvalues: Float[np.ndarray, "points movable"]
+    eigenvectors: Float[np.ndarray, "free movable"]
+
+
+def _trials(search: Search) -> _Trials:
+    """Levenberg-Marquardt steps for each radius; then the first halved, doubled, and with momentum."""
+    near, is_movable = search.near, search.is_movable
+    values, movable_vectors = np.linalg.eigh(search.curvature)
+    vectors = np.eye(len(is_movable))[:, is_movable] @ movable_vectors
+    scale = max(values.max(), abs(near.gradient[is_movable]).max(), 1e-30)
+    damped = np.maximum(values, 1e-16 * values.max() + 1e-60) + scale * _DAMPINGS[:, None]
+    steps = -(near.gradient @ vectors / damped) @ vectors.T
+    lengths = abs(steps).max(1)
+    radii = min(lengths[0], _LONGEST_STEP) * _RADII
+    chosen = (lengths <= radii[:, None]).argmax(1)
+    first = steps[chosen[0]]
+    others = [first / 2, 2 * first, first + search.last_step * is_movable]
+    points = search.posterior.problem.within_reach(
+        search.point + np.vstack([steps[chosen], others])
     )
-    place, state, _ = solver.step(tangent, place, None, {}, state, frozenset())
-    return (place, state), move(state.y_eval)
+    return _Trials(points, damped[np.append(chosen, [chosen[0]] * len(others))], vectors)
+
+
+def _bent(search: Search, trials: _Trials, readings: np.ndarray) -> Points:
+    """The trials, moved to undo the part of their predictions that the Jacobian did not foresee."""
+    posterior, near = search.posterior, search.near
+    linked = posterior.problem.likelihood.linked
+    with np.errstate(all="ignore"):
+        change = linked(posterior.expected(trials.points, readings)) - linked(near.expected)
+        unforeseen = change - (trials.points - search.point) @ near.slopes.T
+        pull = (unforeseen * near.scores.weight) @ near.slopes @ trials.eigenvectors
+        correction = np.nan_to_num(-(pull / trials.eigenvalues) @ trials.eigenvectors.T)
+    correction = np.clip(correction, -_LONGEST_STEP, _LONGEST_STEP)
+    return posterior.problem.within_reach(trials.points + correction)
+
+
+def _read(predictor: Predictor, points: Sequence[Points]) -> list[np.ndarray]:
+    return np.split(predictor.readings(np.concatenate(points)), len(points)) if points else []
+
+
+def _stepped(predictor: Predictor, searches: list[Search]) -> list[Search]:
+    """Each after its best trial; or itself, if none lowers its loss."""
+    trials = [_trials(search) for search in searches]
+    points = [each.points for each in trials]
+    readings = _read(predictor, points)
+    losses = [s.posterior.loss(*at) for s, *at in zip(searches, points, readings, strict=True)]
+    short = [at for at, s in enumerate(searches) if s.loss - losses[at].min() < 0.8 * s.gain]
+    bent = [_bent(searches[at], trials[at], readings[at]) for at in short]
+    for at, more, read in zip(short, bent, _read(predictor, bent), strict=True):
+        points[at] = np.vstack([points[at], more])
+        losses[at] = np.append(losses[at], searches[at].posterior.loss(more, read))
+    moved = [
+        search.at(tried[loss.argmin()]) if loss.min() < search.loss else search
+        for search, tried, loss in zip(searches, points, losses, strict=True)
+    ]
+    return list(map(_better, searches, solved(predictor, moved)))
+
+
+def _unfinished(searches: list[Search], active: list[int], gain: float) -> list[int]:
+    """Those that have not converged, and might yet catch the best of their group that has."""
+    best: dict[int, float] = {}
+    for search in searches:
+        if search.converged and not search.has_variances:
+            best[search.group] = min(search.loss, best.get(search.group, np.inf))
+    return [
+        at
+        for at in active
+        if (searches[at].gain > gain or searches[at].variances_would_move)
+        and searches[at].loss - 10 * searches[at].gain
+        < best.get(searches[at].group, np.inf) + LIKE_HEIGHT
+    ]
+
+
+def by_gauss_newton(
+    predictor: Predictor, searches: Sequence[Search], settings: Settings
+) -> list[Search]:
+    """Go on until each search converges or stalls. Neither readings nor derivatives are checked."""
+    searches = solved(predictor, searches)
+    active = [at for at, search in enumerate(searches) if np.isfinite(search.loss)]
+    for _ in range(settings.rounds):
+        active = _unfinished(searches, active, settings.gain)
+        if not active:
+            break
+        before = [_with_better_variances(searches[at]) for at in active]
+        stalled = set()
+        for at, search in zip(active, _stepped(predictor, before), strict=True):
+            # Past convergence, digits are worth a round only while they come quickly.
+            is_slow = search.converged and search.gain > searches[at].gain / 2
+            if search is searches[at] or (is_slow and not search.variances_would_move):
+                stalled.add(at)
+            searches[at] = search
+        active = [at for at in active if at not in stalled]
+        settings.report(1)
+    return searches
+
+
+def best_of_groups(searches: Sequence[Search]) -> dict[int, Search]:
+    return {search.group: search for search in sorted(searches, key=lambda s: -s.merit)}
+
+
+def is_solved(search: Search) -> bool:
+    return search.prediction is not None and search.prediction.is_solved and search.loss < np.inf
+
+
+def begun(predictor: Predictor, searches: Sequence[Search]) -> list[Search]:
+    """Solved at their starts, with each prior of effects scaled to the model."""
+    return [
+        dataclasses.replace(search, posterior=variances.rescaled(search.posterior, search.near))
+        if search.has_variances and not search.variance_steps and np.isfinite(search.loss)
+        else search
+        for search in solved(predictor, searches)
+    ]
+
+
+def minimised(starts: Sequence[Search], settings: Settings) -> list[Search]:
+    """The searches at their ends. A group whose best fails the solver's check goes on with more steps."""
+    searches = list(starts)
+    methods = methods_for(searches[0].posterior.problem)
+    pending = {search.group for search in searches}
+    for method in methods:
+        predictor = Predictor(searches[0].posterior.problem, method, settings.devices)
+        rows = [at for at, search in enumerate(searches) if search.group in pending]
+        going = begun(predictor, [searches[at] for at in rows])
+        if method is not methods[0] and not going[0].has_variances:
+            # Too few steps may have led a search astray.
+            going = list(map(_better, going, solved(predictor, [starts[at] for at in rows])))
+        if settings.steps and any(np.isfinite(search.loss) for search in going):
+            going = _by_optax(predictor, going, settings)
+            settings = settings._replace(steps=0)
+        going = by_gauss_newton(predictor, going, settings)
+        for at, search in zip(rows, going, strict=True):
+            searches[at] = search
+        # Derivatives alone are not worth a search by implicit steps.
+        has_more_steps = any(
+            m.solver == method.solver for m in methods[methods.index(method) + 1 :]
+        )
+        pending = {
+            group
+            for group, best in best_of_groups(going).items()
+            if not is_solved(best) or (has_more_steps and not best.prediction.is_resolved)  # type: ignore[union-attr]
+        }
+        if not pending:
+            break
+    return searches

@@ -1,214 +1,298 @@
-"""The numbers that a fit estimates, on a scale with no bounds, and their priors."""
+"""The named numbers that a fit estimates, each on a free scale, which has no bounds."""
 
 import dataclasses
+import enum
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy import special, stats
 
 from jaxmal.analysis.threshold import continuous
-from jaxmal.core.declarations import Parameter, Range, parameters_of
+from jaxmal.core.declarations import Range, parameters_of
 from jaxmal.core.editing import single_value
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve, resolve_distinct, scalar_paths
 from jaxmal.errors import InputError, suggest
+from jaxmal.inference.elementwise import Elementwise, Numbers, array_functions, special_functions
 
 Z95 = float(stats.norm.ppf(0.975))
-#: On the free scale, a search goes this far from the centre, and past `EDGE` it is at its range's end.
+#: On the free scale, a search goes `REACH` beyond its start, and past `EDGE` it is at its range's end.
 REACH, EDGE = 12.0, 7.0
-
-
+#: Past this, a logit near an upper bound rounds to the bound.
+_LARGEST_LOGIT = 30.0
 #: The most weights of modules in one fit, which takes a derivative by each at every round.
 _MOST_WEIGHTS = 2000
-
-
-def of_observation(path: str, allowed: str = "(0, inf)", unit: str = "") -> Parameter:
-    """A parameter of how the data were observed, and not of the model."""
-    return Parameter(path, "", unit, Range.parse(allowed), "", (), False, False, None)
-
-
-REPORTING = of_observation("reporting", "(0, 1]", "proportion")
+REPORTING = "reporting"
+_POSITIVE, _SHARE = Range.parse("(0, inf)"), Range.parse("(0, 1]")
+#: A 95% interval, or a log-density.
+GivenPrior = Sequence[float] | Callable[[Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Scale:
     """A logit between two ends, a logarithm from one, or a shift in units of `size` with none.
 
-    0 on the free scale is the middle of a range with two ends, and otherwise `start`.
+    0 on the free scale is the middle of a range with two ends, and otherwise `origin`.
     """
 
     lower: float
     upper: float
-    start: float
+    origin: float
     size: float
 
     @classmethod
-    def of(cls, parameter: Parameter, value: float) -> "Scale":
-        lower, upper = parameter.range.lower, parameter.range.upper
-        # The ends lie at infinity on the free scale, so a search cannot begin on one.
+    def of(cls, allowed: Range, value: float, is_date: bool = False) -> "Scale":
+        lower, upper = allowed.lower, allowed.upper
+        # The ends lie at infinity on the free scale, so a search begins a little way in.
         inset = 0.1 * (upper - lower if math.isfinite(upper - lower) else 1)
-        start = lower + inset if value == lower else upper - inset if value == upper else value
-        return cls(lower, upper, start, 0.25 if parameter.is_date else max(abs(value), 1))
+        origin = {lower: lower + inset, upper: upper - inset}.get(value, value)
+        return cls(lower, upper, origin, 0.25 if is_date else max(abs(value), 1))
+
+    @property
+    def ends(self) -> int:
+        return math.isfinite(self.lower) + math.isfinite(self.upper)
 
     @property
     def _end(self) -> float:
         return self.lower if math.isfinite(self.lower) else self.upper
 
-    def natural(self, free: Any) -> Any:
-        xp, expit = (jnp, jax.nn.sigmoid) if isinstance(free, jax.Array) else (np, special.expit)
-        if math.isfinite(self.upper - self.lower):
-            return self.lower + (self.upper - self.lower) * expit(free)
-        if math.isfinite(self._end):
-            return self._end + (self.start - self._end) * xp.exp(xp.minimum(free, 700))
-        return self.start + self.size * free
+    def natural(self, free: Numbers) -> Numbers:
+        xp = array_functions(free)
+        if self.ends == 2:
+            return self.lower + (self.upper - self.lower) * special_functions(free).expit(free)
+        if self.ends == 1:
+            return self._end + (self.origin - self._end) * xp.exp(xp.minimum(free, 700))
+        return self.origin + self.size * free
 
-    def free(self, value: Any) -> Any:
+    def free(self, value: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            if math.isfinite(self.upper - self.lower):
+            if self.ends == 2:
                 return special.logit((value - self.lower) / (self.upper - self.lower))
-            if math.isfinite(self._end):
-                return np.log((value - self._end) / (self.start - self._end))
-        return (value - self.start) / self.size
+            if self.ends == 1:
+                return np.log((value - self._end) / (self.origin - self._end))
+        return (value - self.origin) / self.size
 
-    def slope(self, value: Any) -> Any:
-        """The derivative of `natural`, at a natural value."""
-        if math.isfinite(self.upper - self.lower):
-            return (value - self.lower) * (self.upper - value) / (self.upper - self.lower)
-        return value - self._end if math.isfinite(self._end) else self.size + 0 * value
+    def slope(self, free: Numbers) -> Numbers:
+        """The derivative of `natural`."""
+        if self.ends == 2:
+            expit = special_functions(free).expit
+            return (self.upper - self.lower) * expit(free) * expit(-free)
+        if self.ends == 1:
+            xp = array_functions(free)
+            return (self.origin - self._end) * xp.exp(xp.minimum(free, 700))
+        return self.size + 0 * free
+
+    def bend(self, free: float) -> float:
+        """The second derivative of `natural`, over its first."""
+        return (0.0, 1.0, -math.tanh(free / 2))[self.ends]
 
 
-def _expanded(model: Model, free: Sequence[str]) -> list[str]:
-    """``beta.*``, or a module's path, stands for one unknown for each of its numbers."""
+class NormalPrior(NamedTuple):
+    """On the free scale."""
+
+    mean: float
+    deviation: float
+
+
+class Role(enum.Enum):
+    PARAMETER = enum.auto()
+    #: Of a module, such as a neural network.
+    WEIGHT = enum.auto()
+    REPORTING = enum.auto()
+    NOISE = enum.auto()
+    #: Those of a parameter's values by place, where these share a prior.
+    MEAN = enum.auto()
+    SPREAD = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknown:
+    name: str
+    role: Role
+    scale: Scale
+    #: Its value before the fit.
+    given: float
+    unit: str = ""
+    #: An `Elementwise` one is a log-density of the natural value, and takes the free one.
+    prior: NormalPrior | Elementwise | None = None
+    #: Whether the fit freed it, and not the user.
+    is_added: bool = False
+
+    @property
+    def start(self) -> float:
+        is_on_an_end = self.given in (self.scale.lower, self.scale.upper)
+        return float(self.scale.free(np.array(self.scale.origin if is_on_an_end else self.given)))
+
+    def with_prior(self, prior: GivenPrior) -> "Unknown":
+        scale = self.scale
+        if callable(prior):
+            density = Elementwise(lambda free: prior(scale.natural(free)) + 0 * free)
+            return dataclasses.replace(self, prior=density)
+        if np.shape(prior) != (2,) or not scale.lower < prior[0] < prior[1] < scale.upper:
+            raise InputError(
+                f"The prior for {self.name} is {prior}. Give a 95% interval, lower end first, "
+                f"strictly inside ({scale.lower:g}, {scale.upper:g})."
+            )
+        low, high = scale.free(np.array(prior, dtype=float))
+        normal = NormalPrior(float(low + high) / 2, float(abs(high - low)) / (2 * Z95))
+        return dataclasses.replace(self, prior=normal)
+
+    def near_its_start(self, deviation: float) -> "Unknown":
+        """With a normal prior about its start, unless it has a prior."""
+        return dataclasses.replace(self, prior=self.prior or NormalPrior(self.start, deviation))
+
+
+class Pool(NamedTuple):
+    """The positions of unknowns that are normal about a fitted mean, with a fitted spread."""
+
+    members: list[int]
+    mean: int
+    spread: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknowns:
+    """The model's own come first. A free vector may go on past these, with a season or a drift."""
+
+    each: tuple[Unknown, ...]
+    pools: tuple[Pool, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(unknown.name for unknown in self.each)
+
+    def has_role(self, *roles: Role) -> Bool[np.ndarray, " unknowns"]:
+        return np.array([unknown.role in roles for unknown in self.each])
+
+    @functools.cached_property
+    def paths(self) -> tuple[str, ...]:
+        return self.names[: self.has_role(Role.PARAMETER, Role.WEIGHT).sum()]
+
+    @functools.cached_property
+    def is_time_of_year(self) -> Bool[np.ndarray, " unknowns"]:
+        return np.array([unknown.unit == "years after 1 January" for unknown in self.each])
+
+    @functools.cached_property
+    def ends(self) -> Float[np.ndarray, "2 unknowns"]:
+        return np.array([(unknown.scale.lower, unknown.scale.upper) for unknown in self.each]).T
+
+    @functools.cached_property
+    def start(self) -> Float[np.ndarray, " unknowns"]:
+        return np.array([unknown.start for unknown in self.each])
+
+    @functools.cached_property
+    def reach(self) -> Float[np.ndarray, "2 unknowns"]:
+        """How far a search may go on the free scale."""
+        highest = np.minimum(np.maximum(self.start, 0) + REACH, _LARGEST_LOGIT)
+        return np.array([np.minimum(self.start, 0) - REACH, np.maximum(highest, self.start)])
+
+    def natural(self, free: Numbers) -> Numbers:
+        columns = [unknown.scale.natural(free[..., at]) for at, unknown in enumerate(self.each)]
+        return array_functions(free).stack(columns, axis=-1)
+
+    def slopes(self, free: Numbers) -> Numbers:
+        columns = [unknown.scale.slope(free[..., at]) for at, unknown in enumerate(self.each)]
+        return array_functions(free).stack(columns, axis=-1)
+
+    def free(self, values: Float[np.ndarray, "... unknowns"]) -> Float[np.ndarray, "... unknowns"]:
+        columns = [unknown.scale.free(values[..., at]) for at, unknown in enumerate(self.each)]
+        return np.clip(np.stack(columns, axis=-1), *self.reach)
+
+    def by_name(self, values: Numbers, role: Role) -> dict[str, Numbers]:
+        """The values of those with a `role`, each with a last axis of length 1."""
+        return {u.name: values[..., at, None] for at, u in enumerate(self.each) if u.role is role}
+
+    def at_edge(self, free: np.ndarray, variance: np.ndarray) -> Bool[np.ndarray, " unknowns"]:
+        """Whether a value is at an end of its range, or of the search's. One that is merely small is not."""
+        lowest, highest = self.reach
+        has_end = np.isfinite(self.ends).any(0) & (free < 0) | np.isfinite(self.ends).all(0)
+        beyond = np.maximum(lowest - free, free - highest) + REACH
+        return has_end & (beyond > EDGE) & (Z95**2 * variance > 1) | (beyond > REACH - 1e-6)
+
+
+def expanded(model: Model, free: Sequence[str]) -> list[str]:
+    """``beta.*``, or a module's path, stands for one path for each of its numbers."""
     paths, modules = [], {each.path for each in parameters_of(model) if each.is_module}
     for path in free:
         if not path.endswith(".*") and path not in modules:
             paths.append(path)
             continue
         stem = resolve(model, path.removesuffix(".*"))
-        if stem.parameter.is_module and len(scalar_paths(model, stem.parameter)) > _MOST_WEIGHTS:
+        numbers = scalar_paths(model, stem.parameter)
+        if stem.parameter.is_module and len(numbers) > _MOST_WEIGHTS:
             raise InputError(
                 f"{stem.path} has over {_MOST_WEIGHTS:,} weights, the most that fit takes. Use a "
                 "smaller one, or train it with eqx.filter_grad and Optax."
             )
-        paths += [
-            p for p in scalar_paths(model, stem.parameter) if f"{p}.".startswith(f"{stem.path}.")
-        ]
+        paths += [number for number in numbers if f"{number}.".startswith(f"{stem.path}.")]
     return paths
 
 
-@dataclasses.dataclass(frozen=True)
-class Unknowns:
-    """The model's `paths` come first in `names`; then any of the observation, such as reporting."""
-
-    paths: tuple[str, ...]
-    names: tuple[str, ...]
-    scales: tuple[Scale, ...]
-    units: tuple[str, ...]
-    #: For each, None, a mean and deviation on the free scale, or a log-density of the value.
-    priors: tuple[tuple[float, float] | Callable[..., Any] | None, ...]
-    #: How many are a module's weights. They come last among `paths`.
-    weights: int = 0
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        free: Sequence[str],
-        observation: Mapping[Parameter, float],
-        priors: Mapping[str, Any],
-    ) -> "Unknowns":
-        """`observation` gives a starting value for each parameter of the observation to estimate."""
-        asked = _expanded(model, free)
-        resolve_distinct(model, asked)
-        addresses = sorted(continuous(model, asked), key=lambda each: each.parameter.is_module)
-        declared = {address.path: address.parameter for address in addresses}
-        for each in set(declared) & {each.path for each in observation}:
-            raise InputError(
-                f"'{each}' is a parameter of the model and of the likelihood. Rename one."
-            )
+def of_model(model: Model, free: Sequence[str]) -> list[Unknown]:
+    """An unknown for each path, with the weights of modules last."""
+    paths = expanded(model, free)
+    resolve_distinct(model, paths)
+    unknowns = []
+    for address in sorted(continuous(model, paths), key=lambda each: each.parameter.is_module):
         try:
-            values = [single_value(model, path) for path in declared] + list(observation.values())
+            value = single_value(model, address.path)
         except InputError as error:
             raise InputError(f"{error} Or end the path with .* to fit each.") from None
-        paths, declared = tuple(declared), declared | {each.path: each for each in observation}
-        if not declared:
-            raise InputError("Nothing is free. Name the parameters to fit.")
-        scales = dict(zip(declared, map(Scale.of, declared.values(), values), strict=True))
-        # No data fix every weight of a network, so each is expected to stay near where it begins.
-        weights = [path for path, each in declared.items() if each.is_module]
-        chosen: dict[str, Any] = dict.fromkeys(weights, (0.0, 1.0))
-        for stem, prior in priors.items():
-            for path in _expanded(model, [stem]):
-                if path not in declared:
-                    raise InputError(
-                        f"There is a prior for '{path}', which is not free. {suggest(path, declared)}"
-                    )
-                chosen[path] = (
-                    prior if callable(prior) else _normal(path, declared[path], scales[path], prior)
-                )
-        units = tuple(each.unit for each in declared.values())
-        each_prior = tuple(map(chosen.get, declared))
-        return cls(paths, tuple(declared), tuple(scales.values()), units, each_prior, len(weights))
-
-    @property
-    def is_weight(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.names)), np.arange(len(self.paths))[::-1][: self.weights])
-
-    def _each(self, method: str, values: Any) -> Any:
-        columns = [getattr(scale, method)(values[..., at]) for at, scale in enumerate(self.scales)]
-        return (jnp if isinstance(values, jax.Array) else np).stack(columns, axis=-1)
-
-    def natural(self, free: Any) -> Any:
-        return self._each("natural", free)
-
-    def free(self, values: Float[np.ndarray, "... unknowns"]) -> Float[np.ndarray, "... unknowns"]:
-        return np.clip(self._each("free", values), -REACH, REACH)
-
-    def slopes(self, values: Any) -> Any:
-        return self._each("slope", values)
-
-    @property
-    def start(self) -> Float[np.ndarray, " unknowns"]:
-        return self.free(np.array([scale.start for scale in self.scales]))
-
-    @property
-    def is_time_of_year(self) -> np.ndarray:
-        return np.array(self.units) == "years after 1 January"
-
-    def at_edge(self, free: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Whether a value is at an end of its range, or of the search's. One that is merely small is not."""
-        has_end = (free < 0) & np.isfinite(self.ends).any(0) | np.isfinite(self.ends).all(0)
-        return has_end & (abs(free) > EDGE) & (Z95**2 * variance > 1) | (abs(free) > REACH - 1e-6)
-
-    @property
-    def ends(self) -> Float[np.ndarray, "2 unknowns"]:
-        return np.array([(scale.lower, scale.upper) for scale in self.scales]).T
-
-    def log_prior(self, free: Float[Array, " unknowns"]) -> Float[Array, ""]:
-        is_normal = np.array([isinstance(prior, tuple) for prior in self.priors])
-        normal = np.array([prior if isinstance(prior, tuple) else (0, 1) for prior in self.priors])
-        total = jnp.where(is_normal, jax.scipy.stats.norm.logpdf(free, *normal.T), 0).sum()
-        for at, prior in enumerate(self.priors):
-            if callable(prior):
-                total += prior(self.scales[at].natural(free[at]))
-        return total
-
-    def log_jacobian(self, free: Float[Array, " unknowns"]) -> Float[Array, ""]:
-        """What turns densities of natural values, flat ones included, into one on the free scale."""
-        natural = np.array([not isinstance(prior, tuple) for prior in self.priors])
-        return jnp.where(natural, jnp.log(jnp.abs(self.slopes(self.natural(free)))), 0.0).sum()
+        parameter = address.parameter
+        scale = Scale.of(parameter.range, value, parameter.is_date)
+        unknown = Unknown(address.path, Role.PARAMETER, scale, value, parameter.unit)
+        if parameter.is_module:
+            # No data fix every weight of a network, so each is expected to stay near where it begins.
+            unknown = dataclasses.replace(unknown, role=Role.WEIGHT).near_its_start(1.0)
+        unknowns.append(unknown)
+    return unknowns
 
 
-def _normal(path: str, parameter: Parameter, scale: Scale, interval: Any) -> tuple[float, float]:
-    if np.shape(interval) != (2,) or not scale.lower < interval[0] < interval[1] < scale.upper:
-        raise InputError(
-            f"The prior for {path} is {interval}. Give a 95% interval, lower end first, "
-            f"strictly inside {parameter.range}."
-        )
-    low, high = scale.free(np.array(interval, dtype=float))
-    return float(low + high) / 2, float(abs(high - low)) / (2 * Z95)
+def of_reporting(start: float) -> Unknown:
+    return Unknown(REPORTING, Role.REPORTING, Scale.of(_SHARE, start), start, "proportion")
+
+
+def of_noise(name: str, start: float) -> Unknown:
+    return Unknown(name, Role.NOISE, Scale.of(_POSITIVE, start), start)
+
+
+def with_pool(unknowns: Unknowns, path: str) -> Unknowns:
+    """Let the values of `path` by place share a normal prior on the free scale."""
+    members = [at for at, name in enumerate(unknowns.paths) if name.startswith(f"{path}.")]
+    if len(members) < 3:
+        raise InputError(f"{path} is pooled, which needs a value in each of three places or more.")
+    each = list(unknowns.each)
+    middle = sorted((each[at] for at in members), key=lambda u: u.given)[len(members) // 2]
+    for at in members:
+        each[at] = dataclasses.replace(each[at], scale=middle.scale, prior=None)
+    mean = Unknown(f"mean of {path}", Role.MEAN, middle.scale, middle.given, middle.unit)
+    spread = Unknown(f"spread of {path}", Role.SPREAD, Scale.of(_POSITIVE, 0.4), 0.4)
+    pool = Pool(members, len(each), len(each) + 1)
+    each += [mean.near_its_start(2.0), spread.near_its_start(1.0)]
+    return Unknowns(tuple(each), (*unknowns.pools, pool))
+
+
+def with_priors(unknowns: Unknowns, priors: Mapping[str, GivenPrior]) -> Unknowns:
+    """A prior for ``beta`` or ``beta.*`` serves each ``beta.NAME``, or their mean if they are pooled."""
+    each = list(unknowns.each)
+    pooled = {at for pool in unknowns.pools for at in pool.members}
+    # Longer names come later, so that the prior of one place overrides that of all.
+    for given in sorted(priors, key=lambda name: len(name.removesuffix(".*"))):
+        stem = given.removesuffix(".*")
+        stem = f"mean of {stem}" if f"mean of {stem}" in unknowns.names else stem
+        named = [at for at, name in enumerate(unknowns.names) if f"{name}.".startswith(f"{stem}.")]
+        if not named or pooled.intersection(named):
+            fault = "is pooled" if named else "is not free"
+            raise InputError(
+                f"There is a prior for '{stem}', which {fault}. {suggest(stem, unknowns.names)}"
+            )
+        for at in named:
+            each[at] = each[at].with_prior(priors[given])
+    return dataclasses.replace(unknowns, each=tuple(each))

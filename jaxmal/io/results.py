@@ -117,6 +117,7 @@ def _write_forecast_page(result: xr.Dataset, page: int, pages: int, path: Path) 
 def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
     from jaxmal.report.dispatch import SECOND_VIEWS
     from jaxmal.report.forecast import PAGE
+    from jaxmal.report.pairs import has_pairs
 
     kind = result.attrs["kind"]
     pages = math.ceil(result["place"].size / PAGE) if kind == "forecast" else 1
@@ -129,7 +130,21 @@ def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
     figures: dict[str, Writer] = {f"{stem}.png": functools.partial(_write_figure, result, None)}
     if view := SECOND_VIEWS.get(kind):
         figures[f"{prefix}{view}.png"] = functools.partial(_write_figure, result, view)
+    if has_pairs(result):
+        figures[f"{prefix}pairs.png"] = functools.partial(_write_figure, result, "pairs")
     return figures
+
+
+def posterior_file(posterior: xr.DataTree) -> dict[str, Writer]:
+    """The file that ``arviz.from_netcdf`` reads."""
+
+    def write(path: Path) -> None:
+        stored = posterior.map_over_datasets(to_stored_names)
+        buffer = io.BytesIO()
+        stored.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
+        path.write_bytes(buffer.getbuffer())
+
+    return {"posterior.nc": write}
 
 
 def compartments_figure(result: xr.Dataset) -> dict[str, Writer]:

@@ -20,6 +20,7 @@ from jaxmal.core.paths import find_declared, flatten_keys
 from jaxmal.core.scenario_text import SCENARIO_FORMAT, to_toml
 from jaxmal.core.study import Fitted, Study
 from jaxmal.core.table import Table
+from jaxmal.core.values import listed
 from jaxmal.dates import DAYS_IN
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import write_text
@@ -189,8 +190,8 @@ def _study(document: Mapping[str, Any], model: Model, name: str) -> Study:
         }
         sweep = tuple((p, axis if isinstance(axis, str) else values[p]) for p, axis in axes.items())
     if "marks" in document:
-        listed = _section(document, "marks")
-        points = {label: flatten_keys(_section(listed, label)) for label in listed}
+        named = _section(document, "marks")
+        points = {label: flatten_keys(_section(named, label)) for label in named}
         marks = tuple(
             (
                 label,
@@ -211,9 +212,9 @@ def _fitted(document: Mapping[str, Any]) -> Fitted | None:
             tuple(float(x) for x, _ in zip(row, paths, strict=True))
             for row in record.get("draws", ())
         )
-        return Fitted(
-            float(record["until"]), tuple(map(str, record["dates"])), checksums, paths, draws
-        )
+        dates = tuple(map(str, record["dates"]))
+        doubts = tuple(map(str, listed(record["doubts"]))) if "doubts" in record else None
+        return Fitted(float(record["until"]), dates, checksums, paths, draws, doubts)
     except (KeyError, TypeError, ValueError, AttributeError):
         raise InputError("[fitted] is not as a fit wrote it. Restore or delete it.") from None
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmal.core.abilities import Abilities, Transmission
 from jaxmal.core.declarations import parameter, setting
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Flow, Named
@@ -41,8 +42,6 @@ class Assembly(Model):
 
     name = "assembly"
     compartments = ("S", "IC", "IA", "IU", "R", "T", "SD", "RD")
-    #: What a forecast lets vary.
-    transmission = "biting_rate"
 
     # fmt: off
     start: float = setting(2007.0, "When the run starts, in decimal years")
@@ -317,6 +316,9 @@ class Assembly(Model):
         return Campaign(
             "mda.coverage", "mda.start", self.population * self.mda_campaigns, "cases", counters
         )
+
+    def abilities(self) -> Abilities:
+        return Abilities(transmission=Transmission("biting_rate"))
 
     def _interventions(self) -> list[Intervention]:
         pairs = (self.treatment_after, self.treatment_before), (self.nets_after, self.nets_before)

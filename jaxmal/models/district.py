@@ -29,8 +29,6 @@ class District(Model):
 
     name = "district"
     compartments = ("S", "I", "P")
-    #: What a forecast lets vary.
-    transmission = "contact_rate"
 
     # fmt: off
     start: float = setting(2020.0, "When the run starts, in decimal years")

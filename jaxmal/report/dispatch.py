@@ -9,6 +9,7 @@ from jaxmal.report.comparison import plot_comparison
 from jaxmal.report.equilibrium import plot_eir, plot_equilibrium, plot_steady_state
 from jaxmal.report.fit import plot_decision, plot_fit, plot_profile, plot_residuals
 from jaxmal.report.forecast import plot_forecast
+from jaxmal.report.pairs import plot_pairs
 from jaxmal.report.sensitivity import plot_over_time, plot_sobol, plot_tornado
 from jaxmal.report.style import Picture
 from jaxmal.report.sweep import plot_sweep
@@ -27,6 +28,7 @@ _BY_KIND = {
     "eir": plot_eir,
     "estimates": plot_fit,
     "residuals": plot_residuals,
+    "pairs": plot_pairs,
     "forecast": plot_forecast,
     "profile": plot_profile,
     "decision": plot_decision,
@@ -39,17 +41,23 @@ _BY_KIND = {
     "global_sensitivity": plot_sobol,
 }
 SECOND_VIEWS = {"estimates": "residuals", "allocation": "frontier"}
-_VIEWS = SECOND_VIEWS | dict.fromkeys(("trajectory", "replicates", "bands"), "compartments")
+_VIEWS = {
+    "estimates": ("residuals", "pairs"),
+    "allocation": ("frontier",),
+    "trajectory": ("compartments",),
+    "replicates": ("compartments", "elimination"),
+    "bands": ("compartments",),
+}
 
 
 def plot(result: Any, view: str | None = None) -> Picture:
     """The Matplotlib figure that suits a result or a fit. A notebook shows it; ``savefig`` writes it.
 
-    A run has a second `view`, ``"compartments"``. A fit has ``"residuals"``, and an allocation
-    has ``"frontier"``.
+    A run has a second `view`, ``"compartments"``, and stochastic runs have ``"elimination"``. A fit
+    has ``"residuals"`` and ``"pairs"``, and an allocation has ``"frontier"``.
     """
     result = as_dataset(result)
     kind = result.attrs["kind"]
-    if view is not None and view != _VIEWS.get(kind):
+    if view is not None and view not in _VIEWS.get(kind, ()):
         raise InputError(f"A result of the kind '{kind}' has no view '{view}'.")
     return _BY_KIND[view or kind](result)

@@ -26,14 +26,14 @@ from jaxmal.engine.backends.executables import jitted
 from jaxmal.engine.backends.kernel import Kernel, Partial, compiled
 from jaxmal.engine.methods import ladder
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.inference.objective import loss_gradient
-from jaxmal.inference.problem import Problem
+from jaxmal.inference.posing import Options, pose
+from jaxmal.inference.predictor import Layout, derivatives_at
 
 OUTCOME, PATHS = "incidence.patch2", ("connectedness",)
 
 
 def kernel_and_arguments(name, model):
-    method = next(ladder(model, 1, "reverse" * (name == "likelihood")))
+    method = next(ladder(model, 1, "forward" * (name == "likelihood")))
     if name == "sweep":
         attempt = _Attempt(model, PATHS, Outcomes((OUTCOME,)), method, 8, 8)
         points = np.linspace(0, 1, 8)[None], np.zeros(8, int)
@@ -42,10 +42,11 @@ def kernel_and_arguments(name, model):
         question = Question("mda.coverage", OUTCOME, 1, reach(model, "mda.coverage"))
         task, columns = (Partial(flat_crossing, (question,)), PATHS), 4
     else:
-        problem = Problem(
-            model, pd.DataFrame({"start": [2018], "end": [2019], "count": [9]}), PATHS
+        data = pd.DataFrame({"start": [2018], "end": [2019], "count": [9]})
+        layout = Layout(
+            pose(model, [data], Options(PATHS))[0][0].posterior.problem.readout, PATHS, ()
         )
-        task, columns = (Partial(loss_gradient, (problem.terms,)), ()), 1 + problem.data.size
+        task, columns = (Partial(derivatives_at, (layout, (0,), 1)), ()), 2
     return compiled(Partial(at_point, (*task, method)), model, method, 1), (np.ones((columns, 8)),)
 
 

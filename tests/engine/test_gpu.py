@@ -214,7 +214,7 @@ def test_a_fit_sends_all_its_starts_in_one_call(monkeypatch):
 
     monkeypatch.setenv("JAXMAL_BACKEND", "gpu")
     monkeypatch.setattr(Kernel, "__call__", stop)
-    with pytest.raises(Seen, match=r"^128$"):
+    with pytest.raises(Seen, match=r"^256$"):  # A point for each start and parameter.
         jm.fit(Sis(), pd.DataFrame(counts(0)), FREE, starts=100)
 
 

@@ -1,6 +1,5 @@
 """Fits against SciPy's likelihoods and optimiser, and against simulated truth."""
 
-import runpy
 import warnings
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from scipy import optimize, stats
 from toys import Decay, Sis, logistic
 
 import jaxmal as jm
-from jaxmal.inference.problem import Problem
+from jaxmal.inference.posing import Options, pose
 
 EDGES = np.linspace(0, 3, 25)
 FREE = ["beta", "recovery"]
@@ -130,14 +129,14 @@ def test_uncertainty_carries_through_to_a_threshold():
     data = pd.DataFrame({"start": [0.0], "end": [1.0], "count": [40]})
     fit = jm.fit(Decay(), data, "people", series="moved")
     found = fit.threshold("boost", "A", 10, between=(0, 6), draws=4000)
-    people = 40 / (1 - np.exp(-0.5))
-    needed = stats.norm(4 * np.log(people / 10) - 4, 4 / np.sqrt(40))
-    expected = [needed.median(), needed.ppf(0.025), needed.ppf(0.8)]
+    # Under a flat prior, the mean of a Poisson count of 40 has a gamma posterior.
+    people = stats.gamma(41, scale=1 / (1 - np.exp(-0.5)))
+    expected = 4 * np.log(np.append(40 * people.mean() / 41, people.ppf([0.025, 0.8])) / 10) - 4
     sure = fit.threshold("boost", "A", 10, between=(0, 6), draws=4000, probability=0.8)
     assert [found["threshold"], found["lower"], sure["assured"]] == pytest.approx(
         expected, abs=0.06
     )
-    assert float(found["unreachable"]) == pytest.approx(needed.sf(6), abs=0.02)
+    assert float(found["unreachable"]) == pytest.approx(people.sf(10 * np.exp(2.5)), abs=0.02)
     assert found["upper"] == np.inf
 
 
@@ -185,18 +184,6 @@ def test_the_users_own_optimiser_does_the_work(fitted):
     with pytest.warns(jm.ResultWarning):
         assert list(estimates(optax.set_to_zero())) == pytest.approx([7, 4])
     np.testing.assert_allclose(estimates(optax.lbfgs()), fitted.estimates["estimate"], rtol=1e-3)
-
-
-@pytest.mark.slow
-def test_nuts_agrees_with_the_curvature(fitted):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        pytest.importorskip("blackjax")
-        sample = runpy.run_path(str(Path(__file__).parents[2] / "fitting" / "nuts.py"))["sample"]
-        posterior = sample(jm.LogDensity(Sis(), counts(0), FREE), draws=400).posterior
-    estimate, lower, upper = fitted.estimates.loc["beta"]
-    assert float(posterior["beta"].mean()) == pytest.approx(estimate, abs=0.1 * (upper - lower))
-    assert float(posterior["beta"].std()) == pytest.approx((upper - lower) / 3.92, rel=0.2)
 
 
 @pytest.mark.slow
@@ -254,7 +241,11 @@ def weekly(last_day):
 
 
 def periods(data):
-    return Problem(Sis(start=2020, end=2023), data, "beta").rows[["start", "end"]].to_numpy()
+    return (
+        pose(Sis(start=2020, end=2023), [data], Options("beta"))[0][0]
+        .rows[["start", "end"]]
+        .to_numpy()
+    )
 
 
 def test_a_dataframes_periods_are_read_as_a_files_are(tmp_path):

@@ -1,10 +1,16 @@
 """Forecasts and fits with courses, on synthetic counts that no jaxmal model made."""
 
 import numpy as np
+import optax
 import pandas as pd
 import pytest
+from inference.problems import periods
+from scipy import stats
 
 import jaxmal as jm
+from jaxmal.dates import to_days, to_years
+from jaxmal.inference import panel as places_together
+from jaxmal.inference.forecast import _following
 
 MONTHS = pd.period_range("2020-01", periods=54, freq="M")
 
@@ -161,3 +167,88 @@ def test_bad_questions(cli, options, message):
     panel(1).to_csv("cases.csv", index=False)
     status, _, errors = cli(f"forecast --data cases.csv --count cases {options}")
     assert (status, message in errors) == (2, True)
+
+
+def noisy_panel(dispersion, places, months):
+    edges, random = 2020 + np.arange(months + 1) / 12, np.random.default_rng(0)
+    means = 300 * np.exp(0.6 * np.cos(2 * np.pi * (edges[:-1] - 0.2)))
+    counts = random.poisson(means * random.gamma(1 / dispersion, dispersion, (places, months)))
+    return pd.concat(
+        periods(edges, row, place=f"p{n:02}", population=1e5) for n, row in enumerate(counts)
+    )
+
+
+@pytest.mark.slow
+def test_very_noisy_counts_get_wide_enough_forecasts():
+    data = noisy_panel(1.0, 40, 54)
+    bands = jm.forecast(jm.load("district"), data[data["start"] < 2023.99], 6)["count"]
+    truth = data[data["start"] > 2023.99]["count"].to_numpy().reshape(40, 6)
+    lower, upper = (bands.sel(quantile=share).values for share in (0.025, 0.975))
+    assert ((lower <= truth) & (truth <= upper)).mean() == pytest.approx(0.95, abs=0.035)
+
+
+@pytest.mark.slow
+def test_a_fit_with_a_season_has_all_that_a_plain_one_has():
+    district = jm.load("district").set(end=2025)
+    data = noisy_panel(1.0, 1, 60).assign(place="Gulu District", population=40_000)
+    options = {"seasonal": "contact_rate", "likelihood": "negative_binomial"}
+    fit = jm.fit(district, data, starts=2, optimiser=optax.adam(0.01), steps=2, **options)
+    assert (fit.model.patches, fit.model.get("population")) == (("Gulu District",), 40_000)
+    _, lower, upper = fit.estimates.loc["dispersion"]
+    assert 0.6 < lower < 1 < upper < 1.8
+    assert "2 of 2 starts" in fit.result.convergence
+    name = "contact_rate.Gulu District"
+    profile = jm.to_table(fit.profile(name)).iloc[0]
+    assert profile["lower"] < fit.estimates.loc[name, "estimate"] < profile["upper"]
+    with pytest.raises(jm.InputError, match="starts is -5"):
+        jm.fit(district, data, starts=-5, **options)
+    with pytest.warns(jm.ResultWarning) as warned:
+        jm.fit(district, data, seasonal="contact_rate", rounds=0)
+    assert "did not converge" in str(warned[0].message)
+
+    density = jm.LogDensity(district, data, **options)
+    rows = jm.to_table(fit, "fitted")
+    size = 1 / fit.estimates.loc["dispersion", "estimate"]
+    expected = stats.nbinom.logpmf(rows["count"], size, size / (size + rows["fitted"])).sum()
+    assert density.log_likelihood(density.constrain(density.initial)) == pytest.approx(
+        expected, abs=0.3
+    )
+
+
+@pytest.mark.slow
+def test_a_forecast_names_the_places_whose_fit_did_not_converge(monkeypatch):
+    monkeypatch.setattr(places_together, "_ROUNDS_BEFORE_POOLING", (1, 1))
+    monkeypatch.setattr(places_together, "_MOST_ROUNDS", 0)
+    with pytest.warns(jm.ResultWarning, match="did not converge for p00"):
+        jm.forecast(jm.load("district"), noisy_panel(1.0, 1, 48), 6)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "days"), [("28D", [28] * 3), ("30D", [30] * 3), ("MS", [31, 30, 31])]
+)
+def test_periods_go_on_at_their_own_length(frequency, days):
+    edges = to_years(pd.date_range(end="2023-03-01", periods=9, freq=frequency).to_numpy("M8[D]"))
+    assert np.diff(to_days(_following(periods(edges, 1), 3))).astype(int).tolist() == days
+
+
+@pytest.mark.slow
+def test_a_parameter_may_be_called_transmission():
+    class Named(jm.Model):
+        compartments = ("S", "I")
+        start, end = 2020, 2026
+        transmission: float = jm.parameter(3.0, range="(0, inf)")
+
+        def initial(self):
+            return {"S": 7000.0, "I": 3000.0}
+
+        def flows(self, y, now):
+            force = self.transmission * y.I / y.population
+            return [jm.Flow("S", "I", force, count="cases"), jm.Flow("I", "S", 2.0)]
+
+        def abilities(self):
+            return jm.Abilities(transmission=jm.Transmission("transmission"))
+
+    data = periods(2021 + np.arange(37) / 12, np.random.default_rng(0).poisson(550, 36))
+    np.testing.assert_allclose(
+        jm.forecast(Named(), data, 3)["count"].sel(quantile=0.5), 550, rtol=0.1
+    )

@@ -1,0 +1,171 @@
+"""Draws from a posterior, checked against it.
+
+Laplace's approximation is tested by importance sampling. If it fails, it is bent along the
+posterior's ridges and tested again. If that fails, the draws are moved by sequential Monte Carlo.
+If that cannot finish within a budget of work, the draws carry a doubt wherever they go.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmal.engine.check import FAILED
+from jaxmal.inference import smc
+from jaxmal.inference.curvature import information_at
+from jaxmal.inference.importance import LARGEST_SHAPE, effective_share, pareto_smoothed, resampled
+from jaxmal.inference.linear_algebra import inverse
+from jaxmal.inference.predictor import Predictor
+from jaxmal.inference.prior import CUT_OFF
+from jaxmal.inference.problem import Points, Posterior
+from jaxmal.inference.ridges import Coordinates, Standard
+from jaxmal.inference.search import Report, Search, Settings, by_gauss_newton
+
+#: In `Predictor.work`. It never depends on a clock, so results can be repeated.
+_BUDGET = 1.5e9
+#: What a solve costs beside its steps: the call, and the likelihood of each row.
+_WORK_A_CALL, _WORK_A_ROW = 1000, 10
+_USUAL_COUNT, _LEAST_COUNT = 1024, 256
+#: An importance sample passes if it is worth this share of its draws.
+_ENOUGH = 0.5
+#: The share of the draws that may lie past a cut-off, or fail to be solved, without a doubt.
+_FEW_CUT_OFF, _FEW_UNSOLVED = 0.025, 0.1
+
+
+class Draws(NamedTuple):
+    """They are equally weighted, and in random order."""
+
+    points: Points
+    expected: Float[np.ndarray, "points rows"]
+    #: How they were made.
+    method: str
+    #: Why they cannot be trusted, if that is so.
+    doubts: tuple[str, ...] = ()
+    pareto_k: float = math.nan
+    #: For draws from chains, the position of each in those.
+    order: Int[np.ndarray, " points"] | None = None
+
+
+class _Budgeted:
+    """It solves points for one posterior, and counts the work."""
+
+    def __init__(
+        self, predictor: Predictor, posterior: Posterior, budget: float, report: Report
+    ) -> None:
+        self._predictor, self._posterior, self._report = predictor, posterior, report
+        self.solves_left = budget / work_of_a_point(predictor)
+        #: In the latest batch of particles.
+        self.unsolved_share = 0.0
+
+    def read(self, points: Points) -> np.ndarray:
+        self.solves_left -= len(points)
+        return self._predictor.readings(points)
+
+    def particles(self, coordinates: Coordinates, standard: Standard) -> smc.Particles:
+        points = coordinates.points(standard, self.read)
+        readings, status = self._predictor.checked_readings(points)
+        self.solves_left -= len(points)
+        self.unsolved_share = float((status == FAILED).mean())
+        self._report(1)
+        expected = self._posterior.expected(points, readings)
+        return smc.Particles(standard, points, expected, -self._posterior.loss(points, readings))
+
+
+def work_of_a_point(predictor: Predictor) -> float:
+    return predictor.work + _WORK_A_CALL + _WORK_A_ROW * len(predictor.problem.cells)
+
+
+def usual_count(predictor: Predictor) -> int:
+    """Fewer for a model whose draws alone would use up the budget."""
+    affordable = 2 ** math.floor(math.log2(_BUDGET / work_of_a_point(predictor)))
+    return max(min(_USUAL_COUNT, affordable), _LEAST_COUNT)
+
+
+def posterior_mode(predictor: Predictor, estimate: Search) -> Search:
+    """The mode of the density on the free scale. Unlike an estimate, it is never at an edge."""
+    prior = estimate.posterior.prior.for_draws(estimate.point)
+    posterior = dataclasses.replace(estimate.posterior, prior=prior)
+    start = dataclasses.replace(estimate, posterior=posterior, fits_variances=False)
+    return by_gauss_newton(predictor, [start], Settings(rounds=30, gain=1e-3))[0]
+
+
+def cut_off_doubts(posterior: Posterior, points: Points) -> tuple[str, ...]:
+    is_cut_off = (posterior.prior.past_cut_offs(points) != 0).mean(0) > _FEW_CUT_OFF
+    if not is_cut_off.any():
+        return ()
+    names = ", ".join(np.array(posterior.problem.unknowns.names)[is_cut_off])
+    return (
+        f"The data set no limit on {names}, so the draws depend on a cut-off, at about {CUT_OFF:g} "
+        "times the estimate or the start. Fix it, or give a prior.",
+    )
+
+
+def _passed(particles: smc.Particles, method: str, random: np.random.Generator) -> Draws | None:
+    if effective_share(particles.log_weights) < _ENOUGH:
+        return None
+    log_weights, shape = pareto_smoothed(particles.log_weights)
+    if shape > LARGEST_SHAPE:
+        return None
+    chosen = particles.take(resampled(log_weights, random))
+    return Draws(chosen.points, chosen.expected, method, pareto_k=shape)
+
+
+def _drawn(
+    solver: _Budgeted, straight: Coordinates, count: int, random: np.random.Generator
+) -> Draws:
+    standard = smc.reference_draws(count, straight.size, random)
+    coordinates, particles = straight, solver.particles(straight, standard)
+    if draws := _passed(particles, "importance sampling", random):
+        return draws
+    bent = straight.following_ridges()
+    if len(bent.levels) > 1:
+        on_ridges = solver.particles(bent, standard)
+        if draws := _passed(on_ridges, "importance sampling along ridges", random):
+            return draws
+        # Following the ridges takes several solves a point, so it has to be clearly better.
+        gain = smc.next_temperature(on_ridges.log_weights)
+        if gain > 1.5 * smc.next_temperature(particles.log_weights):
+            coordinates, particles = bent, on_ridges
+    shape = pareto_smoothed(particles.log_weights).shape
+    evaluate = functools.partial(solver.particles, coordinates)
+    particles, is_complete = smc.tempered(
+        particles, evaluate, lambda: solver.solves_left > 0, random
+    )
+    if is_complete:
+        return Draws(particles.points, particles.expected, "sequential Monte Carlo", pareto_k=shape)
+    is_usable = np.isfinite(particles.log_density)
+    if is_usable.any():
+        particles = particles.take(np.resize(np.flatnonzero(is_usable), count))
+    doubt = (
+        "The draws of this fit fail their check against the posterior, and could not be corrected. "
+        "Its intervals, bands and probabilities may be too wide or too narrow. Give priors, free "
+        "fewer parameters, or sample the posterior with --sample, or fit.sample()."
+    )
+    return Draws(particles.points, particles.expected, "an approximation", (doubt,), shape)
+
+
+def checked_draws(
+    predictor: Predictor, mode: Search, count: int, seed: int, report: Report = lambda _: None
+) -> Draws:
+    """At least `count` draws about a `posterior_mode`."""
+    problem, random = predictor.problem, np.random.default_rng(seed)
+    count = 2 ** math.ceil(math.log2(max(count, _LEAST_COUNT)))
+    solver = _Budgeted(predictor, mode.posterior, _BUDGET * max(count / _USUAL_COUNT, 1), report)
+    # Many effects are drawn given their variances, which are then drawn by themselves.
+    is_apart = problem.is_variance & bool(len(problem.effects))
+    draws = _drawn(solver, Coordinates.straight(mode, ~is_apart), count, random)
+    if is_apart.any():
+        covariance = inverse(information_at(mode)[np.ix_(is_apart, is_apart)])
+        draws.points[:, is_apart] = random.multivariate_normal(
+            mode.point[is_apart], covariance, count
+        )
+    doubts = draws.doubts + cut_off_doubts(mode.posterior, draws.points)
+    if solver.unsolved_share > _FEW_UNSOLVED:
+        doubts += (
+            f"The model cannot be solved at {solver.unsolved_share:.0%} of the points near this fit, "
+            "so its draws leave those out. Give priors that keep the rates moderate.",
+        )
+    return draws._replace(doubts=doubts)

@@ -1,0 +1,85 @@
+"""Fit many places at once, each with one patch of a model, and let them share their strength."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmal.inference.linear_algebra import inverse
+from jaxmal.inference.predictor import Predictor, methods_for
+from jaxmal.inference.problem import Posterior
+from jaxmal.inference.search import Report, Search, Settings, begun, by_gauss_newton, minimised
+
+#: The rounds before each time that places are pooled, and the most that follow.
+_ROUNDS_BEFORE_POOLING, _MOST_ROUNDS = (5, 2), 25
+STAGES = len(_ROUNDS_BEFORE_POOLING) + 1
+#: A fit that is this close to its mode forecasts as the mode would.
+_CLOSE = 0.02
+#: How many places the usual prior counts for: that of the variances, and that of the season.
+_WEIGHT_OF_USUAL_VARIANCES, _WEIGHT_OF_NO_SEASON = 8, 3
+#: A count this many standard deviations from what the others predict is given less weight.
+_OUTLYING, _MOST_EXCESS = 2.5, 3.0
+
+
+def _with_outliers_discounted(search: Search) -> Search:
+    """Give each count the extra dispersion that makes it no outlier to the other counts."""
+    posterior, near = search.posterior, search.near
+    seen, is_fitted = posterior.data.seen, posterior.data.is_fitted
+    dispersion = posterior.noise(search.point)["dispersion"] + seen.excess
+    # The observed curvature, where it is larger, keeps a high count's residual in proportion.
+    ratio = (1 + dispersion * seen.value) / (1 + dispersion * near.expected)
+    weight = np.maximum(near.scores.weight * np.maximum(ratio, 1), 1e-12)
+    leverage = near.scores.weight * ((near.slopes @ inverse(near.information)) * near.slopes).sum(1)
+    unexplained = np.maximum(1 - leverage, 1e-9)
+    miss = near.scores.score / weight / unexplained
+    variance = 1 / (weight * unexplained) - seen.excess
+    excess = is_fitted * np.clip((miss / _OUTLYING) ** 2 - variance, 0, _MOST_EXCESS)
+    data = posterior.data._replace(seen=seen._replace(excess=excess))
+    return dataclasses.replace(search, posterior=dataclasses.replace(posterior, data=data))
+
+
+def _pooled(searches: list[Search], usual: Posterior) -> list[Search]:
+    """Each place comes to expect the others' season, and the variances that they have."""
+    problem, prior, count = usual.problem, usual.prior, len(searches)
+    noise = np.flatnonzero(problem.is_variance)
+    estimates = np.array([[*s.point[noise], *s.posterior.prior.sizes.logs] for s in searches])
+    errors = np.array([search.marginal.covariance.diagonal() for search in searches])
+    usual_means = np.append(prior.mean[noise], prior.sizes.means)
+    usual_variances = np.append(prior.deviations[noise], prior.sizes.deviations) ** 2
+    share = count / (count + _WEIGHT_OF_USUAL_VARIANCES)
+    means = share * estimates.mean(0) + (1 - share) * usual_means
+    spread = ((estimates - means) ** 2 + errors).mean(0)
+    deviations = np.sqrt(share * spread + (1 - share) * usual_variances)
+
+    is_seasonal = np.append(np.zeros(len(problem.unknowns), bool), problem.effects.is_seasonal)
+    seasons = sum(search.point[is_seasonal] for search in searches)
+
+    def informed(search: Search) -> Search:
+        prior = search.posterior.prior
+        mean, of_unknowns = prior.mean.copy(), prior.deviations.copy()
+        others = seasons - search.point[is_seasonal]
+        mean[is_seasonal] = others / (count - 1 + _WEIGHT_OF_NO_SEASON)
+        mean[noise], of_unknowns[noise] = means[: len(noise)], deviations[: len(noise)]
+        sizes = prior.sizes._replace(means=means[len(noise) :], deviations=deviations[len(noise) :])
+        prior = dataclasses.replace(prior, mean=mean, deviations=of_unknowns, sizes=sizes)
+        posterior = dataclasses.replace(search.posterior, prior=prior)
+        return dataclasses.replace(search, posterior=posterior)
+
+    return [informed(search) for search in searches]
+
+
+def fitted_together(posteriors: Sequence[Posterior], report: Report) -> list[Search]:
+    """A search for each, from the mean of its prior. `report` hears of each of the `STAGES`."""
+    problem = posteriors[0].problem
+    predictor = Predictor(problem, methods_for(problem)[0])
+    starts = [Search(each, each.prior.mean, group) for group, each in enumerate(posteriors)]
+    searches = begun(predictor, starts)
+    for rounds in _ROUNDS_BEFORE_POOLING:
+        searches = by_gauss_newton(predictor, searches, Settings(rounds, _CLOSE))
+        usable = [search for search in searches if np.isfinite(search.loss)]
+        for search in _pooled(usable, posteriors[0]) if usable else ():
+            searches[search.group] = _with_outliers_discounted(search)
+        report(1)
+    searches = minimised(searches, Settings(_MOST_ROUNDS, _CLOSE))
+    report(1)
+    return searches

@@ -1,0 +1,139 @@
+"""Give a model the places of a table, their people, and their level of cases."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxmal.core.declarations import declarations
+from jaxmal.core.model import Model
+from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.inference.observations import names_a_stratum
+from jaxmal.inference.rows import as_times, chosen_places
+
+#: Treated cases a head a year: the most that is believed, and what is assumed with no population.
+_MOST_INCIDENCE, ASSUMED_INCIDENCE = 2.5, 0.1
+_MOST_PEOPLE = 2e9
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(name or "all places" for name in names[:most]) + ", ..." * (len(names) > most)
+
+
+def matched(model: Model, incidence: np.ndarray) -> Mapping[str, np.ndarray]:
+    """By path, values with about `incidence` in each place; or none, if the model cannot say."""
+    transmission = model.abilities().transmission
+    return transmission.matching(incidence) if transmission and transmission.matching else {}
+
+
+def matched_paths(model: Model) -> list[str]:
+    return list(matched(model, np.ones(1)))
+
+
+def settled(model: Model, first: float) -> Model:
+    """For a model that starts at its steady state, a year before the data is enough to take up the season."""
+    start, end = model._clock.from_years(np.array([math.floor(12 * first) / 12 - 1, first + 1]))
+    return model.set(start=start, end=max(model.end, end))
+
+
+def _folded_places(table: pd.DataFrame) -> np.ndarray:
+    if "place" not in table:
+        return np.full(len(table), "")
+    return table["place"].fillna("").astype(str).str.casefold().to_numpy()
+
+
+def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
+    """By place of the tidy `rows`: the median of its ``population`` in `table`, or an assumed one."""
+    counts = rows[rows["tested"].isna()]
+    yearly = (counts["count"] + 0.5) / (counts["end"] - counts["start"])
+    by_place = yearly.groupby(counts["place"], sort=False)
+    # An outbreak has to fit too.
+    needed = np.maximum(by_place.mean() / _MOST_INCIDENCE, by_place.max() / (4 * _MOST_INCIDENCE))
+    assumed = np.maximum(by_place.mean() / ASSUMED_INCIDENCE, 2 * needed)
+    if "population" not in table:
+        return assumed
+    given = (
+        pd.to_numeric(table["population"], errors="coerce").groupby(_folded_places(table)).median()
+    )
+    given = pd.Series(given.reindex(assumed.index.str.casefold()).to_numpy(), assumed.index)
+    is_usable = (given >= needed) & (given < _MOST_PEOPLE)
+    if wrong := assumed.index[~is_usable].tolist():
+        warnings.warn(
+            f"The population is missing, or cannot hold the cases, for {some(wrong)}. One with "
+            f"{1000 * ASSUMED_INCIDENCE:g} cases per 1,000 a year is assumed. That hardly changes a "
+            "forecast, but it does change what a campaign would do.",
+            ResultWarning,
+            stacklevel=3,
+        )
+    return given.where(is_usable, assumed)
+
+
+def renamed(table: pd.DataFrame, only: str | Sequence[str] | Mapping[str, str]) -> pd.DataFrame:
+    """The places that `only` keeps, under their new names."""
+    if not only or "place" not in table:
+        return table
+    names = {old.casefold(): new for old, new in chosen_places(only).items()}
+    places = table["place"].astype(str).str.casefold().map(names)
+    return table.assign(place=places).dropna(subset="place")
+
+
+def for_places(model: Model, table: pd.DataFrame, rows: pd.DataFrame) -> Model:
+    """`model` with the table's places and people, and if it can say how, their level of cases.
+
+    `rows` are tidy, and in years.
+    """
+    places = [place for place in rows["place"].unique() if place]
+    can_take_places = len(model.patches) == 1 or model.abilities().transmission
+    if places and can_take_places and not any(names_a_stratum(model, place) for place in places):
+        model = model.set(patches=places)
+    counts = rows[rows["tested"].isna()]
+    patches = {patch.casefold(): patch for patch in model.patches}
+    if len(patches) == 1:
+        patches[""] = model.patches[0]
+    patch_of_row = counts["place"].str.casefold().map(patches)
+    is_one_for_one = bool(patches) and set(patch_of_row) == set(model.patches)
+    has_levels = (counts["start"] == counts["end"]).any()
+    if not is_one_for_one or has_levels or "population" not in declarations(type(model)):
+        return model
+    can_match = bool(matched_paths(model))
+    if "population" in table or (can_match and _has_its_default_people(model)):
+        people = populations(table, rows).rename(
+            dict(zip(counts["place"], patch_of_row, strict=True))
+        )
+        model = model.set(population=people)
+    if not can_match:
+        return model
+    yearly = (counts["count"].clip(lower=0) + 0.5) / (counts["end"] - counts["start"])
+    usual = np.exp(np.log(yearly).groupby(patch_of_row).mean())
+    last = float(model._clock.from_years(rows["end"].max()))
+    model = settled(model, rows["start"].min()).set(end=max(model.end, last))
+    return model.set(
+        matched(model, usual[list(model.patches)].to_numpy() / model.get("population"))
+    )
+
+
+def _has_its_default_people(model: Model) -> bool:
+    return bool(np.all(model.get("population") == np.max(type(model)().get("population"))))
+
+
+def monthly(model: Model, table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A covariate with a row for each month's number, and a column for each patch."""
+    if column not in table:
+        raise InputError(
+            f"The data have no column '{column}'. {suggest(column, map(str, table.columns))} "
+            f"Give read_cases covariates='{column}'."
+        )
+    if not {"start", "end"} <= {*table}:
+        raise InputError("A covariate needs data with dates, or with the columns start and end.")
+    values = pd.to_numeric(table[column], errors="coerce").to_numpy(float)
+    middles = sum(as_times(table[end], model._clock) for end in ("start", "end")) / 2
+    months = np.floor(12 * model._clock.years(middles)).astype(int)
+    by_place = pd.Series(values).groupby([months, _folded_places(table)]).mean().unstack()
+    if not by_place.std().max() > 0:
+        raise InputError(
+            f"The covariate '{column}' does not change through time, or holds no numbers."
+        )
+    overall = by_place.mean(axis=1)
+    return pd.DataFrame({p: by_place.get(p.casefold(), overall) for p in model.patches or [""]})

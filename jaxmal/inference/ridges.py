@@ -1,0 +1,96 @@
+"""Coordinates in which a posterior is nearly a standard normal, even along a curved ridge.
+
+Laplace's approximation has straight axes. A step along a loose one leaves a curved ridge, and the
+predictions then miss the data. So after that step, the tighter axes are moved to put the
+predictions back. Each move depends on looser axes alone. The map is therefore a shear, which
+keeps volumes, and densities need no Jacobian however well or badly a move has done.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmal.inference.curvature import information_at
+from jaxmal.inference.problem import Points
+from jaxmal.inference.search import Search
+
+Standard = Float[np.ndarray, "points axes"]
+Reader = Callable[[Points], Float[np.ndarray, "points rows"]]
+#: On the free scale, the widest that an axis is taken to be, and the widths that part the levels.
+_WIDEST, _LEVELS = 3.0, (0.2, 0.025)
+#: A move is done when it is this close, in standard deviations, or after so many solves.
+_CLOSE, _MOST_SOLVES = 0.2, 10
+_LONGEST_MOVE = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """Attributes:
+    mode: A search that has ended at the posterior's mode.
+    axes: One standard deviation along each, from the loosest to the tightest.
+    levels: Where each level of axes begins. With one level, the axes stay straight.
+    """
+
+    mode: Search
+    axes: Float[np.ndarray, "free axes"]
+    levels: tuple[int, ...] = (0,)
+
+    @classmethod
+    def straight(cls, mode: Search, is_drawn: Bool[np.ndarray, " free"]) -> "Coordinates":
+        values, vectors = np.linalg.eigh(information_at(mode)[np.ix_(is_drawn, is_drawn)])
+        widths = np.maximum(values, _WIDEST**-2) ** -0.5
+        return cls(mode, np.eye(len(is_drawn))[:, is_drawn] @ vectors * widths)
+
+    @property
+    def size(self) -> int:
+        return self.axes.shape[1]
+
+    def following_ridges(self) -> "Coordinates":
+        widths = np.linalg.norm(self.axes, axis=0)
+        firsts = {0, *(int((widths > width).sum()) for width in _LEVELS)} - {self.size}
+        return dataclasses.replace(self, levels=tuple(sorted(firsts)))
+
+    def points(self, standard: Standard, read: Reader) -> Points:
+        shifts = np.zeros_like(standard)
+        for first, last in itertools.pairwise([*self.levels, self.size]):
+            shifts[:, first:last] += standard[:, first:last]
+            if last < self.size:
+                shifts = self._back_on_the_ridge(shifts, last, read)
+        return self.mode.point + shifts @ self.axes.T
+
+    def _misses(self, shifts: Standard, first: int, read: Reader) -> Standard:
+        """How far the predictions place each axis from `first` on from the ridge."""
+        posterior, near = self.mode.posterior, self.mode.near
+        linked, steps = posterior.problem.likelihood.linked, shifts @ self.axes.T
+        points = self.mode.point + steps
+        with np.errstate(all="ignore"):
+            change = linked(posterior.expected(points, read(points))) - linked(near.expected)
+            unforeseen = (change - steps @ near.slopes.T) * near.scores.weight
+            return shifts[:, first:] + unforeseen @ (near.slopes @ self.axes[:, first:])
+
+    def _back_on_the_ridge(self, shifts: Standard, first: int, read: Reader) -> Standard:
+        """By secant steps on the axes from `first` on. Each point keeps the best that it reaches."""
+        best, misses = shifts.copy(), self._misses(shifts, first, read)
+        rates = np.ones(len(shifts))
+        for _ in range(_MOST_SOLVES):
+            distances = np.sqrt((misses**2).mean(1))
+            going = np.flatnonzero((distances > _CLOSE) & np.isfinite(distances))
+            if not going.size:
+                break
+            moves = -rates[going, None] * misses[going]
+            lengths = abs(moves @ self.axes[:, first:].T).max(1, keepdims=True)
+            moves /= np.maximum(lengths / _LONGEST_MOVE, 1)
+            tried = best[going] + np.pad(moves, ((0, 0), (first, 0)))
+            with np.errstate(all="ignore"):
+                new = self._misses(tried, first, read)
+                change = new - misses[going]
+                secant = (moves * change).sum(1) / (change**2).sum(1)
+                is_better = np.sqrt((new**2).mean(1)) < distances[going]
+            rates[going] = np.where(
+                is_better & (secant > 0), np.minimum(secant, 4 * rates[going]), rates[going] / 3
+            )
+            best[going[is_better]], misses[going[is_better]] = tried[is_better], new[is_better]
+        return best

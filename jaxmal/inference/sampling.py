@@ -1,0 +1,101 @@
+"""Sample a fit's exact posterior, and hand draws to ArviZ."""
+
+import dataclasses
+
+import numpy as np
+import xarray as xr
+
+from jaxmal.inference import nuts
+from jaxmal.inference.conclusion import Findings
+from jaxmal.inference.curvature import information_at
+from jaxmal.inference.draws import Draws, cut_off_doubts
+from jaxmal.inference.estimates import estimates_table, interval_of
+from jaxmal.inference.linear_algebra import inverse
+from jaxmal.inference.problem import Points, Square
+from jaxmal.inference.search import Search, solved
+from jaxmal.progress import progress_bar
+
+
+def _first_metric(findings: Findings) -> Square:
+    """The curvature's covariance, moved towards that of the checked draws where they are enough."""
+    points = findings.draws.points
+    information = information_at(findings.mode) + np.eye(findings.problem.size) / 9
+    trust = len(points) / (len(points) + 20 * findings.problem.size)
+    return trust * np.atleast_2d(np.cov(points.T)) + (1 - trust) * inverse(information)
+
+
+def _centre(findings: Findings, points: Points, log_densities: np.ndarray) -> Search:
+    """The medians; or the nearest good draw, where the medians lie off a ridge of the posterior."""
+    median = np.median(points, axis=0)
+    (centre,) = solved(findings.predictor, [findings.mode.at(median)])
+    if -centre.loss >= np.median(log_densities):
+        return centre
+    good = points[log_densities >= np.median(log_densities)]
+    distances = (((good - median) / np.maximum(points.std(0), 1e-300)) ** 2).sum(1)
+    return solved(findings.predictor, [findings.mode.at(good[distances.argmin()])])[0]
+
+
+def sampled(
+    findings: Findings, chains: int, draws: int, seed: int, progress: bool | None
+) -> tuple[Findings, nuts.Sample]:
+    """`findings` with the estimates and draws of NUTS, whose chains start from the checked draws."""
+    nuts.check_sampling(chains, draws)
+    problem, posterior, unknowns = (
+        findings.problem,
+        findings.mode.posterior,
+        findings.problem.unknowns,
+    )
+    random = np.random.default_rng(seed)
+    firsts = random.choice(findings.draws.points, chains)
+    starts = solved(findings.predictor, [findings.mode.at(point) for point in firsts])
+    with progress_bar(nuts.blocks_in(draws), "blocks", progress) as report:
+        drawn = nuts.sample(starts, _first_metric(findings), draws, seed, report)
+    points = drawn.points.reshape(-1, problem.size)
+    expected = posterior.expected(points, findings.predictor.checked_readings(points)[0])
+    measured = nuts.diagnostics(drawn.points)
+    names = [*unknowns.names, *["a season, a drift or a covariate"] * len(problem.effects)]
+    doubts = nuts.doubts_of(drawn, measured, names) + cut_off_doubts(posterior, points)
+
+    centre, values = _centre(findings, points, drawn.log_density.ravel()), unknowns.natural(points)
+    intervals = np.transpose(list(map(interval_of, values.T, unknowns.ends.T)))
+    estimates = estimates_table(problem, centre.point, intervals, points)
+    for name, column in measured._asdict().items():
+        estimates.loc[list(unknowns.names), name] = column[: len(unknowns)]
+    order = random.permutation(len(points))
+    shuffled = Draws(points[order], expected[order], "NUTS", doubts, order=order)
+    changes = {"estimate": centre, "estimates": estimates, "draws": shuffled, "seed": seed}
+    return dataclasses.replace(findings, **changes), drawn
+
+
+def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> xr.DataTree:
+    """The groups of ArviZ's schema. Draws that are not from NUTS make one chain."""
+    posterior, problem, draws = findings.mode.posterior, findings.problem, findings.draws
+    in_order = slice(None) if draws.order is None else np.argsort(draws.order)
+    points, expected = draws.points[in_order], draws.expected[in_order]
+    chains = 1 if drawn is None else len(drawn.points)
+    rows = np.flatnonzero(posterior.data.is_fitted)
+    labels = {"chain": np.arange(chains), "draw": np.arange(len(points) // chains)}
+
+    def group(variables: dict[str, np.ndarray], *axes: str) -> xr.Dataset:
+        shaped = {
+            name: (("chain", "draw", *axes), values.reshape(chains, -1, *values.shape[1:]))
+            for name, values in variables.items()
+        }
+        return xr.Dataset(shaped, labels | dict.fromkeys(axes, rows))
+
+    likelihood, data, noise = problem.likelihood, posterior.data, posterior.noise(points)
+    values = problem.unknowns.natural(points)
+    densities = np.asarray(likelihood.log_densities(data, expected, noise))
+    groups = {
+        "posterior": group(dict(zip(problem.unknowns.names, values.T, strict=True))),
+        "log_likelihood": group({"count": densities[:, rows]}, "row"),
+        "observed_data": xr.Dataset({"count": ("row", data.seen.value[rows])}, {"row": rows}),
+    }
+    if all(each.family.can_draw for each in likelihood.groups):
+        predicted = likelihood.draw(np.random.default_rng(findings.seed), data, expected, noise)
+        groups["posterior_predictive"] = group({"count": predicted[:, rows]}, "row")
+    if drawn is not None:
+        statistics = drawn.is_divergent, drawn.log_density, drawn.energy, drawn.steps
+        names = "diverging", "lp", "energy", "n_steps"
+        groups["sample_stats"] = group(dict(zip(names, map(np.ravel, statistics), strict=True)))
+    return xr.DataTree.from_dict(groups)
