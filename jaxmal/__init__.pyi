@@ -14,6 +14,8 @@ from .analysis.sweep import sweep as sweep
 from .analysis.threshold import elimination_score as elimination_score
 from .analysis.threshold import threshold as threshold
 from .core.abilities import Abilities as Abilities
+from .core.abilities import Equilibrium as Equilibrium
+from .core.abilities import Stiff as Stiff
 from .core.abilities import Transmission as Transmission
 from .core.declarations import parameter as parameter
 from .core.declarations import setting as setting
@@ -22,6 +24,7 @@ from .core.events import Transfer as Transfer
 from .core.events import Trigger as Trigger
 from .core.flows import Flow as Flow
 from .core.flows import Lag as Lag
+from .core.interventions import Intervention as Intervention
 from .core.model import Model as Model
 from .core.outcomes import Incidence as Incidence
 from .core.outcomes import Level as Level

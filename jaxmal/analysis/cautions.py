@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxmal.batches.cards import warn_of_unused_card
-from jaxmal.batches.sharing import onset, reach
+from jaxmal.batches.sharing import onset
 from jaxmal.core.checksums import checksum
-from jaxmal.core.declarations import Parameter, declarations, parameters_of
+from jaxmal.core.declarations import Parameter, declarations, parameters_of, settings_of
+from jaxmal.core.derived import abilities_of
 from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of, resolve
 from jaxmal.errors import ResultWarning
+from jaxmal.tracing.reach import reach
 
 
 def caution(model: Model, varied: Mapping[str, float], last: float) -> None:
@@ -38,7 +40,7 @@ def warn_if_idle(model: Model, varied: Collection[str], is_steady: bool = False)
     defaults: dict[str, Any] = {
         each.name: each.default_factory for each in dataclasses.fields(model)
     }
-    idle, declared = model._idle(varied, is_steady), declarations(type(model))
+    idle, declared = abilities_of(model).idle(varied, is_steady), declarations(type(model))
 
     def is_given(path: str) -> bool:
         value, default = getattr(model, declared[path].name), defaults[declared[path].name]()
@@ -50,7 +52,8 @@ def warn_if_idle(model: Model, varied: Collection[str], is_steady: bool = False)
 
 def warn_if_off(model: Model, paths: Collection[str]) -> None:
     """Of `paths` that describe an intervention which is off, unless they say themselves that it is."""
-    for each in (model._interventions() or ()) if paths else ():
+    interventions = abilities_of(model).interventions
+    for each in interventions() if interventions and paths else ():
         if not np.any(each.size) and not any(path.startswith(each.needs) for path in paths):
             named = [path for path in paths if path.startswith(each.terms)]
             _cannot_reach(
@@ -77,7 +80,8 @@ def _too_late(model: Model, varied: Mapping[str, float], last: float) -> str:
         paths.append(campaign.coverage)
     for path in paths:
         if last <= (first := _acts_from(model, path)) < np.inf:
-            settings = "window.start, window.end and end" if hasattr(model, "window_end") else "end"
+            ending = [each.path for each in settings_of(model) if model.get(each.path) == last]
+            settings = " and ".join(dict.fromkeys([*ending, "end"]))
             return (
                 f"{path} first acts in {first:g}, but this result ends in {last:g}, so it has no "
                 f"effect on it. Move {settings} to after that."

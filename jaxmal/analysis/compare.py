@@ -5,21 +5,26 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
+from jaxmal.analysis.decision import fitted_draws
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.simulate import simulate
 from jaxmal.analysis.summaries import by_patch
 from jaxmal.analysis.timeline import cases_of
+from jaxmal.analysis.trajectories import over_draws
 from jaxmal.analysis.wording import amount, moment, period
 from jaxmal.batches.points import listed_times
 from jaxmal.core.derived import people_by_patch
 from jaxmal.core.model import Model
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.solve import saved_times
-from jaxmal.engine.system import outline
+from jaxmal.engine.readouts import ByPatch
+from jaxmal.engine.solve import saved_times, solve_surely
 from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.tracing.outline import outline
 
 
 def _shared_times(baseline: Model, scenario: Model, times: Any) -> list[float]:
@@ -54,6 +59,50 @@ def _check_alike(baseline: Model, scenario: Model, counter: str) -> None:
         warnings.warn(said.format(*people), ResultWarning, stacklevel=3)
 
 
+def _drawn_cases(
+    baseline: Model, scenario: Model, times: list[float], counter: str
+) -> Float[np.ndarray, "2 draws patches"] | None:
+    """The cases of both at each draw, if either is fitted. Draws of one fit are paired."""
+    tables = [fitted_draws(model)[1:] for model in (baseline, scenario)]
+    if all(table.empty for table in tables):
+        return None
+    fits = [model._study.fitted for model in (baseline, scenario)]
+    if not (fits[0] and fits[1] and fits[0].draws == fits[1].draws):
+        warnings.warn(
+            "The baseline and the scenario do not come from one fit, so their uncertainties count as "
+            "independent, and the interval is wide. Make the scenario by changing the fitted baseline.",
+            ResultWarning,
+            stacklevel=3,
+        )
+        tables[1] = tables[1][::-1]
+    count = min(len(table) for table in tables if not table.empty)
+    readout, totals = ByPatch((times[0], times[-1]), (counter,), ()), []
+    for model, table in zip((baseline, scenario), tables, strict=True):
+        if table.empty:
+            counts = solve_surely(model, readout)[counter][None]
+        else:
+            counts = over_draws(model, readout, table[:count])[counter]
+        by_patch = counts[:, 1].reshape(len(counts), -1)
+        order = [model.patches.index(patch) for patch in scenario.patches] or [0]
+        totals.append(np.broadcast_to(by_patch[:, order], (count, len(order))))
+    return np.array(totals)
+
+
+def _averted(cases: np.ndarray, drawn: np.ndarray | None) -> dict[str, np.ndarray]:
+    """From the baseline's and the scenario's cases, and from the same at each draw."""
+
+    def effects(before: np.ndarray, after: np.ndarray) -> dict[str, np.ndarray]:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.where(before > 0, (before - after) / before, np.nan)
+        return {"cases_averted": before - after, "share_averted": share}
+
+    columns = {"baseline_cases": cases[0], "scenario_cases": cases[1], **effects(*cases)}
+    for name, values in ({} if drawn is None else effects(*drawn)).items():
+        ends = pd.DataFrame(values).quantile([0.025, 0.975]).to_numpy()
+        columns[f"{name}_lower"], columns[f"{name}_upper"] = ends.reshape(2, *values.shape[1:])
+    return columns
+
+
 def compare(
     baseline: Model, scenario: Model, times: Any = None, *, series: str | None = None
 ) -> xr.Dataset:
@@ -69,13 +118,15 @@ def compare(
     Returns:
         By patch, ``baseline_cases``, ``scenario_cases``, ``cases_averted`` and ``share_averted``;
         the last two are negative where the scenario adds cases. By run, time and patch, the
-        ``cases`` since the time before, the ``population`` and any ``prevalence``.
+        ``cases`` since the time before, the ``population`` and any ``prevalence``. A fitted
+        scenario adds ``cases_averted_lower`` and ``cases_averted_upper``, a 95% interval from the
+        fit's draws, and the same for the share. The table ``"total"`` has all patches together.
     """
     baseline, scenario = prepare(baseline), prepare(scenario)
     counted = cases_of(scenario, series)
     _check_alike(baseline, scenario, counter := counted.get("cases", ""))
     shared = _shared_times(baseline, scenario, times)
-    runs = [simulate(model, shared) for model in (baseline, scenario)]
+    runs = [simulate(model, shared, bands=False) for model in (baseline, scenario)]
     patches = np.array(scenario.patches or ["all"], dtype=object)
 
     def both(name: str) -> xr.DataArray:
@@ -92,18 +143,16 @@ def compare(
         result["prevalence"] = both("prevalence")
     # The first row holds what was counted before the first time.
     result["cases"][:, 0] = 0
-    before, after = result["cases"].sum("time").values
-    with np.errstate(divide="ignore", invalid="ignore"):
-        totals = {
-            "baseline_cases": before,
-            "scenario_cases": after,
-            "cases_averted": before - after,
-        }
-        share = np.where(before > 0, (before - after) / before, np.nan)
-    result = result.assign(
-        {k: ("patch", v, {"units": counted["called"]}) for k, v in totals.items()}
+    cases, drawn = (
+        result["cases"].sum("time").values,
+        _drawn_cases(baseline, scenario, shared, counter),
     )
-    result["share_averted"] = "patch", share, {"units": "proportion"}
+    in_all = _averted(cases.sum(-1), None if drawn is None else drawn.sum(-1))
+    for name, values in _averted(cases, drawn).items():
+        units = "proportion" if name.startswith("share") else counted["called"]
+        result[name] = "patch", values, {"units": units}
+        result[f"total.{name}"] = (), in_all[name], {"units": units, "table": "total"}
+    result = result.assign_coords(counted_from=shared[0], counted_to=shared[-1])
     was, now = (json.loads(run.attrs["interventions"]) for run in runs)
     dropped = {
         f"{k}, baseline only": v
@@ -122,9 +171,15 @@ def headline(result: xr.Dataset) -> str:
     """A comparison in a sentence or two."""
     cases = result["cases"].sum("patch").values
     before, after = cases.sum(1)
+    interval = ""
+    if "total.cases_averted_lower" in result:
+        ends = np.array([result[f"total.cases_averted_{end}"] for end in ("lower", "upper")])
+        lower, upper = np.sort(ends if after <= before else -ends)
+        interval = f" (95% interval {amount(lower)} to {amount(upper)})"
     said = (
         f"{period(result)}, the scenario {'averts' if after <= before else 'adds'} "
-        f"{amount(abs(before - after))} {result.attrs['called']}, against the baseline's {amount(before)}."
+        f"{amount(abs(before - after))} {result.attrs['called']}{interval}, against "
+        f"the baseline's {amount(before)}."
     )
     # A share of all the years would mostly count those that the two runs have in common.
     differ = np.flatnonzero(~np.isclose(cases[0], cases[1], rtol=1e-3))

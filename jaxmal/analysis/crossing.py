@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmal.analysis.root_finder import LEAST_PROBES, first_crossing
-from jaxmal.batches.sharing import Reach, intervals_before
+from jaxmal.batches.sharing import intervals_before
 from jaxmal.core.model import Model
 from jaxmal.engine.check import FAILED, INVALID, OK, WHOLE, Resume, solve_checked
 from jaxmal.engine.masking import nan_unless
@@ -19,6 +19,7 @@ from jaxmal.engine.methods import Method
 from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.refining import Task, refined
+from jaxmal.tracing.reach import Reach
 
 FOUND, ALREADY_MET, UNREACHABLE = OK, 3, 4
 STATUS_NAMES = ("found", "failed", "invalid", "already_met", "unreachable")

@@ -15,7 +15,9 @@ from jaxmal.analysis.cautions import warn_if_idle
 from jaxmal.analysis.labels import in_order, provenance, series_attributes, warn_of_failures
 from jaxmal.batches.points import LABEL, Points
 from jaxmal.batches.retries import Execution, Readings, map_points
-from jaxmal.core.derived import axes_of
+from jaxmal.core.abilities import Equilibrium
+from jaxmal.core.declarations import declarations
+from jaxmal.core.derived import abilities_of, axes_of
 from jaxmal.core.editing import essentials, is_valid
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
@@ -28,15 +30,16 @@ from jaxmal.errors import InputError, ResultWarning
 
 def has_equilibrium(model: Model) -> bool:
     """Whether it gives one in closed form."""
-    return hasattr(model, "equilibrium")
+    return abilities_of(model).equilibrium is not None
 
 
-def with_equilibrium(model: Model) -> Any:
-    if not has_equilibrium(model):
+def closed_form(model: Model) -> Equilibrium:
+    if (equilibrium := abilities_of(model).equilibrium) is None:
         raise InputError(
-            f"The model '{model.name}' has no equilibrium in closed form. Simulate it instead."
+            f"The model '{model.name}' has no equilibrium in closed form. Simulate it instead, or "
+            "declare one in abilities()."
         )
-    return essentials(model)
+    return equilibrium
 
 
 def _if_valid(function: Any, method: Method, model: Model, extra: Array) -> tuple[Array, Array]:
@@ -59,7 +62,7 @@ def at_points(
 
 
 def _flat_equilibrium(_method: Method, model: Any, _: Array) -> tuple[Array, Array]:
-    values = jnp.concatenate([jnp.ravel(each) for each in model.equilibrium().values()])
+    values = jnp.concatenate([jnp.ravel(each) for each in closed_form(model).by_age().values()])
     return values, jnp.where(jnp.isfinite(values).all(), OK, FAILED)
 
 
@@ -95,13 +98,13 @@ def equilibrium(
 ) -> xr.Dataset:
     """The steady state by age band, at the model's values or over a grid or table as in `sweep`.
 
-    ``model.equilibrium()`` is the pure function behind it. A model with none gets its `steady_state`,
+    The ability `Equilibrium` is the pure function behind it. A model with none gets its `steady_state`,
     by its own strata. Points that break a constraint, or have no such state, hold NaN.
     """
     model = prepare(model)
     if not has_equilibrium(model):
         return _steady_states(model, Points.of(model, vary, points))
-    plain, where = with_equilibrium(model), Points.of(model, vary, points)
+    plain, where = essentials(model), Points.of(model, vary, points)
     warn_if_idle(model, where.paths, is_steady=True)
     read, status = at_points(model, where, _flat_equilibrium, np.zeros(where.count))
     failed = int((status != OK).sum())
@@ -115,7 +118,8 @@ def equilibrium(
         )
         used += size
     # The two values that every table of equilibria is looked up by.
-    given = {path: model.get(path) for path in ("eir", "treated") if path not in where.paths}
+    held = [path for path in ("eir", "treated") if path in declarations(type(model))]
+    given = {path: model.get(path) for path in held if path not in where.paths}
     coordinates = {
         **where.coordinates(),
         **given,
@@ -132,5 +136,7 @@ def equilibrium(
 
 def _shapes(model: Any) -> list[tuple[str, tuple[int, ...]]]:
     """In the model's own order, which a PyTree would sort away."""
-    parts = jax.eval_shape(lambda model: [{k: v} for k, v in model.equilibrium().items()], model)
+    parts = jax.eval_shape(
+        lambda model: [{k: v} for k, v in closed_form(model).by_age().items()], model
+    )
     return [(name, value.shape) for part in parts for name, value in part.items()]

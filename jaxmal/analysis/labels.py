@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from jaxmal.analysis.wording import names_of
-from jaxmal.core.derived import outcome_period
+from jaxmal.core.derived import declared_outcome, outcome_period
 from jaxmal.core.model import Model
 from jaxmal.core.scenario_text import to_toml
 from jaxmal.dates import YEARS, Clock
-from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, ResultWarning
+from jaxmal.tracing.outline import outline
 from jaxmal.version import __version__
 
 RESULT_FORMAT = 1
@@ -74,9 +74,8 @@ def as_dataset(result: Any) -> xr.Dataset:
 
 
 def outcome_attributes(model: Model, name: str) -> dict[str, Any]:
-    stem, outcome = next(
-        pair for pair in model.outcomes().items() if f"{name}.".startswith(f"{pair[0]}.")
-    )
+    stem = next(stem for stem in model._outcomes() if f"{name}.".startswith(f"{stem}."))
+    outcome = declared_outcome(model, name)
     level = {} if outcome.elimination is None else {"elimination": outcome.elimination}
     return {"units": outcome.unit, "outcome": stem, "period": outcome_period(model, name), **level}
 

@@ -1,6 +1,5 @@
 """Stochastic replicates, their prediction bands, and the probability of elimination."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,31 +13,32 @@ from scipy import stats
 
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.decision import fitted_draws
+from jaxmal.analysis.elimination import by_outcome, infected_compartments, through_time
 from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.leap import euler, longest_leap
 from jaxmal.analysis.simulate import labelled_run
+from jaxmal.analysis.sweep import chosen_outcomes
 from jaxmal.analysis.threshold import continuous, search_interval
+from jaxmal.analysis.trajectories import MOST_NUMBERS, unflattened
 from jaxmal.batches.points import listed_times
 from jaxmal.batches.retries import Execution, map_points
 from jaxmal.core.declarations import parameters_of
-from jaxmal.core.derived import declared_outcome, last_read, people_by_patch, state_size
+from jaxmal.core.derived import initial_states, last_read, state_size
 from jaxmal.core.editing import in_float64, single_value
 from jaxmal.core.model import Model
 from jaxmal.core.paths import find_declared, resolve, resolve_distinct
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.dates import dated
-from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import INVALID, OK
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.mesh import distinct_times
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes, Trajectory
-from jaxmal.engine.solve import saved_times, solve_surely, solve_trajectory, trajectory_readout
+from jaxmal.engine.solve import saved_times, trajectory_readout
 from jaxmal.engine.stochastic import replicate
 from jaxmal.errors import InputError, SolveError, check_replicates
 from jaxmal.progress import progress_bar
-
-_MOST_NUMBERS = 200_000_000
-_REFINEMENTS = (4, 8, 16, 32, 64, 128, 256)
 
 
 def _intervals(model: Model, draw: bool | Mapping[str, Any]) -> dict[str, tuple[float, float]]:
@@ -72,10 +72,6 @@ def _draws(
     return values
 
 
-def _euler(model: Model, refinement: int) -> Method:
-    return dataclasses.replace(next(ladder(model)), refinement=refinement)
-
-
 def _random_run(
     run: Partial, method: Method, model: Model, numbers: Float[Array, "2"]
 ) -> tuple[Array, Array]:
@@ -85,26 +81,14 @@ def _random_run(
     return ravel_pytree(values)[0], status
 
 
-def _fine_enough(
-    model: Model, trajectory: Trajectory, run: Partial, bias: float
-) -> tuple[int, float, dict[str, np.ndarray]]:
-    """The fewest steps at which a large population would follow the ODE within `bias`."""
-    exact = solve_trajectory(model, trajectory)
-    exact[""] = solve_surely(model, Outcomes(tuple(model.outcome_names())))["values"]
-    for refinement in _REFINEMENTS:
-        method = _euler(model, refinement)
-        mean, status = jax.device_get(compiled(Partial(run, (method,)), model, method)())
-        # Series are judged by their peak, and outcomes each by itself.
-        peaks = {k: np.abs(v).max(0) if k else np.abs(v) for k, v in exact.items()}
-        with np.errstate(invalid="ignore"):
-            worst = max(
-                float(np.max(np.abs(mean[k] - exact[k]) / (peaks[k] + 1e-6))) for k in exact
-            )
-        if status == OK and worst <= bias:
-            return refinement, worst, mean
-    raise SolveError(
-        f"No step is short enough to keep the mean within {bias:.1%} of the ODE. Raise bias."
-    )
+def _check_whole_people(model: Model) -> None:
+    states = initial_states(model)
+    people = np.array([states[name] for name in model.compartments])
+    if people.sum() < 2 and not np.allclose(people, people.round()):
+        raise InputError(
+            "A stochastic run counts whole people, and this model starts with fractions of one. "
+            "Give compartments as numbers of people, and not as proportions."
+        )
 
 
 def simulate_stochastic(
@@ -116,6 +100,8 @@ def simulate_stochastic(
     since: float | None = None,
     draw: bool | Mapping[str, tuple[float, float]] = False,
     bias: float = 0.02,
+    outcomes: str | Sequence[str] | None = None,
+    infected: str | Sequence[str] = (),
     chunk_size: int | None = None,
     devices: Sequence[Any] | int | None = None,
     progress: bool | None = None,
@@ -130,19 +116,23 @@ def simulate_stochastic(
         since: When chance begins; by default the start. Until then a run follows the ODE.
         draw: Draw parameters for each run: True for a fit's draws and the model's intervals,
             or 95% intervals by path.
-        bias: How far the mean in a large population may be from the ODE. It sets the step.
+        bias: The relative error allowed in the mean, and in the variance of stays. It sets the step.
+        outcomes: Which to keep, as in `sweep`.
+        infected: The compartments that are empty where a place is clear. By default they are the
+            model's; and if it names none, a place is clear after a year with no case.
         chunk_size: As in `sweep`, like `devices` and `progress`.
 
     Returns:
-        The trajectory by ``replicate``; ``outcomes`` by replicate and outcome; their
-        ``elimination_probability`` with a 95% interval for its sampling error; and what was drawn.
+        The trajectory by ``replicate``; ``outcome_value`` by replicate and outcome; their
+        ``elimination_probability`` with a 95% interval for its sampling error; by time, the chance
+        that each patch is ``clear`` and that they are ``all_clear`` at once; and what was drawn.
     """
     check_replicates(replicates)
     model = prepare(model)
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**32:
         raise InputError(f"seed is {seed}. Give a whole number from 0 to {2**32 - 1}.")
     since = model.start if since is None else float(dated(since, model._clock))
-    names = tuple(model.outcome_names())
+    names = chosen_outcomes(model, outcomes)
     asked = saved_times(model, listed_times(model, times))
     kept = distinct_times(np.concatenate([asked, Outcomes(names).saved_times(model)]))
     caution(model, {}, last_read(model, names))
@@ -150,19 +140,18 @@ def simulate_stochastic(
         raise InputError(
             f"since is {since:g}. Give a time from {model.start:g} to before {kept[-1]:g}."
         )
-    if replicates * len(kept) * state_size(model) > _MOST_NUMBERS:
+    if replicates * len(kept) * state_size(model) > MOST_NUMBERS:
         raise InputError(
-            f"These runs would hold over {_MOST_NUMBERS:,} numbers. Use fewer replicates or times."
+            f"These runs would hold over {MOST_NUMBERS:,} numbers. Use fewer replicates or times."
         )
-    if people_by_patch(model).sum() < 2:
-        raise InputError(
-            "A stochastic run counts whole people, and this model starts with fewer than 2. "
-            "Give compartments as numbers of people, and not as proportions."
-        )
+    if not 0 < bias < 1:
+        raise InputError(f"bias is {bias}. Give a proportion, such as 0.02.")
+    _check_whole_people(model)
+    infected = infected_compartments(model, infected)
     plain = in_float64(model).set({"solver.method": "fixed"})
     trajectory = trajectory_readout(plain, distinct_times(np.append(kept, since)))
-    run = Partial(replicate, (trajectory, since))
-    refinement, reached, like = _fine_enough(plain, trajectory, run, bias)
+    run = Partial(replicate, (trajectory, Outcomes(names), since))
+    leap = longest_leap(plain, trajectory, Outcomes(names), since, run, bias)
 
     intervals = _intervals(model, draw)
     joint = fitted_draws(model)[1:] if draw is True else pd.DataFrame()
@@ -180,7 +169,7 @@ def simulate_stochastic(
         order = np.random.default_rng(seed).permutation(len(joint))
         drawn = np.hstack([drawn, joint.to_numpy()[np.resize(order, replicates)]])
     columns = np.column_stack([drawn, np.full(replicates, seed), np.arange(replicates)])
-    methods = (_euler(plain, refinement * factor) for factor in (1, 4, 16))
+    methods = (euler(plain, leap.refinement * factor) for factor in (1, 4, 16))
     with progress_bar(replicates, "runs", progress) as report:
         read, status = map_points(
             Partial(_random_run, (run,)),
@@ -198,21 +187,26 @@ def simulate_stochastic(
         raise SolveError(
             f"{failed} of {replicates} runs met a negative rate, or one too high for any step."
         )
-    pieces = np.split(read, np.cumsum([like[name].size for name in sorted(like)])[:-1], axis=1)
-    values = {k: v.reshape(-1, *like[k].shape) for k, v in zip(sorted(like), pieces, strict=True)}
-    result = _labelled(
-        model, Trajectory(asked, trajectory.counted), _at_times(asked, trajectory, values)
-    )
+    values = unflattened(read, {name: each.shape for name, each in leap.mean.items()})
+    values = _at_times(asked, trajectory, values)
+    of_outcomes = values.pop("")
+    result = labelled_run(model, Trajectory(asked, trajectory.counted), values, ("replicate",))
+    result = result.assign_coords(replicate=np.arange(replicates), outcome=np.array(names, object))
+    result["outcome_value"] = ("replicate", "outcome"), of_outcomes, {"table": "outcomes"}
+    result = result.assign(by_outcome(model, result) | through_time(model, result, infected))
     if paths:
         result["drawn"] = xr.DataArray(
             drawn,
             {"replicate": result["replicate"], "parameter": np.array(paths, object)},
             attrs={"table": "drawn"},
         )
-    steps = refinement * model.solver_steps_per_year
-    return result.assign_attrs(
-        provenance(model, "replicates", seed=seed, since=since, steps_per_year=steps, bias=reached)
-    )
+    attributes = {
+        "seed": seed,
+        "since": since,
+        "steps_per_year": leap.refinement * model.solver_steps_per_year,
+        "bias": max(leap.mean_error, leap.variance_error / 2),
+    }
+    return result.assign_attrs(provenance(model, "replicates", **attributes))
 
 
 def _at_times(
@@ -229,20 +223,3 @@ def _at_times(
 
     # The outcomes, which have no name here, have no time axis.
     return {name: thinned(name, value) if name else value for name, value in values.items()}
-
-
-def _labelled(model: Model, trajectory: Trajectory, values: dict[str, np.ndarray]) -> xr.Dataset:
-    outcomes, names = values.pop(""), model.outcome_names()
-    result = labelled_run(model, trajectory, values, ("replicate",))
-    result = result.assign_coords(
-        replicate=np.arange(len(outcomes)), outcome=np.array(names, object)
-    )
-    result["outcome_value"] = ("replicate", "outcome"), outcomes, {"table": "outcomes"}
-    chances = np.full((3, len(names)), np.nan)
-    for column, name in enumerate(names):
-        if (level := declared_outcome(model, name).elimination) is not None:
-            test = stats.binomtest(int((outcomes[:, column] < level).sum()), len(outcomes))
-            chances[:, column] = test.statistic, *test.proportion_ci(method="wilson")
-    for suffix, row in zip(("", "_lower", "_upper"), chances, strict=True):
-        result[f"elimination_probability{suffix}"] = "outcome", row, {"table": "elimination"}
-    return result

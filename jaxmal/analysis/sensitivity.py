@@ -18,14 +18,14 @@ from jaxmal.core.declarations import parameters_of
 from jaxmal.core.derived import last_read, one_outcome, outcome_meaning
 from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, scalar_paths
-from jaxmal.engine.backends.kernel import Partial, compiled
+from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import unsolved
 from jaxmal.engine.derivatives import differentiate
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.reading import variation_of_leaves
 from jaxmal.engine.readouts import Outcomes, Series
-from jaxmal.engine.solve import trajectory_readout
+from jaxmal.engine.solve import by_methods_in_turn, trajectory_readout
 from jaxmal.errors import InputError
 
 
@@ -72,11 +72,11 @@ def _labelled(
     return xr.Dataset(variables, {"parameter": np.array([e[0] for e in elements], dtype=object)})
 
 
-def gradient(name: str, method: Method, model: Model) -> tuple[Array, Array, Array]:
-    """An outcome, its fault, and its derivatives by all the model's numbers as one vector."""
+def gradient(name: str, method: Method, model: Model) -> tuple[tuple[Array, Array], Array]:
+    """An outcome, with its derivatives by all the model's numbers as one vector; and its fault."""
     variation = variation_of_leaves(model, range(len(jax.tree.leaves(model))))
     found = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
-    return found.values[0], found.fault, found.checked
+    return (found.values_or_nan[0], found.checked), found.fault
 
 
 def _shaped_like(model: Model, numbers: Float[np.ndarray, " numbers"]) -> Model:
@@ -89,17 +89,12 @@ def _slopes(
     model: Model, name: str, elements: list[tuple[str, Address, int]]
 ) -> tuple[float, Float[np.ndarray, " numbers"]]:
     """Each derivative is from the first method that vouches for it."""
-    value, slopes = np.nan, np.full(len(elements), np.nan)
-    for method in gradient_methods(model):
-        kernel = compiled(Partial(gradient, (name, method)), model, method)
-        found, fault, numbers = jax.device_get(kernel())
-        derivatives = _shaped_like(model, numbers)
-        value = value if fault else float(found)
-        slopes = np.where(np.isnan(slopes), _pick(derivatives, elements), slopes)
-        if not np.isnan(slopes).any():
-            break
-    if np.isnan(value):
-        raise unsolved(model.solver_tolerance, fault)
+    count = sum(map(np.size, jax.tree.leaves(model)))
+    positions = _pick(_shaped_like(model, np.arange(count)), elements)
+    wanted = np.append(True, np.isin(np.arange(count), positions))
+    task = Partial(gradient, (name,))
+    value, derivatives = by_methods_in_turn(task, model, gradient_methods(model), wanted)
+    value, slopes = float(value), derivatives[positions]
     warn_of_derivatives(model, [path for path, _, _ in elements], slopes[None])
     return value, slopes
 

@@ -3,18 +3,31 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxmal.analysis.cautions import caution
-from jaxmal.analysis.labels import in_order, provenance, series_attributes, time_coordinates
+from jaxmal.analysis.decision import fitted_draws
+from jaxmal.analysis.labels import (
+    in_order,
+    provenance,
+    series_attributes,
+    time_coordinates,
+    warn_of_failures,
+)
 from jaxmal.analysis.timeline import cases_of, timeline
-from jaxmal.batches.points import listed_times
+from jaxmal.analysis.trajectories import over_draws, solve_points
+from jaxmal.batches.names import status_names
+from jaxmal.batches.points import Points, listed_times
 from jaxmal.core.derived import axes_of
 from jaxmal.core.model import Model
 from jaxmal.dates import Clock
+from jaxmal.engine.check import OK, STATUS_NAMES
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.readouts import Trajectory
+from jaxmal.engine.readouts import ByPatch, Trajectory
 from jaxmal.engine.solve import solve_trajectory, trajectory_readout
+from jaxmal.progress import progress_bar
+from jaxmal.tracing.outline import outline
 
 
 def _period(times: tuple[float, ...], clock: Clock) -> str:
@@ -40,15 +53,55 @@ def labelled_run(
     return xr.Dataset(variables, coordinates, said)
 
 
-def simulate(model: Model, times: Any = None) -> xr.Dataset:
-    """Every compartment, output and counter of `model`, at `times` or else each month.
+def _at_points(model: Model, readout: Trajectory, where: Points) -> xr.Dataset:
+    with progress_bar(where.count, "points") as report:
+        values, status = solve_points(
+            model, readout, where.paths, where.block(0, where.count), report
+        )
+    failed = int((status != OK).sum())
+    warn_of_failures(failed, where.count)
+    result = labelled_run(model, readout, values, ("point",))
+    result["status"] = where.variable(status_names(status, STATUS_NAMES), table="points")
+    coordinates = where.coordinates() | {"point": np.arange(where.count)}
+    return result.assign_coords(coordinates).assign_attrs(failed=failed)
 
-    A model in days or weeks is saved at each of those. `times` are in the model's unit, or dates,
-    or ``"START:STOP:COUNT"``. A counter holds what it counted since the time before, or since the
-    start for the first, so its time is the end of its period.
+
+def _with_bands(
+    result: xr.Dataset, model: Model, readout: Trajectory, draws: pd.DataFrame
+) -> xr.Dataset:
+    """Add the 95% interval of each series by patch, from a fit's draws."""
+    series = ByPatch(readout.times, readout.counted, outline(model).levels)
+    for name, values in over_draws(model, series, draws).items():
+        axes = ("time", "patch")[: values.ndim - 1]
+        attributes = {"units": result[name].attrs["units"], "table": "bands"}
+        for end, share in (("lower", 0.025), ("upper", 0.975)):
+            result[f"{name}_{end}"] = axes, np.nanquantile(values, share, axis=0), attributes
+    return result
+
+
+def simulate(
+    model: Model, times: Any = None, *, points: Any = None, bands: bool = True
+) -> xr.Dataset:
+    """Every compartment, output and counter of `model` through time.
+
     Steps are refined until the error check passes; `SolveError` says that none did.
+
+    Args:
+        model: The model.
+        times: In the model's unit, or dates, or ``"START:STOP:COUNT"``. By default each month, or
+            for a model in days or weeks each of those. A counter holds what it counted since the
+            time before, or since the start for the first, so its time is the end of its period.
+        points: A table with a column a path, as in `sweep`, for a trajectory at each row.
+            `jaxmal.bands` sums them up.
+        bands: For a fitted scenario, add ``NAME_lower`` and ``NAME_upper``: the 95% interval of each
+            series by patch, from the fit's draws. It holds none of the noise in observations.
     """
     model = prepare(model)
     readout = trajectory_readout(model, listed_times(model, times))
-    caution(model, {}, max(model.end, readout.times[-1]))
-    return labelled_run(model, readout, solve_trajectory(model, readout))
+    where = Points.of(model, None, points)
+    caution(model, where.lowest, max(model.end, readout.times[-1]))
+    if points is not None:
+        return _at_points(model, readout, where)
+    result = labelled_run(model, readout, solve_trajectory(model, readout))
+    draws = fitted_draws(model)[1:] if bands else pd.DataFrame()
+    return result if draws.empty else _with_bands(result, model, readout, draws)

@@ -12,13 +12,15 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
-from jaxmal.analysis.equilibrium import at_points, with_equilibrium
+from jaxmal.analysis.equilibrium import at_points, closed_form
 from jaxmal.analysis.labels import provenance, warn_of_failures
 from jaxmal.analysis.root_finder import first_crossing
 from jaxmal.batches.names import status_names
 from jaxmal.batches.points import Points
 from jaxmal.core.copies import replaced
-from jaxmal.core.editing import in_float64
+from jaxmal.core.declarations import declarations
+from jaxmal.core.derived import pruned
+from jaxmal.core.editing import essentials, in_float64
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve
@@ -40,23 +42,24 @@ _MOST_RUNS = 30
 
 
 def _survey(model: Any, pcr: bool) -> Series:
-    return Series((model.survey_time,), (), "survey_prevalence" + "_pcr" * pcr, None)
+    return Series((model.get("survey.time"),), (), "survey_prevalence" + "_pcr" * pcr, None)
 
 
 def _needs_runs(model: Any) -> bool:
     """Whether a season or a measure takes the model from its equilibrium before the survey."""
-    if not hasattr(model, "is_steady_until") or model.is_steady_until(model.survey_time):
+    lasts_until = closed_form(model).lasts_until
+    if lasts_until is None or lasts_until(model.get("survey.time")):
         return False
-    if not model.start <= model.survey_time <= model.end:
+    if not model.start <= model.get("survey.time") <= model.end:
         raise InputError(
-            f"survey.time is {model.survey_time:g}. With a season or a measure it matters, so set it "
+            f"survey.time is {model.get('survey.time'):g}. With a season or a measure it matters, so set it "
             f"within the run, from {model.start:g} to {model.end:g}."
         )
     return True
 
 
 def _at_equilibrium(model: Any, pcr: bool, log_eir: Array) -> Array:
-    return model.set({"eir": jnp.exp(log_eir)}).equilibrium_prevalence(pcr)
+    return closed_form(model.set({"eir": jnp.exp(log_eir)})).prevalence(pcr)
 
 
 def _steady_root(model: Any, target: Array, pcr: bool) -> tuple[Array, Array, Array]:
@@ -189,7 +192,8 @@ def eir_from_prevalence(
         ``eir`` and ``found``.
     """
     model = prepare(model, may_be_traced=True)
-    plain = with_equilibrium(model)
+    closed_form(model)
+    plain = essentials(model)
     if is_traced((model, prevalence)):
         if points is not None:
             raise InputError("Under jit, vmap or grad, leave out points.")
@@ -215,7 +219,7 @@ def eir_from_prevalence(
     soonest = {each.name: (np.min if each.is_date else np.max)(column) for each, column in varied}
     by_runs = _needs_runs(replaced(plain, **soonest))
     search = Partial(_flat_inverse, (pcr, by_runs))
-    quick = in_float64(model)._pruned(where.paths)
+    quick = pruned(in_float64(model), where.paths)
     read, status = at_points(quick, where, search, values, by_runs)
     failed = int(np.isin(status, (FAILED, INVALID)).sum())
     warn_of_failures(failed, values.size)
@@ -225,7 +229,8 @@ def eir_from_prevalence(
     coordinates = {path: column for path, column in where.coordinates().items() if path != "eir"}
     # What the answer rests on most is shown beside it, also where it is a default.
     for path in ("treated", "survey.age_from", "survey.age_to"):
-        coordinates.setdefault(path, ("point", np.full(values.size, model.get(path))))
+        if path in declarations(type(model)):
+            coordinates.setdefault(path, ("point", np.full(values.size, model.get(path))))
     if isinstance(prevalence, pd.Series) and not pd.api.types.is_numeric_dtype(prevalence.index):
         coordinates = {"district": ("point", prevalence.index.to_numpy(object)), **coordinates}
     variables = {

@@ -14,18 +14,56 @@ from jaxmal.batches.blocks import Box, Job, block_shape, box_shape, boxes
 from jaxmal.batches.points import Points
 from jaxmal.batches.retries import Execution
 from jaxmal.batches.store import Memory, Store, stored_outcomes
+from jaxmal.core.copies import replaced
 from jaxmal.core.derived import last_read
+from jaxmal.core.editing import validate
 from jaxmal.core.model import Model
+from jaxmal.core.outcomes import Incidence, Level, Outcome, Total
+from jaxmal.core.steady_state import SteadyState
 from jaxmal.core.values import listed
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError
 from jaxmal.progress import progress_bar
 
+#: Names; outcomes, which are named after what they read; or outcomes by name.
+Asked = str | Outcome | Sequence[str | Outcome] | Mapping[str, Outcome] | None
+
 
 def chosen_outcomes(model: Model, outcomes: str | Sequence[str] | None) -> tuple[str, ...]:
     asked: Any = [None] if outcomes is None else listed(outcomes) or [None]
     return tuple(dict.fromkeys(name for each in asked for name in model.outcome_names(each)))
+
+
+def with_outcomes(model: Model, outcomes: Asked) -> tuple[Model, list[str] | None]:
+    """`model` with any outcomes that were made on the spot, and the names of all that are asked for."""
+    if outcomes is None:
+        return model, None
+    if isinstance(outcomes, Mapping):
+        named = list(outcomes.items())
+    else:
+        each = [outcomes] if isinstance(outcomes, str | Outcome) else outcomes
+        named = [(_usual_name(outcome), outcome) for outcome in each]
+    names = [name for name, _ in named]
+    added = tuple((name, outcome) for name, outcome in named if not isinstance(outcome, str))
+    for name, _ in added:
+        if names.count(name) > 1 or "." in name:
+            raise InputError(
+                f"An outcome is called '{name}', which is taken or has a dot. Give a mapping from "
+                "names to outcomes."
+            )
+    if added:
+        model = replaced(model, _added_outcomes=added)
+        validate(model)
+    return model, [outcome if isinstance(outcome, str) else name for name, outcome in named]
+
+
+def _usual_name(outcome: str | Outcome) -> str:
+    if isinstance(outcome, Total):
+        return "incidence" if isinstance(outcome, Incidence) else outcome.counter
+    if isinstance(outcome, Level | SteadyState):
+        return outcome.name
+    return outcome if isinstance(outcome, str) else type(outcome).__name__
 
 
 def _counts(model: Model) -> set[str]:
@@ -39,7 +77,7 @@ def sweep(
     vary: Mapping[str, Any] | None = None,
     *,
     points: Any = None,
-    outcomes: str | Sequence[str] | None = None,
+    outcomes: Asked = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | int | None = None,
     share_history: bool = True,
@@ -53,8 +91,10 @@ def sweep(
         model: The model, which gives every value that is not varied.
         vary: A grid: by path, a list of values or ``"START:STOP:COUNT"``. With neither this nor
             `points`, the scenario's own sweep.
-        points: A DataFrame or mapping with a column a path. Its row order is kept.
-        outcomes: Which outcomes to keep; by default all but those that are `on_request`.
+        points: A DataFrame or mapping with a column a path. Its row order is kept. With `vary`
+            too, each row meets each point of the grid, as a fit's draws meet each coverage.
+        outcomes: Which outcomes to keep; by default all but those that are `on_request`. One
+            may be an `Outcome` made on the spot, and a mapping gives such outcomes their names.
         chunk_size: Points solved in one call; by default what suits the device.
         devices: JAX devices or a number of workers; by default all accelerators, or all cores.
         share_history: Solve once the years before a varied parameter first acts.
@@ -66,6 +106,7 @@ def sweep(
         A variable for each outcome, such as ``incidence.patch1``, and ``status``: ``ok``,
         ``failed`` or ``invalid``. Points that are not ``ok`` hold NaN.
     """
+    model, outcomes = with_outcomes(model, outcomes)
     model = prepare(model)
     if vary is None and points is None:
         vary = dict(model._study.sweep)

@@ -29,7 +29,7 @@ from jaxmal.batches.gradients import batch_gradients, warn_of_derivatives
 from jaxmal.batches.names import status_names
 from jaxmal.batches.points import Points
 from jaxmal.batches.retries import Columns, Execution, Task, point_tasks, retrying
-from jaxmal.batches.sharing import reach, shared_intervals
+from jaxmal.batches.sharing import shared_intervals
 from jaxmal.batches.workers import Workers
 from jaxmal.core.derived import declared_outcome, horizon, last_read, one_outcome, outcome_meaning
 from jaxmal.core.editing import essentials
@@ -45,6 +45,7 @@ from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import evaluate
 from jaxmal.errors import InputError, ResultWarning
 from jaxmal.progress import progress_bar
+from jaxmal.tracing.reach import reach
 
 #: About how many solves a root takes after its probes.
 _ITERATIONS = 6
@@ -202,6 +203,8 @@ def threshold(
             raise InputError("Under jit, vmap or grad, leave out vary, points and gradient.")
         return crossing(plain, question, jnp.array(limits, dtype=float))
 
+    if vary and points is not None:
+        raise InputError("Give either values to vary or a table of points, not both.")
     where = Points.of(model, vary, points)
     resolve_distinct(model, [*where.paths, address.path])
     by = tuple(dict.fromkeys(each.path for each in continuous(model, gradient)))

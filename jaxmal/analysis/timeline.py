@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxmal.analysis.wording import plain
-from jaxmal.core.derived import events_of, schedules_of
+from jaxmal.core.derived import abilities_of, events_of, schedules_of
 from jaxmal.core.events import Transfer
 from jaxmal.core.interventions import Intervention
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Incidence, Total
 from jaxmal.core.schedules import Pulse, Ramp, Step
-from jaxmal.engine.system import outline
+from jaxmal.tracing.outline import outline
 
 
 def _stated(model: Model) -> Iterator[Intervention]:
@@ -34,8 +34,9 @@ def _stated(model: Model) -> Iterator[Intervention]:
 
 def timeline(model: Model) -> str:
     """The spans of each intervention that is on, by its label, as JSON."""
-    listed, spans = model._interventions(), dict[str, list[tuple[float, float]]]()
-    for each in _stated(model) if listed is None else listed:
+    declared = abilities_of(model).interventions
+    spans: dict[str, list[tuple[float, float]]] = {}
+    for each in declared() if declared else _stated(model):
         spans.setdefault(each.label, []).extend(each.spans())
     return json.dumps({label: own for label, own in spans.items() if own})
 

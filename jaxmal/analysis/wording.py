@@ -42,7 +42,7 @@ def names_of(model: Model) -> str:
     """The words for each parameter and outcome, and under "" the patches: a result's ``names``."""
     declared = declarations(type(model)).values()
     names = {each.path: _parameter_words(each) for each in declared if isinstance(each, Parameter)}
-    names |= {name: plain(name) for name in model.outcomes()}
+    names |= {name: plain(name) for name in model._outcomes()}
     return json.dumps({**names, "": model.patches})
 
 

@@ -33,12 +33,15 @@ def _as_labels(given: Any) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Points:
-    """Values for `paths`. A grid's points are made a block at a time, last axis fastest."""
+    """Values for `paths`: the first `table_width` are a table's columns, and the rest a grid's axes.
+
+    Each row of the table meets each point of the grid. Points are made a block at a time, last axis fastest.
+    """
 
     paths: tuple[str, ...]
     columns: tuple[Float[np.ndarray, " values"], ...]
     units: tuple[str, ...]
-    is_grid: bool
+    table_width: int
     labels: np.ndarray | None = None
 
     @classmethod
@@ -46,14 +49,14 @@ class Points:
         """Check a grid's axes, or a table with a column a path. With neither, there is one point."""
         if isinstance(vary, pd.DataFrame) or not isinstance(vary, Mapping | None):
             raise InputError("Give the values to vary as a mapping by path, or a table as points=.")
-        if vary and points is not None:
-            raise InputError("Give either values to vary or a table of points, not both.")
         if points is not None and not isinstance(points, Mapping | pd.DataFrame):
             raise InputError("points has to be a DataFrame or a mapping, with a column a path.")
-        given: list[Any] = list(((vary or {}) if points is None else points).items())
+        given: list[Any] = [] if points is None else list(points.items())
         labels = None
         if points is not None and LABEL in points and LABEL not in declarations(type(model)):
             labels = _as_labels(given.pop([path for path, _ in given].index(LABEL))[1])
+        width = len(given)
+        given += (vary or {}).items()
         addresses = resolve_distinct(model, [path for path, _ in given])
         columns = tuple(axis_values(path, values, model._clock) for path, values in given)
         for address, column, (_, values) in zip(addresses, columns, given, strict=True):
@@ -65,20 +68,21 @@ class Points:
                     "may have turned one such as 1.5 into a date."
                 )
             address.parameter.check(address.path, column)
-            if points is None and len(np.unique(column)) < len(column):
+        for address, axis in zip(addresses[width:], columns[width:], strict=True):
+            if len(np.unique(axis)) < len(axis):
                 raise InputError(f"{address.path} lists a value twice. Give each value once.")
-        lengths = {len(column) for column in (*columns, labels) if column is not None}
-        if points is not None and (len(lengths) != 1 or not columns):
+        lengths = {len(column) for column in (*columns[:width], labels) if column is not None}
+        if points is not None and (len(lengths) != 1 or not width):
             raise InputError("points needs one or more columns of values, all of the same length.")
         paths, units = tuple(a.path for a in addresses), tuple(a.parameter.unit for a in addresses)
-        made = cls(paths, columns, units, points is None, labels)
+        made = cls(paths, columns, units, width, labels)
         if made.count > MOST_POINTS:
             raise too_many("The sweep", made.count)
         return made
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.columns if self.is_grid else self.columns[:1]))
+        return tuple(map(len, self.columns[max(self.table_width - 1, 0) :]))
 
     @property
     def count(self) -> int:
@@ -90,21 +94,22 @@ class Points:
 
     @property
     def dimensions(self) -> tuple[str, ...]:
-        return self.paths if self.is_grid else ("point",)
+        return ("point", *self.paths[self.table_width :]) if self.table_width else self.paths
 
     def block(self, first: int, last: int) -> Float[np.ndarray, "points paths"]:
         rows = np.arange(first, min(last, self.count))
         if not self.paths:
             return np.empty((len(rows), 0))
-        indices = np.unravel_index(rows, self.shape) if self.is_grid else [rows] * len(self.paths)
+        indices = np.unravel_index(rows, self.shape)
+        indices = indices[:1] * max(self.table_width - 1, 0) + indices
         return np.stack([c[at] for c, at in zip(self.columns, indices, strict=True)], axis=1)
 
     def coordinates(self) -> dict[str, Any]:
         named: dict[str, Any] = {} if self.labels is None else {LABEL: ("point", self.labels, {})}
-        return named | {
-            path: (path if self.is_grid else "point", column, {"units": unit})
-            for path, column, unit in zip(self.paths, self.columns, self.units, strict=True)
-        }
+        for at, path in enumerate(self.paths):
+            dimension = "point" if at < self.table_width else path
+            named[path] = dimension, self.columns[at], {"units": self.units[at]}
+        return named
 
     def variable(self, values: np.ndarray, **attributes: Any) -> xr.Variable:
         """One value a point, in the shape of the sweep."""

@@ -1,89 +1,23 @@
-"""From when a parameter matters, so that the years before can be solved once for many points.
-
-The rule reads the model's own code. A parameter acts from the start if it reaches the initial
-state, a flow, a lag or a trigger directly, or the opening value of a schedule. Otherwise it acts
-from the first switch of the schedules and transfers that it reaches. "Reaches" is JAX's own record
-of which arrays depend on which, so the rule can be too cautious but never too bold.
-"""
+"""From when a parameter matters, so that the years before can be solved once for many points."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxmal import cache
-from jaxmal.core.dependence import depends
-from jaxmal.core.derived import (
-    as_now,
-    as_y,
-    events_of,
-    initial_states,
-    lags_of,
-    present_inputs,
-    schedules_of,
-)
-from jaxmal.core.editing import Form, blank, form_of, with_point, with_room_for
-from jaxmal.core.events import Transfer, Trigger
+from jaxmal.core.editing import with_point
 from jaxmal.core.model import Model
-from jaxmal.core.paths import first_path, resolve
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import integrator_of
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.system import System
+from jaxmal.tracing.reach import Reach, reach
 
 Values = Float[np.ndarray, "points paths"]
-
-
-@dataclasses.dataclass(frozen=True)
-class Reach:
-    """What one parameter acts through."""
-
-    from_start: bool
-    #: The names of schedules and transfers.
-    through: tuple[str, ...]
-    moves_switches: bool
-
-
-def reach(model: Model, path: str) -> Reach:
-    # The elements of an array all reach the same, so its first stands for any.
-    address = resolve(model, path)
-    whole = path if address.is_whole else first_path(model, address.parameter)
-    form = form_of(with_room_for(model, path, 0))
-    from_start, through, moves_switches = cache.remembered(_reach, form, whole)
-    return Reach(from_start, tuple(through), moves_switches)
-
-
-def _reach(form: Form, path: str) -> tuple[bool, tuple[str, ...], bool]:
-    def uses(value: Array, held: Model) -> Any:
-        # States and inputs come from `held`, so that only direct uses show in the flows.
-        model, states, t = held.set({path: value}), initial_states(held), jnp.asarray(held.start)
-        y, now = as_y(held, states), as_now(t, present_inputs(held, states, t))
-        schedules, transfers = schedules_of(model), events_of(model, Transfer)
-        lags = lags_of(model, states, now).values()
-        direct = (
-            initial_states(model),
-            [(flow.rate, flow.route) for flow in model.flows(y, now)],
-            [(lag.value, lag.delay) for lag in lags],
-            [trigger.condition(y) for trigger in events_of(model, Trigger).values()],
-            [schedule.opening() for schedule in schedules.values()],
-        )
-        later = schedules | {name: (each.time, each.share) for name, each in transfers.items()}
-        switches = (
-            [each.switches() for each in schedules.values()],
-            [each.time for each in transfers.values()],
-            [lag.delay for lag in lags],
-        )
-        return direct, later, switches
-
-    direct, later, switches = depends(uses, 1.0, blank(form))
-    through = tuple(name for name, each in later.items() if any(jax.tree.leaves(each)))
-    return any(jax.tree.leaves(direct)), through, any(jax.tree.leaves(switches))
 
 
 def onset(model: Model, how: Reach) -> Float[Array, ""]:

@@ -27,14 +27,14 @@ from jaxmal.batches.retries import (
 from jaxmal.batches.sharing import Sharing, find_sharing
 from jaxmal.batches.workers import Workers, chunk_width, padded
 from jaxmal.core.dependence import depends
-from jaxmal.core.derived import state_size
+from jaxmal.core.derived import pruned, state_size
 from jaxmal.core.editing import Form, blank, form_of, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import Resume, Solution, blank_progress, solve_checked
 from jaxmal.engine.methods import Method, fine_ladder
 from jaxmal.engine.readouts import Readout, Trajectory
-from jaxmal.engine.system import outline
+from jaxmal.tracing.outline import outline
 
 _TO_THE_END = 2**30
 #: On a card a history has a kernel of its own, which takes some ten seconds to compile. By its
@@ -196,6 +196,6 @@ def solve_batch(
         return attempt.tasks(left, sharing, workers)
 
     if not isinstance(readout, Trajectory):
-        model = model._pruned(paths)
+        model = pruned(model, paths)
     methods = fine_ladder(model, readout.refinement)
     return retrying(model, paths, values, tasks, methods, execution, report)

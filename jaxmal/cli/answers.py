@@ -29,6 +29,9 @@ def _compartments(result: xr.Dataset) -> str:
 
 
 def _trajectory(result: xr.Dataset) -> str:
+    if "point" in result.dims:
+        points = result.sizes["point"]
+        return f"{_share(points - result.attrs['failed'], points, 'runs').capitalize()} are solved."
     times = result["time"].values
     if "cases" not in result.attrs or len(times) < 2:
         return f"At the end there are {_compartments(result.isel(time=-1))}."
@@ -56,7 +59,11 @@ def _replicates(result: xr.Dataset) -> str:
         least = chances.isel(outcome=int(chances.argmin("outcome")))  # type: ignore[arg-type]
         others = ", the least of any place" * (chances.size > 1)
         name = words(result, least["outcome"].item())
-        return f"Of {runs:,} runs, {float(least):.0%} have {name} below its level of elimination{others}."
+        said = f"Of {runs:,} runs, {float(least):.0%} have {name} below its level of elimination{others}."
+        if chances.size > 1:
+            everywhere = result["elimination_probability_everywhere"].sel(outcome=least["outcome"])
+            said += f" In {float(everywhere):.0%}, all places are below it at once."
+        return said
     first = result["outcome_value"].isel(outcome=0)
     median, low, high = map(amount, np.quantile(first, [0.5, 0.025, 0.975]))
     name = words(result, first["outcome"].item())

@@ -57,7 +57,7 @@ def _likelihood(texts: list[str]) -> Any:
 
 def _usual_reading(model: "Model", series: list[str], likelihood: Any) -> dict[str, Any]:
     """The reader's options that follow from what is observed."""
-    from jaxmal.engine.system import outline
+    from jaxmal.tracing.outline import outline
 
     columns = {name: column or name for name, _, column in (s.partition("=") for s in series)}
     families = likelihood.values() if isinstance(likelihood, dict) else [likelihood]
@@ -158,9 +158,9 @@ def fit(
     from jaxmal.analysis.threshold import continuous, search_interval, target_level
     from jaxmal.core.declarations import declarations
     from jaxmal.core.derived import one_outcome
-    from jaxmal.engine.system import outline
     from jaxmal.inference.nuts import check_sampling
     from jaxmal.io.results import files_of, posterior_file
+    from jaxmal.tracing.outline import outline
 
     model = o.load_model(scenario, sets, model_file)
     folder = o.output_folder(out, "estimates", data)

@@ -68,6 +68,10 @@ def simulate(
     sets: o.Sets = None,
     model_file: o.ModelFile = None,
     times: Times = None,
+    points: o.PointsFile = None,
+    bands: Annotated[
+        bool, typer.Option(help="For a fitted scenario, add the 95% interval from its draws.")
+    ] = True,
     compartments: Annotated[
         bool, typer.Option("--compartments", help="Also draw every compartment and counter.")
     ] = False,
@@ -84,7 +88,13 @@ def simulate(
     bias: Annotated[
         float | None,
         typer.Option(
-            metavar="SHARE", help="How far their mean may be from the ODE; by default 0.02."
+            metavar="SHARE", help="The error allowed in their mean and variance; by default 0.02."
+        ),
+    ] = None,
+    infected: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="A compartment that is empty in a clear place. Repeatable."
         ),
     ] = None,
     out: o.Out = o.DEFAULT_OUT,
@@ -95,13 +105,16 @@ def simulate(
     if replicates is not None:
         check_replicates(replicates)
     model = o.load_model(scenario, sets, model_file, moves_nothing=True)
-    folder = o.output_folder(out, "trajectory" if replicates is None else "replicates")
+    folder = o.output_folder(out, "trajectory" if replicates is None else "replicates", points)
     if replicates is None:
-        if seed is not None or since is not None or bias is not None or draw:
+        if seed is not None or since is not None or bias is not None or draw or infected:
             raise InputError(
-                "--seed, --since, --draw and --bias are for stochastic runs. Give --replicates too."
+                "--seed, --since, --draw, --bias and --infected are for stochastic runs. Give "
+                "--replicates too."
             )
-        result = jm.simulate(model, times)
+        result = jm.simulate(model, times, points=o.where(None, points)["points"], bands=bands)
+    elif points is not None:
+        raise InputError("--points is for runs of the ODE. For stochastic runs, give --draw.")
     elif seed is None:
         raise InputError(
             "Stochastic runs need a seed, so that they can be repeated. Give --seed 1."
@@ -109,9 +122,16 @@ def simulate(
     else:
         given: dict[str, Any] = {} if bias is None else {"bias": bias}
         result = jm.simulate_stochastic(
-            model, replicates, seed=seed, times=times, since=since, draw=draw, **given
+            model,
+            replicates,
+            seed=seed,
+            times=times,
+            since=since,
+            draw=draw,
+            infected=infected or (),
+            **given,
         )
-        chances = jm.to_table(result, "elimination").dropna()
+        chances = jm.to_table(result, "elimination").dropna(subset="elimination_probability")
         o.print_rows(chances.rename(columns=lambda name: name.split("probability_")[-1]))
     further = compartments_figure(result) if compartments else {}
     o.finish(result, folder.write(result, further))

@@ -6,31 +6,44 @@ These are functions, and not methods, so that a model's own names stay few and f
 import inspect
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmal.core.abilities import Abilities
 from jaxmal.core.as_data import as_data
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
-from jaxmal.core.flows import Arrays, Flow, Lag, Named, add_up, align, rates_of_change
+from jaxmal.core.flows import Arrays, Flow, Lag, Named, add_up, align
 from jaxmal.core.outcomes import Outcome, Run
 from jaxmal.core.schedules import SAME_TIME, Schedule
 from jaxmal.core.values import labelled_array, listed
 from jaxmal.errors import InputError
 
+M = TypeVar("M", bound=Equations)
 #: The `state_size` above which a model is compiled and retried in other ways.
 LARGE_STATE = 600
 
 
 def horizon(model: Equations) -> float:
     """The last time that a simulation or an outcome reaches."""
-    times = itertools.chain(*(outcome.times() for outcome in model.outcomes().values()))
+    times = itertools.chain(*(outcome.times() for outcome in model._outcomes().values()))
     return max([model.end, *times])
+
+
+def abilities_of(model: Equations) -> Abilities:
+    # A model may have a parameter called `abilities`.
+    return model.abilities() if callable(model.abilities) else Abilities()
+
+
+def pruned(model: M, varied: Collection[str]) -> M:
+    """A quicker model with the same outcomes, as long as only `varied` paths change."""
+    prune = abilities_of(model).pruned
+    return model if prune is None else prune(varied)
 
 
 def state_size(model: Equations) -> int:
@@ -140,7 +153,7 @@ def run_of(
     happened: Arrays,
 ) -> Run:
     """What outcomes read, from values whose first axis is time."""
-    so_far = jax.vmap(model._handed_out)(as_data(times))
+    so_far = jax.vmap(abilities_of(model).handed_out)(as_data(times))
     counts = counts | {name: jnp.diff(each, axis=0, prepend=0) for name, each in so_far.items()}
 
     def levels(t: Float[Array, ""], states: Arrays, happened: Arrays) -> Arrays:
@@ -155,33 +168,21 @@ def run_of(
     return Run(model, times, states, counts, jax.vmap(levels)(as_data(times), states, happened))
 
 
-def blank_run(model: Equations, times: Float[np.ndarray, " times"]) -> Run:
-    """A run that stays at its start, to read shapes and names from."""
-    states, transfers = initial_states(model), events_of(model, Transfer)
-    happened = happened_at_start(model, states)
-    flows = present_flows(model, states, jnp.asarray(model.start))
-    flows = [flow for flow in (*flows, *transfer_flows(transfers, states, happened)) if flow.count]
-    counts = rates_of_change(flows, states, model.axes())[1]
-    rows = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (len(times), *x.shape)), (states, counts, happened)
-    )
-    return run_of(model, times, *rows)
-
-
 def one_outcome(model: Equations, name: str) -> str:
     """The full name of an outcome that has to be a single number."""
     names = model.outcome_names(name)
     if len(names) > 1:
-        raise InputError(f"'{name}' has a value for each patch. Name one, such as {names[0]}.")
+        raise InputError(
+            f"'{name}' has a value for each patch. Name one, such as {names[0]}, or {name}.total."
+        )
     return names[0]
 
 
 def declared_outcome(model: Equations, name: str) -> Outcome:
     """The declaration behind an outcome's name."""
     first = model.outcome_names(name)[0]
-    return next(
-        each for stem, each in model.outcomes().items() if first in model.outcome_names(stem)
-    )
+    outcomes = model._outcomes(with_totals=True)
+    return next(each for stem, each in outcomes.items() if first in model.outcome_names(stem))
 
 
 def outcome_period(model: Equations, name: str) -> str:

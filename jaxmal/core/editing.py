@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmal.core import audit
+from jaxmal.core.conditions import conditions
 from jaxmal.core.copies import replaced
 from jaxmal.core.declarations import Parameter, Setting, parameters_of, settings_of
 from jaxmal.core.derived import horizon
@@ -267,7 +267,7 @@ def validate(model: Equations) -> None:
     _check_axes(model)
     if model.end <= model.start:
         raise InputError(f"end is {model.end:g}, but it has to be after start, {model.start:g}.")
-    for name, outcome in model.outcomes().items():
+    for name, outcome in model._outcomes().items():
         if not isinstance(outcome, Outcome):
             raise InputError(f"outcomes() gives '{name}' what is no jm.Outcome, such as jm.Level.")
         times = np.array(outcome.times())
@@ -299,12 +299,12 @@ def _allowed(parameter: Parameter, leaf: Any) -> Any:
 
 def is_valid(model: Equations) -> Bool[Array, ""]:
     """Whether traced values keep their ranges and the model's constraints."""
-    conditions = list(model.constraints().values())
+    holds = list(model.constraints().values())
     if model._equations:
-        conditions += audit.conditions(model).values()
+        holds += conditions(model).values()
     for each in parameters_of(model):
         leaf = getattr(model, each.name)
-        conditions.append(_allowed(each, leaf))
+        holds.append(_allowed(each, leaf))
         if each.whole:
-            conditions.append((leaf <= model.most(each.path)) & (leaf == jnp.floor(leaf)))
-    return jnp.all(jnp.concatenate([jnp.ravel(each) for each in [True, *conditions]]))
+            holds.append((leaf <= model.most(each.path)) & (leaf == jnp.floor(leaf)))
+    return jnp.all(jnp.concatenate([jnp.ravel(each) for each in [True, *holds]]))

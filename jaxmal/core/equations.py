@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import itertools
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import ArrayLike
@@ -13,8 +13,7 @@ from jaxmal.core.abilities import Abilities
 from jaxmal.core.declarations import setting
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.flows import Flow, Lag, Named
-from jaxmal.core.interventions import Intervention
-from jaxmal.core.outcomes import Level, Outcome
+from jaxmal.core.outcomes import TOTAL, Level, Outcome, OverPatches
 from jaxmal.core.schedules import Schedule
 from jaxmal.core.solvers import METHODS
 from jaxmal.core.study import Study
@@ -88,6 +87,10 @@ class Equations(eqx.Module):
     _equations: str = eqx.field(static=True, default="", kw_only=True, repr=False)
     #: Whether its rates are smooth between the breakpoints that it declares.
     _is_smooth: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
+    #: Outcomes that a caller has made on the spot.
+    _added_outcomes: tuple[tuple[str, Outcome], ...] = eqx.field(
+        static=True, default=(), kw_only=True, repr=False
+    )
 
     @abc.abstractmethod
     def initial(self) -> Mapping[str, ArrayLike]:
@@ -146,29 +149,6 @@ class Equations(eqx.Module):
         """What else the model can tell the tools."""
         return Abilities()
 
-    def _handed_out(self, t: Any) -> Mapping[str, ArrayLike]:
-        """Counters that no flow feeds, since they leap at set times: their totals before `t`."""
-        return {}
-
-    def _interventions(self) -> Sequence[Intervention] | None:
-        """With None, they are read from the schedules and transfers."""
-        return None
-
-    def _idle(self, varied: Collection[str], is_steady: bool) -> Mapping[str, str]:
-        """By path, why it cannot reach a run, or a steady state, while only `varied` paths move."""
-        return {}
-
-    def _stiff(self) -> tuple[tuple[str, ...], float]:
-        """States that take short steps by themselves, and their fastest rate a year.
-
-        They are not people, and no other state or lag may act on them.
-        """
-        return (), 0.0
-
-    def _pruned(self, varied: Collection[str]) -> Self:
-        """A quicker model with the same outcomes, as long as only `varied` paths change."""
-        return self
-
     @property
     def _clock(self) -> Clock:
         if self._time_unit == "year":
@@ -187,10 +167,21 @@ class Equations(eqx.Module):
         """The shape of each compartment."""
         return tuple(len(labels) for labels in self.axes().values())
 
+    def _outcomes(self, with_totals: bool = False) -> dict[str, Outcome]:
+        """Its own and the added ones; and if asked, each one's total over the patches, as ``NAME.total``."""
+        outcomes = {**self.outcomes(), **dict(self._added_outcomes)}
+        if not with_totals or TOTAL in map(str.casefold, self.patches):
+            return outcomes
+        by_patch = {name: each for name, each in outcomes.items() if each._is_by_patch}
+        return outcomes | {
+            f"{name}.{TOTAL}": OverPatches.of(each) for name, each in by_patch.items()
+        }
+
     def outcome_names(self, name: str | None = None) -> list[str]:
         """The names of single numbers, such as ``incidence.patch1``: those of `name`, or else all
-        that are not `on_request`."""
-        labels, outcomes = [self.patches] if self.patches else [], self.outcomes()
+        that are not `on_request`. ``incidence.total`` is that of all patches together."""
+        labels = [self.patches] if self.patches else []
+        outcomes = self._outcomes(with_totals=name is not None)
         groups = {k: dotted(k, labels if v._is_by_patch else []) for k, v in outcomes.items()}
         if name is None:
             return [each for k, v in outcomes.items() if not v.on_request for each in groups[k]]

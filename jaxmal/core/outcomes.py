@@ -13,6 +13,9 @@ from jaxmal.core.flows import Arrays, align
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.errors import InputError, suggest
 
+#: What stands in place of a patch's name for all of them together.
+TOTAL = "total"
+
 
 @dataclasses.dataclass(frozen=True)
 class Run:
@@ -26,6 +29,8 @@ class Run:
     levels: Arrays
     #: By time, the steady states that outcomes have asked for.
     _steady: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    #: Whether all patches are read as one.
+    _is_merged: bool = False
 
     def level(self, name: str) -> Float[Array, "times ..."]:
         if name not in self.levels:
@@ -38,7 +43,9 @@ class Run:
 
     def by_patch(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
         """Sum over every axis but time and patch."""
-        return values.sum(tuple(range(2 if self.model.patches else 1, values.ndim)))
+        return values.sum(
+            tuple(range(2 if self.model.patches and not self._is_merged else 1, values.ndim))
+        )
 
     def per_patch(self, name: str) -> Float[Array, "times ..."]:
         """People summed over a patch's strata, or any other level averaged over its people."""
@@ -47,6 +54,8 @@ class Run:
             return self.by_patch(values)
         if values.ndim == self.by_patch(people).ndim:
             return values
+        if self._is_merged and self.model.units().get(name) == "people":
+            return self.by_patch(values)
         return self.by_patch(align(values, people.shape, name) * people) / self.by_patch(people)
 
     def counted(self, counter: str, edges: npt.ArrayLike) -> Float[Array, "periods ..."]:
@@ -150,3 +159,32 @@ class Level(Outcome):
 
     def read(self, run: Run) -> Float[Array, "*patches"]:
         return run.per_patch(self.name)[int(run.rows(self.time))]
+
+
+@dataclasses.dataclass(frozen=True)
+class OverPatches(Outcome):
+    """An outcome of all patches as one: people and counts are added, and the rest pooled over people."""
+
+    part: Outcome
+    _is_by_patch: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, part: Outcome) -> "OverPatches":
+        # A level for one patch's count says nothing of the sum.
+        level = part.elimination if isinstance(part, Incidence | Level) else None
+        return cls(part, unit=part.unit, elimination=level, on_request=True)
+
+    def times(self) -> tuple[float, ...]:
+        return self.part.times()
+
+    def counters(self) -> tuple[str, ...]:
+        return self.part.counters()
+
+    def read(self, run: Run) -> Float[Array, ""]:
+        value = jnp.asarray(self.part.read(dataclasses.replace(run, _is_merged=True)))
+        if value.size > 1:
+            raise InputError(
+                f"{type(self.part).__name__} has no total, since it reads the patches apart. Read "
+                "the run through per_patch, counted and by_patch alone."
+            )
+        return value.reshape(())

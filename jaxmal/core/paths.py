@@ -67,10 +67,6 @@ def scalar_paths(model: Equations, parameter: Parameter) -> list[str]:
     return dotted(parameter.path, _all_labels(model, parameter))
 
 
-def first_path(model: Equations, parameter: Parameter) -> str:
-    return ".".join((parameter.path, *(labels[0] for labels in _all_labels(model, parameter))))
-
-
 def find_declared(model: Equations, path: str) -> Parameter | Setting:
     """The parameter or setting that `path` starts with, in any letter case."""
     if not isinstance(path, str):

@@ -128,6 +128,7 @@ class SteadyState(Outcome):
         if self.time not in run._steady:
             run._steady[self.time] = steady_run(run.model, self.time)
         steady, is_found = run._steady[self.time]
+        steady = dataclasses.replace(steady, _is_merged=run._is_merged)
         if self.name not in (known := steady.levels | steady.counts):
             raise InputError(
                 f"'{self.name}' is no state, output or counter. {suggest(self.name, known)}"

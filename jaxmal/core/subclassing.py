@@ -80,8 +80,8 @@ def read_class_body(cls: type, base: type) -> None:
                     f"{cls.__name__}.{name} is a setting of every model. Write '{name} = ...' to "
                     "change it, or give the parameter another name."
                 )
-            # Models from before there were events may have a field of that name.
-            is_member = hasattr(base, name) and name != "events"
+            # Models from before there were these members may have a field of that name.
+            is_member = hasattr(base, name) and name not in ("events", "abilities")
             if not is_setting and (is_member or name in ("name", "compartments")):
                 raise InputError(
                     f"{cls.__name__}.{name} hides a member of every model. Give the field another "

@@ -120,8 +120,7 @@ def _finished(model: Model, readout: Readout, integrator: Integrator, progress: 
 
 def _span(integrator: Integrator, resume: Resume) -> tuple[Any, Any]:
     """The interval to stop before, and how many to take steps for, with those that firings cost."""
-    mesh = integrator.mesh
-    last = mesh.size if integrator.method.known_lengths else mesh.traced_size
+    last = integrator.intervals
     if resume.last is not None:
         are_plain = isinstance(last, int) and isinstance(resume.last, int)
         last = min(resume.last, last) if are_plain else jnp.minimum(resume.last, last)

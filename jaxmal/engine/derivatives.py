@@ -32,7 +32,7 @@ from jaxmal.engine.check import (
 from jaxmal.engine.mesh import Index
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
-from jaxmal.engine.system import outline
+from jaxmal.tracing.outline import outline
 
 Changes = Float[Array, " changes"]
 Readings = Float[Array, " readings"]

@@ -5,19 +5,22 @@ from typing import TypeVar
 
 import jax
 
-from jaxmal.core import audit
-from jaxmal.core.alignment import check_alignment
+from jaxmal.core.conditions import conditions
 from jaxmal.core.copies import replaced
-from jaxmal.core.digest import digest
 from jaxmal.core.editing import blank, essentials, form_of, with_modules
 from jaxmal.core.fallback import or_plainly
 from jaxmal.core.model import Model
-from jaxmal.core.smoothness import BENDS, JUMPS, SMOOTH, roughness
 from jaxmal.core.values import is_traced
 from jaxmal.core.weights import packed
 from jaxmal.engine.backends.kernel import compiled
 from jaxmal.engine.jax_state import check_jax
 from jaxmal.errors import InputError, ResultWarning
+from jaxmal.tracing.abilities import check_answers
+from jaxmal.tracing.alignment import check_alignment
+from jaxmal.tracing.digest import digest
+from jaxmal.tracing.reach import check_dependence
+from jaxmal.tracing.smoothness import BENDS, JUMPS, SMOOTH, roughness
+from jaxmal.tracing.trace import Trace, remember, trace_anew
 
 M = TypeVar("M", bound=Model)
 _TRACING_ERRORS = (
@@ -44,50 +47,42 @@ def prepare(model: M, may_be_traced: bool = False) -> M:
     check_jax()
     if is_traced(model) and not may_be_traced:
         raise InputError("Under jit, vmap or grad, use jm.evaluate, jm.solve or jm.threshold.")
-    is_ours = type(model).__module__.startswith("jaxmal.")
+    is_ours = type(model).__module__.startswith("jaxmal.") and not model._added_outcomes
     return model if is_ours else audited(with_modules(model, packed))
 
 
-def _stamp_and_roughness(like: Model) -> tuple[str, int]:
-    """Check the statements of a model, unless the same ones have passed before."""
-    try:
-        stamp = digest(like)
-    except Exception:
-        # This names the slip, if there is one.
-        _check_statements(like)
-        raise
-    key = type(like), stamp.undated
+def _checked_roughness(trace: Trace, statements: str) -> int:
+    """Make the checks that follow a trace, unless the same `statements` have passed before."""
+    key = type(trace.model), statements
     if key not in _roughness_of_passed:
-        _check_statements(like)
-        or_plainly(lambda: check_alignment(like), lambda: None)
+        or_plainly(lambda: check_dependence(trace), lambda: None)
+        or_plainly(lambda: check_alignment(trace), lambda: None)
         # Rates that cannot be read are taken to bend, which makes the error check stricter.
-        _roughness_of_passed[key] = or_plainly(lambda: roughness(like), lambda: BENDS)
-    return stamp.whole, _roughness_of_passed[key]
-
-
-def _check_statements(like: Model) -> None:
-    # Through a lambda, since JAX would keep the trace of a function, and miss a changed global.
-    jax.eval_shape(lambda model: audit.check_statements(model), like)
+        _roughness_of_passed[key] = or_plainly(lambda: roughness(trace), lambda: BENDS)
+    return _roughness_of_passed[key]
 
 
 def _check_conditions(model: Model) -> None:
     # Under a user's `jit`, even a concrete model's conditions would be traced.
     if is_traced(jax.device_put(0.0)):
         return
-    for rule, holds in compiled(audit.conditions, model)().items():
+    for rule, holds in compiled(conditions, model)().items():
         if not holds:
             raise InputError(rule)
+    check_answers(model)
 
 
 def audited(model: M) -> M:
     try:
-        stamp, rough = _stamp_and_roughness(blank(form_of(model)))
+        trace = trace_anew(blank(form_of(model)))
+        stamp = digest(trace)
     except _TRACING_ERRORS as error:
         raise InputError(
             f"{model.name} uses a parameter, a state or the time as a plain number. Use jax.numpy "
             "in place of numpy or math, jnp.where in place of an if on a parameter, a schedule for "
             "a change in time, and a jm.Trigger for one at a level."
         ) from error
+    rough = _checked_roughness(trace, stamp.undated)
     if rough == JUMPS:
         warnings.warn(
             f"The rates of {model.name} compare or round a state or the time. Where that makes a "
@@ -97,9 +92,10 @@ def audited(model: M) -> M:
             ResultWarning,
             stacklevel=4,
         )
-    model = replaced(model, _equations=stamp, _is_smooth=rough == SMOOTH)
+    model = replaced(model, _equations=stamp.whole, _is_smooth=rough == SMOOTH)
+    remember(model, trace)
     if not is_traced(model):
         _check_conditions(model)
-    for outcome in model.outcomes().values():
+    for outcome in model._outcomes().values():
         outcome._check(essentials(model))
     return model

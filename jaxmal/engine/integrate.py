@@ -84,6 +84,11 @@ class Integrator:
         sizes = (each.size for each in system.conditions(system.initial).values())
         self.firings = sum(sizes) * method.locates_triggers
 
+    @property
+    def intervals(self) -> int | Index:
+        """How many the mesh has. It is data, unless loops need their lengths."""
+        return self.mesh.size if self.method.known_lengths else self.mesh.traced_size
+
     def with_steps(self, steps: Any) -> "Integrator":
         return Integrator(self.system, self.mesh, self.method, steps, self.tally)
 

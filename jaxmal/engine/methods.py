@@ -18,7 +18,8 @@ from jaxmal.core.flows import Arrays, Flow, rates_of_change
 from jaxmal.core.solvers import METHODS
 from jaxmal.engine.history import Parabola
 from jaxmal.engine.mesh import Index
-from jaxmal.engine.system import Inputs, System, Time, Unknowns, outline
+from jaxmal.engine.system import Inputs, System, Time, Unknowns
+from jaxmal.tracing.outline import outline
 
 # Carpenter and Kennedy's five-stage, fourth-order scheme, a row a stage: A, B, c.
 # fmt: off

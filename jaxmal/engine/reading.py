@@ -17,8 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.core.derived import blank_run
-from jaxmal.core.editing import Form, blank, form_of
+from jaxmal.core.editing import Form
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.engine.check import FAILED, solve_checked, status_of
@@ -26,18 +25,11 @@ from jaxmal.engine.derivatives import Changes, Variation, differentiate, large_c
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.refining import Call, Task, Vector, refined
-
-
-@functools.lru_cache(maxsize=256)
-def _shapes(readout: Readout, form: Form) -> Arrays:
-    def read(model: Model) -> Arrays:
-        return readout.read(blank_run(model, readout.saved_times(model)))
-
-    return jax.eval_shape(read, blank(form))
+from jaxmal.tracing.outline import reading_shapes
 
 
 def _reading_count(readout: Readout, model: Model) -> int:
-    return sum(like.size for like in _shapes(readout, form_of(model)).values())
+    return sum(map(math.prod, reading_shapes(model, readout).values()))
 
 
 def _is_given(tangent: Array | ad.Zero) -> bool:
@@ -182,5 +174,4 @@ def read_or_nan(
 ) -> tuple[Arrays, Int[Array, ""]]:
     """The readings, or NaN, and the fault. It composes with every transformation of JAX."""
     vector = refined(_Values(readout, refinement * readout.refinement), model)
-    shapes = _shapes(readout, form_of(model))
-    return _unstacked(vector, tuple((name, shapes[name].shape) for name in sorted(shapes)))
+    return _unstacked(vector, tuple(sorted(reading_shapes(model, readout).items())))

@@ -11,10 +11,10 @@ from jaxmal.core.as_data import as_data, rounded_up
 from jaxmal.core.derived import LARGE_STATE, state_size
 from jaxmal.core.flows import Arrays, align
 from jaxmal.core.model import Model
-from jaxmal.core.outcomes import Run
+from jaxmal.core.outcomes import TOTAL, Run
 from jaxmal.engine.mesh import distinct_times
-from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, suggest
+from jaxmal.tracing.outline import outline
 
 #: Twenty years by month.
 _LEAST_ROWS = 256
@@ -58,7 +58,7 @@ class Outcomes(Readout):
         if not any(each.times() for each in self.declared(model).values()):
             return np.array([model.start])
         # All the model's, so that an outcome does not depend on which others are asked for.
-        return distinct_times(np.concatenate([each.times() for each in model.outcomes().values()]))
+        return distinct_times(np.concatenate([each.times() for each in model._outcomes().values()]))
 
     def counters(self, model: Model) -> tuple[str, ...]:
         needed = {name for each in self.declared(model).values() for name in each.counters()}
@@ -66,7 +66,9 @@ class Outcomes(Readout):
 
     def declared(self, model: Model) -> dict:
         wanted = set(self.names)
-        return {k: v for k, v in model.outcomes().items() if wanted & set(model.outcome_names(k))}
+        has_totals = any(name.endswith(f".{TOTAL}") for name in wanted)
+        outcomes = model._outcomes(has_totals)
+        return {k: v for k, v in outcomes.items() if wanted & set(model.outcome_names(k))}
 
     def read(self, run: Run) -> Arrays:
         declared = self.declared(run.model)
@@ -120,7 +122,7 @@ class Trajectory(Readout):
 
 @dataclasses.dataclass(frozen=True)
 class Series(Trajectory):
-    """One state, output or counter of one patch, under ``"series"``."""
+    """One state, output or counter of one patch, or with None of them all, under ``"series"``."""
 
     name: str
     patch: int | None
@@ -133,8 +135,9 @@ class Series(Trajectory):
             for stem in stems
             for at, place in enumerate(model.patches)
         }
+        known = {f"{stem}.{TOTAL}": (stem, None) for stem in stems} | known
         if len(model.patches) <= 1:
-            known |= {stem: (stem, 0 if model.patches else None) for stem in stems}
+            known |= {stem: (stem, None) for stem in stems}
         if series not in known:
             raise InputError(
                 f"'{series}' is not a column of the trajectory. {suggest(series, known)}"
@@ -143,5 +146,17 @@ class Series(Trajectory):
         return cls(whole.times, (name,) if name in whole.counted else (), name, patch)
 
     def read(self, run: Run) -> Arrays:
+        run = dataclasses.replace(run, _is_merged=self.patch is None)
         values = run.by_patch(run.counts[self.name]) if self.counted else run.per_patch(self.name)
         return {"series": values if self.patch is None else values[:, self.patch]}
+
+
+@dataclasses.dataclass(frozen=True)
+class ByPatch(Trajectory):
+    """The counters and some `levels`, each with a value for each patch and not for each stratum."""
+
+    levels: tuple[str, ...]
+
+    def read(self, run: Run) -> Arrays:
+        counts = {name: run.by_patch(run.counts[name]) for name in self.counted}
+        return counts | {name: run.per_patch(name) for name in self.levels}

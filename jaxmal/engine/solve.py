@@ -2,11 +2,12 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxmal.core.editing import essentials
 from jaxmal.core.flows import Arrays
@@ -19,8 +20,8 @@ from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
-from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, ResultWarning
+from jaxmal.tracing.outline import outline
 
 MOST_SAVED_TIMES = 100_000
 
@@ -96,15 +97,38 @@ def solve(model: Model, times: ArrayLike | None = None) -> Arrays:
     return _read_and_explain(model, trajectory_readout(model, times))
 
 
+def by_methods_in_turn(
+    function: Partial, model: Model, methods: Iterable[Method], wanted: np.ndarray | bool = True
+) -> PyTree:
+    """One concrete model's numbers, each from the first method that vouches for it.
+
+    Args:
+        function: From a method and the model, a PyTree with NaN where it cannot vouch, and a fault.
+        model: The model.
+        methods: Those to try.
+        wanted: Which numbers, flattened, are worth another method. One that none gives stays NaN.
+    """
+    numbers, is_solved = None, False
+    for method in methods:
+        kernel = compiled(Partial(function.function, (*function.arguments, method)), model, method)
+        new, fault = jax.device_get(kernel())
+        numbers = jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), numbers or new, new)
+        is_solved |= not fault
+        if is_solved and not (np.isnan(_flattened(numbers)) & wanted).any():
+            break
+    if not is_solved:
+        raise unsolved(model.solver_tolerance, int(fault))
+    return numbers
+
+
+def _flattened(numbers: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(each) for each in jax.tree.leaves(numbers)])
+
+
 def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:
     """One concrete model's values, by the first method that passes its check."""
-    for method in ladder(model, readout.refinement):
-        values, fault = jax.device_get(
-            compiled(Partial(checked_values, (readout, method)), model, method)()
-        )
-        if not fault:
-            return values
-    raise unsolved(model.solver_tolerance, int(fault))
+    solve = Partial(checked_values, (readout,))
+    return by_methods_in_turn(solve, model, ladder(model, readout.refinement))
 
 
 def solve_trajectory(model: Model, readout: Trajectory) -> dict[str, np.ndarray]:

@@ -191,7 +191,12 @@ def _whole_people(system: System, states: Arrays, key: Array) -> Arrays:
 
 
 def replicate(
-    trajectory: Trajectory, since: float, method: Method, model: Model, key: Any = None
+    trajectory: Trajectory,
+    outcomes: Outcomes,
+    since: float,
+    method: Method,
+    model: Model,
+    key: Any = None,
 ) -> tuple[Arrays, Int[Array, ""]]:
     """A run that follows the ODE until `since`, a saved time. Its outcomes are under ``""``.
 
@@ -211,7 +216,7 @@ def replicate(
             smooth.start(), 0, (first + smooth.firings) * smooth.steps, first
         )
         progress = Progress(state._replace(states=rounded(state.states)), saved)
-    size = mesh.size if method.known_lengths else mesh.traced_size
+    size = smooth.intervals
     euler = Integrator(system, mesh, Euler(**vars(method), key=stepping), smooth.steps)
     progress = euler.advance(progress, first * euler.steps, (size - first) * euler.steps, size)
     run = saved_run(model, mesh, progress)
@@ -219,5 +224,4 @@ def replicate(
     status = jnp.where(
         is_valid(model), jnp.where(progress.state.is_sound & is_finite, OK, FAILED), INVALID
     )
-    outcomes = Outcomes(tuple(model.outcome_names())).read(run)["values"]
-    return {**trajectory.read(run), "": outcomes}, status
+    return {**trajectory.read(run), "": outcomes.read(run)["values"]}, status

@@ -8,54 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmal import cache
 from jaxmal.core.as_data import as_data
 from jaxmal.core.derived import (
+    abilities_of,
     as_now,
     as_y,
-    blank_run,
     events_of,
     horizon,
     initial_states,
     lags_of,
     schedules_of,
 )
-from jaxmal.core.editing import Form, blank, form_of
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.flows import Arrays, Flow, Named, rates_of_change
 from jaxmal.core.schedules import Piece
 from jaxmal.core.table import Table
 from jaxmal.errors import InputError, suggest
+from jaxmal.tracing.outline import outline
 
 Time = Float[Array, ""]
 #: What a step integrates: the states, the counters, and each lagged quantity.
 Unknowns = tuple[Arrays, Arrays, Arrays]
-
-
-class Outline(NamedTuple):
-    """What a model has, whatever its values."""
-
-    counters: dict[str, tuple[int, ...]]
-    levels: tuple[str, ...]
-    has_lags: bool
-    has_triggers: bool
-
-
-def outline(model: Equations) -> Outline:
-    counters, levels, *has = cache.remembered(_outline, form_of(model))
-    return Outline({name: tuple(shape) for name, shape in counters.items()}, tuple(levels), *has)
-
-
-def _outline(form: Form) -> Outline:
-    def sample(model: Equations) -> Any:
-        run, triggers = blank_run(model, np.array([model.start])), events_of(model, Trigger)
-        lags = lags_of(model, initial_states(model))
-        return run.counts, run.levels, dict.fromkeys(lags), dict.fromkeys(triggers)
-
-    counts, levels, lags, triggers = jax.eval_shape(sample, blank(form))
-    counters = {name: each.shape[1:] for name, each in counts.items()}
-    return Outline(counters, tuple(levels), bool(lags), bool(triggers))
 
 
 class Inputs(NamedTuple):
@@ -84,7 +58,8 @@ class System:
         self.transfers: dict[str, Transfer] = events_of(model, Transfer)
         self.triggers: dict[str, Trigger] = events_of(model, Trigger)
         self.lags = lags_of(model, self.initial)
-        self.stiff, self.stiffest_rate = model._stiff()
+        stiff = abilities_of(model).stiff
+        self.stiff, self.stiffest_rate = tuple(stiff.states), stiff.rate
         self._model, self._dtype = jax.tree.map(lambda x: jnp.asarray(x, dtype), model), dtype
 
     def knots(self, end: float | None = None) -> Float[np.ndarray, " knots"]:

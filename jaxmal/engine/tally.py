@@ -17,7 +17,7 @@ from jaxmal.core.outcomes import Incidence, Level, Outcome, Run, Total
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.mesh import Index, pick
 from jaxmal.engine.readouts import Outcomes, Readout
-from jaxmal.engine.system import outline
+from jaxmal.tracing.outline import outline
 
 Times = Float[np.ndarray, " times"]
 #: The weight of each saved time, and what is weighted.
@@ -67,7 +67,7 @@ class Tally:
         times, summands = readout.saved_times(model), {}
         for stem, outcome in readout.declared(model).items():
             summand = _summand(outcome, times, model._clock.year)
-            if set(outcome.counters()) & set(model._handed_out(jnp.zeros(()))):
+            if set(outcome.counters()) & set(outline(model).handed_out):
                 return None
             # No step ends at the start.
             if summand is None or summand[0][times < model.start + 20 * SAME_TIME].any():

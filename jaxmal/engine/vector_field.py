@@ -10,8 +10,9 @@ from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.values import is_traced
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.system import Inputs, System, outline
+from jaxmal.engine.system import Inputs, System
 from jaxmal.errors import InputError
+from jaxmal.tracing.outline import outline
 
 
 class VectorField(eqx.Module):

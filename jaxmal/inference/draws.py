@@ -29,8 +29,9 @@ _BUDGET = 1.5e9
 #: What a solve costs beside its steps: the call, and the likelihood of each row.
 _WORK_A_CALL, _WORK_A_ROW = 1000, 10
 _USUAL_COUNT, _LEAST_COUNT = 1024, 256
-#: An importance sample passes if it is worth this share of its draws.
-_ENOUGH = 0.5
+#: An importance sample passes if it is worth this share of its draws. Below the second share, a
+#: better one is looked for while that is cheap.
+_ENOUGH, _NEAR_PERFECT = 0.6, 0.85
 #: The share of the draws that may lie past a cut-off, or fail to be solved, without a doubt.
 _FEW_CUT_OFF, _FEW_UNSOLVED = 0.025, 0.1
 
@@ -103,33 +104,29 @@ def cut_off_doubts(posterior: Posterior, points: Points) -> tuple[str, ...]:
     )
 
 
-def _passed(particles: smc.Particles, method: str, random: np.random.Generator) -> Draws | None:
-    if effective_share(particles.log_weights) < _ENOUGH:
-        return None
-    log_weights, shape = pareto_smoothed(particles.log_weights)
-    if shape > LARGEST_SHAPE:
-        return None
-    chosen = particles.take(resampled(log_weights, random))
-    return Draws(chosen.points, chosen.expected, method, pareto_k=shape)
-
-
 def _drawn(
     solver: _Budgeted, straight: Coordinates, count: int, random: np.random.Generator
 ) -> Draws:
     standard = smc.reference_draws(count, straight.size, random)
     coordinates, particles = straight, solver.particles(straight, standard)
-    if draws := _passed(particles, "importance sampling", random):
-        return draws
-    bent = straight.following_ridges()
-    if len(bent.levels) > 1:
+    share, bent = effective_share(particles.log_weights), straight.following_ridges()
+    is_worth_bending = share < (_NEAR_PERFECT if solver.solves_left > 20 * count else _ENOUGH)
+    if is_worth_bending and len(bent.levels) > 1:
         on_ridges = solver.particles(bent, standard)
-        if draws := _passed(on_ridges, "importance sampling along ridges", random):
-            return draws
-        # Following the ridges takes several solves a point, so it has to be clearly better.
-        gain = smc.next_temperature(on_ridges.log_weights)
-        if gain > 1.5 * smc.next_temperature(particles.log_weights):
+        # Following the ridges takes several solves a point, so for SMC it has to be clearly better.
+        rises = [smc.next_temperature(each.log_weights) for each in (particles, on_ridges)]
+        if (
+            effective_share(on_ridges.log_weights) > max(share, _ENOUGH)
+            or rises[1] > 1.5 * rises[0]
+        ):
             coordinates, particles = bent, on_ridges
-    shape = pareto_smoothed(particles.log_weights).shape
+    log_weights, shape = pareto_smoothed(particles.log_weights)
+    if effective_share(particles.log_weights) >= _ENOUGH and shape <= LARGEST_SHAPE:
+        chosen = particles.take(resampled(log_weights, random))
+        method = (
+            "importance sampling" if coordinates is straight else "importance sampling along ridges"
+        )
+        return Draws(chosen.points, chosen.expected, method, pareto_k=shape)
     evaluate = functools.partial(solver.particles, coordinates)
     particles, is_complete = smc.tempered(
         particles, evaluate, lambda: solver.solves_left > 0, random

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from jaxmal.analysis.labels import provenance
+from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
 from jaxmal.dates import YEARS, add_days, add_months, to_days, to_years
@@ -44,7 +45,7 @@ def _following(periods: pd.DataFrame, horizon: int) -> Float[np.ndarray, " edges
 def _varying(
     model: Model, seasonal: str | Sequence[str] | None, drift: str | Sequence[str] | None
 ) -> Varying:
-    transmission = model.abilities().transmission
+    transmission = abilities_of(model).transmission
     usual = [transmission.path] if transmission else []
     varying = Varying(*(usual if paths is None else listed(paths) for paths in (seasonal, drift)))
     if not varying.paths:

@@ -22,8 +22,8 @@ from jaxmal.core.outcomes import Run
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.readouts import Outcomes, Readout
-from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, suggest
+from jaxmal.tracing.outline import outline
 
 
 def _strata_by_name(model: Model) -> dict[str, tuple[int, ...]]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmal.core.declarations import declarations
+from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
 from jaxmal.errors import InputError, ResultWarning, suggest
 from jaxmal.inference.observations import names_a_stratum
@@ -24,7 +25,7 @@ def some(names: Sequence[str], most: int = 8) -> str:
 
 def matched(model: Model, incidence: np.ndarray) -> Mapping[str, np.ndarray]:
     """By path, values with about `incidence` in each place; or none, if the model cannot say."""
-    transmission = model.abilities().transmission
+    transmission = abilities_of(model).transmission
     return transmission.matching(incidence) if transmission and transmission.matching else {}
 
 
@@ -85,7 +86,7 @@ def for_places(model: Model, table: pd.DataFrame, rows: pd.DataFrame) -> Model:
     `rows` are tidy, and in years.
     """
     places = [place for place in rows["place"].unique() if place]
-    can_take_places = len(model.patches) == 1 or model.abilities().transmission
+    can_take_places = len(model.patches) == 1 or abilities_of(model).transmission
     if places and can_take_places and not any(names_a_stratum(model, place) for place in places):
         model = model.set(patches=places)
     counts = rows[rows["tested"].isna()]

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
 from jaxmal.dates import DAYS_IN, ROUNDING, YEARS, Clock, Days, add_days, are_last_days
-from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, suggest
+from jaxmal.tracing.outline import outline
 
 #: One series; several, each with a column of its name; or by series, its column.
 Series = str | Sequence[str] | Mapping[str, str] | None

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset
-from jaxmal.analysis.summaries import bands
+from jaxmal.analysis.summaries import bands, has_many_runs
 from jaxmal.batches.names import from_stored_names, to_stored_names
 from jaxmal.batches.store import LARGE, open_store
 from jaxmal.core.values import listed
@@ -53,7 +53,7 @@ def _blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
             for name, array in arrays.items()
         }
         block = pd.DataFrame({k: pd.Series(v, dtype=v.dtype) for k, v in columns.items()})
-        if result.attrs.get("kind") == "trajectory" and "patch" not in block:
+        if result.attrs.get("kind") == "trajectory" and "time" in block and "patch" not in block:
             block.insert(1, "patch", "all")
         yield block
 
@@ -130,6 +130,8 @@ def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
     figures: dict[str, Writer] = {f"{stem}.png": functools.partial(_write_figure, result, None)}
     if view := SECOND_VIEWS.get(kind):
         figures[f"{prefix}{view}.png"] = functools.partial(_write_figure, result, view)
+    if "all_clear" in result:
+        figures[f"{prefix}clear.png"] = functools.partial(_write_figure, result, "elimination")
     if has_pairs(result):
         figures[f"{prefix}pairs.png"] = functools.partial(_write_figure, result, "pairs")
     return figures
@@ -175,7 +177,7 @@ def files_of(
     files: dict[str, Writer] = {}
     if "csv" in formats:
         tables = _parts(result)
-        if "replicate" in result.dims:
+        if has_many_runs(result):
             tables["bands"] = bands(result)
         for part, table in tables.items():
             name = stem if part is None else prefix + part

@@ -318,7 +318,12 @@ class Assembly(Model):
         )
 
     def abilities(self) -> Abilities:
-        return Abilities(transmission=Transmission("biting_rate"))
+        return Abilities(
+            transmission=Transmission("biting_rate"),
+            infected=("IC", "IA", "IU", "T"),
+            interventions=self._interventions,
+            idle=self._idle,
+        )
 
     def _interventions(self) -> list[Intervention]:
         pairs = (self.treatment_after, self.treatment_before), (self.nets_after, self.nets_before)

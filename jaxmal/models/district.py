@@ -105,7 +105,11 @@ class District(Model):
         ]
 
     def abilities(self) -> Abilities:
-        return Abilities(transmission=Transmission("contact_rate", self.matching))
+        return Abilities(
+            transmission=Transmission("contact_rate", self.matching),
+            infected=("I",),
+            interventions=self._interventions,
+        )
 
     def matching(self, incidence: Float[np.ndarray, " places"]) -> dict[str, np.ndarray]:
         """By path, values whose steady state has about `incidence` treated cases a head a year."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmal.core.abilities import Abilities, Equilibrium
 from jaxmal.core.declarations import setting
 from jaxmal.core.flows import Arrays, Flow, Lag, Named
 from jaxmal.core.interventions import Intervention
@@ -19,7 +20,7 @@ from jaxmal.models.griffin_equilibrium import (
     onward_infectiousness,
     steady_state,
 )
-from jaxmal.models.griffin_people import LONGEST_LAG_DAYS, PACKAGE, People
+from jaxmal.models.griffin_people import INFECTED, LONGEST_LAG_DAYS, PACKAGE, People
 from jaxmal.models.griffin_strata import DAYS
 from jaxmal.models.kinds import ASSUMED, Scalar, daily, date, number, share
 
@@ -162,6 +163,15 @@ class Griffin(People):
             each / jnp.where(y.population > 0, y.population, 1) for each in self.positives(y)
         )
         return {"prevalence": microscopy, "prevalence_pcr": pcr, "EIR": self.eir * y.Iv}
+
+    def abilities(self) -> Abilities:
+        equilibrium = Equilibrium(self.equilibrium, self.equilibrium_prevalence)
+        return Abilities(
+            equilibrium=equilibrium,
+            infected=INFECTED,
+            interventions=self._interventions,
+            idle=self._idle,
+        )
 
     def _interventions(self) -> list[Intervention]:
         later = self.treated if self.treated_later is None else self.treated_later.values

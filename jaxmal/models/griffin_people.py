@@ -25,6 +25,7 @@ AGES = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.5, 10.0, 15.0, 19.
         50.0, 60.0, 80.0)
 # fmt: on
 LONGEST_LAG_DAYS = 30
+INFECTED = ("T", "D", "A", "U")
 positive = kind("", "(0, inf)")
 lag_days = kind("days", f"[0, {LONGEST_LAG_DAYS}]")
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.core.abilities import Abilities, Equilibrium, Stiff
 from jaxmal.core.copies import replaced
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Arrays, Flow, Lag, Named, once
@@ -22,7 +23,7 @@ from jaxmal.core.schedules import SAME_TIME, Pulse, Schedule, Steady, Step
 from jaxmal.core.values import is_traced
 from jaxmal.models import burden, larvae
 from jaxmal.models.griffin_equilibrium import Strata, steady_state
-from jaxmal.models.griffin_people import LONGEST_LAG_DAYS, by_band
+from jaxmal.models.griffin_people import INFECTED, LONGEST_LAG_DAYS, by_band
 from jaxmal.models.griffin_strata import DAYS
 from jaxmal.models.imperial_values import SHORTEST_NETS, SHORTEST_SPRAYING, ImperialValues
 from jaxmal.models.kinds import Scalar
@@ -292,12 +293,22 @@ class Imperial(ImperialValues):
             Flow(None, None, DAYS / _CYCLE_DAYS * dosed * by_age, "doses"),
         ]
 
-    def _stiff(self) -> tuple[tuple[str, ...], float]:
+    def abilities(self) -> Abilities:
         fastest = larvae.FASTEST if self._season() is None else larvae.FASTEST_WHEN_DRY
-        return larvae.STATES, DAYS * fastest
+        return Abilities(
+            equilibrium=Equilibrium(
+                self.equilibrium, self.equilibrium_prevalence, self.is_steady_until
+            ),
+            infected=INFECTED,
+            interventions=self._interventions,
+            idle=self._idle,
+            handed_out=self._handed_out,
+            stiff=Stiff(larvae.STATES, DAYS * fastest),
+            pruned=self._pruned,
+        )
 
     def _pruned(self, varied: Collection[str]) -> Self:
-        """With no groups, rounds or cycles for a measure that nobody gets."""
+        """Drop the groups and rounds of unused measures, so that runs are quicker."""
         if type(self) is not Imperial:
             return self
         fields: dict[str, Any] = {

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.core.abilities import Abilities
 from jaxmal.core.declarations import setting
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Flow, Lag, Named, add_up
@@ -373,6 +374,13 @@ class Mpumalanga(Model):
 
     def units(self) -> dict[str, str]:
         return {"prevalence": "proportion", **self._counts()}
+
+    def abilities(self) -> Abilities:
+        return Abilities(
+            infected=[name for name in self.compartments if name[0] in "BI"],
+            interventions=self._interventions,
+            idle=self._idle,
+        )
 
     def _interventions(self) -> list[Intervention]:
         changed = np.add(self.spraying_extra, self.spraying_withdrawn)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmal.core.abilities import Abilities
 from jaxmal.core.as_data import as_data
 from jaxmal.core.declarations import setting
 from jaxmal.core.equations import Campaign
@@ -304,6 +305,13 @@ class Zambia(Model):
         mosquitoes = dict.fromkeys(("Em", "Im"), "share of mosquitoes")
         levels = {"prevalence": "proportion", "follow_ups": "cases a year"}
         return {**levels, "wetness": "against its mean", **mosquitoes, **counts}
+
+    def abilities(self) -> Abilities:
+        return Abilities(
+            infected=[name for name in self.compartments if name not in ("S", "R")],
+            interventions=self._interventions,
+            idle=self._idle,
+        )
 
     def _interventions(self) -> list[Intervention]:
         paths: Any = {"needs": ("focal_mda.coverage",), "terms": ("focal_mda.",)}

@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmal.analysis import firmness
 from jaxmal.analysis.labels import provenance
 from jaxmal.batches.cards import warn_of_unused_card
+from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve
 from jaxmal.core.values import as_numbers
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.planning import firmness
 from jaxmal.planning.appraisal import BURDENS, Appraisal, Appraiser
 from jaxmal.planning.knapsack import Choice, best_choice, total
 from jaxmal.planning.options import options_of
@@ -102,7 +103,8 @@ def allocation(
 ) -> xr.Dataset:
     """`jm.allocate`, once its files are read."""
     model = prepare(model)
-    if not hasattr(model, "is_steady_until"):
+    equilibrium = abilities_of(model).equilibrium
+    if equilibrium is None or equilibrium.lasts_until is None:
         raise InputError(
             f"The model '{model.name}' cannot be calibrated to a district and given each option. "
             "Use imperial, a scenario based on it, or a subclass."

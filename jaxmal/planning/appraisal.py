@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.analysis.equilibrium import closed_form
 from jaxmal.analysis.survey import eir_from_prevalence
 from jaxmal.batches.retries import Execution, Report
 from jaxmal.batches.sweeping import solve_batch
@@ -22,9 +23,9 @@ from jaxmal.core.paths import resolve_distinct
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.readouts import Readout
-from jaxmal.engine.system import outline
 from jaxmal.errors import InputError, ResultWarning, suggest
 from jaxmal.planning.options import Option
+from jaxmal.tracing.outline import outline
 
 #: What a plan can avert, and the counter of each.
 BURDENS = {"cases": "clinical", "deaths": "deaths", "dalys": "dalys"}
@@ -113,7 +114,8 @@ class Appraiser:
             raise InputError(f"The plan begins at {path}, {begin:g}. Set it to start or later.")
         dated = [each.path for each in parameters_of(first) if each.is_date]
         earliest = min(table[k].min() if k in table else single_value(first, k) for k in dated)
-        is_steady = earliest >= begin and first.is_steady_until(begin)
+        lasts_until = closed_form(first).lasts_until
+        is_steady = earliest >= begin and lasts_until is not None and lasts_until(begin)
         ends = {"start": begin if is_steady else first.start, "end": begin + years}
         # Nearly twice as quick. Rounding is near 1e-6, and a run that fails goes on in float64.
         precision = "float32" if first.solver_tolerance >= 1e-4 else "float64"

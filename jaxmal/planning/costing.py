@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmal.batches.sharing import reach
 from jaxmal.core.derived import horizon, people_by_patch
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
@@ -18,9 +17,11 @@ from jaxmal.core.outcomes import Run
 from jaxmal.core.paths import resolve
 from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.readouts import Outcomes
-from jaxmal.engine.system import System, outline
+from jaxmal.engine.system import System
 from jaxmal.errors import InputError, suggest
 from jaxmal.planning.plan_search import Lever
+from jaxmal.tracing.outline import outline
+from jaxmal.tracing.reach import reach
 
 _LAST_MILE_POWER = 20
 

@@ -30,7 +30,7 @@ from jaxmal.core.equations import dotted
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.table import Table
-from jaxmal.engine.backends.choice import takes_wide_chunks
+from jaxmal.engine.backends.choice import backend
 from jaxmal.engine.backends.kernel import default_device
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
@@ -52,7 +52,8 @@ class _Problem:
     levers: list[Lever]
     names: tuple[str, ...]
     costing: Costing
-    level: float | None
+    #: One for each of `names`, unless there is a budget.
+    levels: Float[np.ndarray, " names"] | None
     budget: float | None
     #: The share of a fit's draws that have to meet the level, and those draws.
     assurance: tuple[float, pd.DataFrame] | None = None
@@ -98,7 +99,7 @@ class _Problem:
         return bool(self._meets(self.outcomes(choice)))
 
     def _meets(self, outcomes: Any) -> Any:
-        return (outcomes * (1 + 2 * self.model.solver_tolerance) < self.level).all(-1)
+        return (outcomes * (1 + 2 * self.model.solver_tolerance) < self.levels).all(-1)
 
     def merit(self, choice: Point) -> float:
         return self.cost(choice) if self.budget is None else float(self.outcomes(choice).sum())
@@ -143,11 +144,11 @@ class _Problem:
             costing, read = jax.tree.map(as_data, self.costing), run(model, choice)
             coverage = lever_values(self.levers, choice)[self.levers[0].path]
             cost, outcomes = costing(coverage, read).sum(), read["values"]
-            if self.level is None:
+            if self.levels is None:
                 assert self.budget is not None
                 excess = (cost - as_data(self.budget)) / as_data(full_cost + 1e-12)
                 return outcomes.sum() / as_data(at_stake), excess[None]
-            aim = as_data(self.level / (1 + 3 * model.solver_tolerance))
+            aim = as_data(self.levels / (1 + 3 * model.solver_tolerance))
             return cost / as_data(at_stake), jnp.log(jnp.maximum(outcomes / aim, 1e-9))
 
         return problem
@@ -193,11 +194,10 @@ def _search(problem: _Problem, progress: bool | None) -> list[Point]:
     """Searches go unchecked, so their method has to pass at full coverage and where they end."""
     firsts, found = _first_choices(problem), None
     hardest = problem.at_coverage(firsts[0], 1.0)
-    known_lengths = takes_wide_chunks(default_device().platform)
-    for method in ladder(problem.model, derivatives="reverse"):
-        method = dataclasses.replace(
-            method, known_lengths=known_lengths and method.solver == "fixed"
-        )
+    adapted = backend(default_device().platform).adapted
+    for method in map(adapted, ladder(problem.model, derivatives="reverse")):
+        # Costs are read from the saved rows, which running sums would replace.
+        method = dataclasses.replace(method, tallies=False)
         if not problem.is_resolved(hardest, method):
             continue
         with (
@@ -205,7 +205,7 @@ def _search(problem: _Problem, progress: bool | None) -> list[Point]:
             Workers(worker_devices()) as workers,
         ):
             smooth = problem.smooth(firsts[0], method)
-            constraints = 1 if problem.level is None else len(problem.names)
+            constraints = 1 if problem.levels is None else len(problem.names)
             search = searcher(problem.model, smooth, constraints, method, report)
             ends = list(workers.results(functools.partial(search, first) for first in firsts))
         if np.isfinite(ends).all():
@@ -246,7 +246,7 @@ def optimise(
         model: The model.
         outcomes: Those that all have to be below `level`; with a budget, those whose sum
             is to be least. By default the model's elimination outcome, or its cases.
-        level: By default the outcome's level of elimination.
+        level: By default each outcome's own level of elimination.
         budget: The most that may be spent: in dollars with `prices`, and else in doses, or
             whatever the chosen coverage hands out.
         choose: The path of the coverage; by default that of the model's campaign.
@@ -279,9 +279,11 @@ def optimise(
     if start_between is not None and not timing:
         raise InputError("An interval of start times needs --timing, or timing=True.")
     names = chosen_outcomes(model, outcomes or _default_outcome(model, budget is not None))
-    level = None if budget is not None else float(target_level(model, names[0], level))
-    if level is not None and level <= 0:
-        raise InputError(f"level is {level:g}. Give a level above 0.")
+    levels = None
+    if budget is None:
+        levels = np.array([float(target_level(model, name, level)) for name in names])
+        if levels.min() <= 0:
+            raise InputError(f"level is {levels.min():g}. Give a level above 0.")
     levers = [_lever(model, choose or campaign.coverage, between)]  # type: ignore[union-attr]
     if timing:
         levers.append(_lever(model, campaign.start if timing is True else timing, start_between))  # type: ignore[union-attr]
@@ -298,7 +300,7 @@ def optimise(
         levers,
         names,
         Costing.of(model, levers[0], prices, last_mile),
-        level,
+        levels,
         budget,
         assurance,
     )
@@ -319,14 +321,14 @@ def optimise(
         raise InputError(
             f"The budget of {budget:g} is less than the lowest coverage allowed costs."
         )
-    closest = min(
-        (problem.at_coverage(each, 1.0) for each in found), key=lambda x: problem.outcomes(x).max()
-    )
-    left = problem.outcomes(closest)
+    assert levels is not None
+    fullest = (problem.at_coverage(each, 1.0) for each in found)
+    closest = min(fullest, key=lambda choice: (problem.outcomes(choice) / levels).max())
+    worst = (problem.outcomes(closest) / levels).argmax()
     warnings.warn(
         f"No plan meets the target{' with that probability' * bool(probability)}: at the highest "
-        f"coverage allowed, {names[left.argmax()]} is "
-        f"{left.max():.4g}, against a level of {level:g}. That plan is given, as 'unreachable'.",
+        f"coverage allowed, {names[worst]} is {problem.outcomes(closest)[worst]:.4g}, against a "
+        f"level of {levels[worst]:g}. That plan is given, as 'unreachable'.",
         ResultWarning,
         stacklevel=2,
     )
@@ -345,16 +347,17 @@ def _labelled(model: Model, problem: _Problem, choice: Point, status: str) -> xr
             {"units": address.parameter.unit, "role": "chosen"},
         )
     variables["cost"] = dims[: costs.ndim], costs, {"units": problem.costing.unit}
-    for stem, outcome in model.outcomes().items():
-        if set(names := model.outcome_names(stem)) & set(problem.names):
-            read = solve_surely(planned, Outcomes(tuple(names)))["values"]
-            variables[stem] = (
-                dims if outcome._is_by_patch else (),
-                read if dims and outcome._is_by_patch else read[0],
-                {"units": outcome.unit, "period": outcome_period(model, stem), "role": "outcome"},
-            )
+    for stem, outcome in model._outcomes(with_totals=True).items():
+        names = model.outcome_names(stem)
+        if not (asked := [problem.names.index(name) for name in names if name in problem.names]):
+            continue
+        read = solve_surely(planned, Outcomes(tuple(names)))["values"]
+        own = {"units": outcome.unit, "period": outcome_period(model, stem), "role": "outcome"}
+        if problem.levels is not None:
+            own["level"] = problem.levels[asked[0]]
+        variables[stem] = (dims, read, own) if dims and outcome._is_by_patch else ((), read[0], own)
     variables["status"] = (), np.array(status, dtype=object)
-    goal = {"level": problem.level} if problem.budget is None else {"budget": problem.budget}
+    goal = {"budget": problem.budget} if problem.levels is None else {"level": problem.levels[0]}
     attributes = provenance(
         planned, "plan", cost=float(costs.sum()), failed=int(status == "unreachable"), **goal
     )

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxmal.batches.sharing import Reach, intervals_before, reach
+from jaxmal.batches.sharing import intervals_before
 from jaxmal.core.as_data import as_data
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
@@ -20,6 +20,7 @@ from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import WHOLE, Resume, solve_once
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes
+from jaxmal.tracing.reach import Reach, reach
 
 Choice = Float[Array, " levers"]
 ROUNDS, STEPS_A_ROUND = 40, 25

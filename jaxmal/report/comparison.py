@@ -1,5 +1,6 @@
 """A scenario beside its baseline, with the cases averted."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,18 @@ def _averted_so_far(panel: Any, result: xr.Dataset) -> None:
         panel.plot(
             result["time"], so_far.sel(patch=place), label=literal(place), **line_style(number)
         )
+        if "cases_averted_lower" in result:
+            ends = [float(result[f"cases_averted_{end}"][number]) for end in ("lower", "upper")]
+            label = "95% interval" if number == result.sizes["patch"] - 1 else None
+            colour = line_style(number)["color"]
+            panel.plot(
+                [result["time"][-1]] * 2, ends, "_-", color=colour, lw=2.5, alpha=0.5, label=label
+            )
     panel.set(
         xlabel=clock_of(result).label, ylabel=literal(f"{result.attrs['called']} averted so far")
     )
     panel.locator_params("x", nbins=4)
-    if result.sizes["patch"] > 1:
+    if result.sizes["patch"] > 1 or "cases_averted_lower" in result:
         panel.legend(frameon=False)
 
 
@@ -56,6 +64,9 @@ def _averted_by_place(panel: Any, result: xr.Dataset) -> None:
     own, size = result.isel(patch=order), 10 if len(order) <= 20 else 8
     averted, rows = own["cases_averted"].values, np.arange(len(order))
     bars = panel.barh(rows, averted, color=np.where(averted < 0, COLOURS[1], COLOURS[4]))
+    if "cases_averted_lower" in own:
+        ends = own["cases_averted_lower"].values, own["cases_averted_upper"].values
+        panel.hlines(rows + 0.3, *ends, color="black", linewidth=1)
     shares = np.nan_to_num(own["share_averted"].values)
     labels = [f"{amount(x)} ({share:.0%} of all)" for x, share in zip(averted, shares, strict=True)]
     panel.bar_label(bars, labels, padding=3, fontsize=size)
@@ -70,7 +81,7 @@ def _averted_by_place(panel: Any, result: xr.Dataset) -> None:
 def plot_comparison(result: xr.Dataset) -> Picture:
     """The lines are of all places together."""
     figure = Picture(figsize=(12, 7), dpi=110, layout="constrained")
-    figure.suptitle(literal(headline(result).replace(". That", ".\nThat")))
+    figure.suptitle(literal(textwrap.fill(headline(result), 120)))
     rows = ["cases", *["prevalence"] * ("prevalence" in result)]
     axes = figure.subplot_mosaic([[row, "averted"] for row in rows], width_ratios=[2, 1])
     cases, people = result["cases"].sum("patch"), result["population"].sum("patch")

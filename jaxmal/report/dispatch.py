@@ -6,6 +6,7 @@ from jaxmal.analysis.labels import as_dataset
 from jaxmal.errors import InputError
 from jaxmal.report.allocation import plot_allocation, plot_frontier
 from jaxmal.report.comparison import plot_comparison
+from jaxmal.report.elimination import plot_elimination
 from jaxmal.report.equilibrium import plot_eir, plot_equilibrium, plot_steady_state
 from jaxmal.report.fit import plot_decision, plot_fit, plot_profile, plot_residuals
 from jaxmal.report.forecast import plot_forecast
@@ -29,6 +30,7 @@ _BY_KIND = {
     "estimates": plot_fit,
     "residuals": plot_residuals,
     "pairs": plot_pairs,
+    "elimination": plot_elimination,
     "forecast": plot_forecast,
     "profile": plot_profile,
     "decision": plot_decision,

@@ -104,7 +104,33 @@ def _heat_maps(result: xr.Dataset, variables: list[xr.DataArray]) -> Picture:
     return figure
 
 
+def _over_points(result: xr.Dataset) -> Picture:
+    """A table's rows, such as a fit's draws, each over a grid: their median and their middle 90%."""
+    rows, axes = result.sizes["point"], [dim for dim in result["status"].dims if dim != "point"]
+    outcomes = result.drop_vars("status").reset_coords(drop=True)
+    spread = outcomes.quantile([0.05, 0.5, 0.95], "point", skipna=False, keep_attrs=True)
+    median = spread.isel(quantile=1, drop=True)
+    median["status"] = result["status"].reset_coords(drop=True).isel(point=0)
+    name = f"{result.attrs['scenario_name']}, the median of {rows:,} rows"
+    if len(axes) > 1:
+        return plot_sweep(median.assign_attrs(scenario_name=name))
+    figure = _lines(
+        median.assign_attrs(scenario_name=f"{name} and their middle 90%"), [str(axes[0])], True
+    )
+    for group, panel in zip(
+        _by_outcome(spread.sortby(axes[0])).values(), figure.axes, strict=False
+    ):
+        for number, variable in enumerate(group):
+            colour = line_style(number)["color"]
+            panel.fill_between(
+                variable[axes[0]], variable[0], variable[2], color=colour, alpha=0.2, lw=0
+            )
+    return figure
+
+
 def plot_sweep(result: xr.Dataset) -> Picture:
+    if "point" in result.dims and result["status"].ndim > 1:
+        return _over_points(_across_places(result))
     # No more than a screen can show, which keeps a sweep on disk out of memory.
     most = _MOST_DOTS if sum(size > 1 for size in result.sizes.values()) < 2 else _MOST_CELLS
     result = result.isel(

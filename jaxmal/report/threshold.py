@@ -116,7 +116,8 @@ def plot_plan(result: xr.Dataset) -> Picture:
         else:
             panel.barh(rows, values, color=COLOURS[variable.attrs["role"] == "outcome"])
         if variable.attrs["role"] == "outcome" and "level" in result.attrs:
-            panel.axvline(result.attrs["level"], color=RED, label="target")
+            level = variable.attrs.get("level", result.attrs["level"])
+            panel.axvline(level, color=RED, label="target")
         panel.set_xlabel(axis_label(result, variable))
     axes[0].set_yticks(rows, places, fontsize=8 if len(places) > 12 else 10)
     axes[0].set_ylim(max(len(places), 4) - 0.4, -0.6)

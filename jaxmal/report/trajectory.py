@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxmal.analysis.labels import clock_of
-from jaxmal.analysis.summaries import bands, by_patch
+from jaxmal.analysis.summaries import bands, by_patch, has_many_runs
 from jaxmal.report.style import (
     COLOURS,
     GREY,
@@ -97,11 +97,24 @@ def _named_places(series: xr.DataArray) -> list[Any]:
     return list(places)
 
 
+def _fitted_bands(result: xr.Dataset) -> xr.Dataset:
+    """A fitted scenario's run, in the form of `bands`."""
+    series = {}
+    for name in (str(name) for name, each in result.data_vars.items() if "role" in each.attrs):
+        middle = by_patch(result, name)
+        rows = [result[f"{name}_lower"], middle, result[f"{name}_upper"]]
+        series[name] = xr.concat(rows, "quantile").transpose("time", ...).assign_attrs(middle.attrs)
+    return xr.Dataset(series, {"quantile": [0.025, 0.5, 0.975]}, result.attrs)
+
+
 def _summarised(result: xr.Dataset) -> tuple[xr.Dataset, str]:
-    result = bands(result) if "replicate" in result.dims else result
     title = result.attrs["scenario_name"]
+    if "population_lower" in result:
+        return _fitted_bands(result), f"{title}: at the estimates, with the fit's 95% interval"
+    band = "band over the points" if "point" in result.dims else "prediction band"
+    result = bands(result) if has_many_runs(result) else result
     if "quantile" in result.dims:
-        title += f": median and {float(result['quantile'][-1] - result['quantile'][0]):.0%} prediction band"
+        title += f": median and {float(result['quantile'][-1] - result['quantile'][0]):.0%} {band}"
     return result, title
 
 

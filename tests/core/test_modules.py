@@ -1,5 +1,7 @@
 """Equinox modules in a model's fields."""
 
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -97,7 +99,10 @@ def test_optax_trains_one_with_corners(counts):
 
 @pytest.mark.slow
 def test_a_fit_recovers_the_force_of_infection(counts):
-    fit = jm.fit(network(), pd.DataFrame({"day": DAYS, "count": counts}), "contacts")
+    with warnings.catch_warnings():
+        # The posterior of a network's weights is far from normal.
+        warnings.filterwarnings("ignore", "The draws of this fit fail their check")
+        fit = jm.fit(network(), pd.DataFrame({"day": DAYS, "count": counts}), "contacts")
     assert isinstance(fit.model.contacts, eqx.nn.MLP) and "25 weights were fitted" in repr(fit)
     shares = jnp.linspace(0.01, 0.12, 12)
     np.testing.assert_allclose(jax.vmap(fit.model.rate)(shares), 0.9 / (1 + 8 * shares), rtol=0.05)

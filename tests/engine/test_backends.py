@@ -18,7 +18,6 @@ from jaxmal.analysis.crossing import Question, flat_crossing
 from jaxmal.batches.axes import axis_values
 from jaxmal.batches.gradients import gradient_methods
 from jaxmal.batches.retries import at_point
-from jaxmal.batches.sharing import reach
 from jaxmal.batches.sweeping import _Attempt
 from jaxmal.batches.workers import chunk_width
 from jaxmal.engine.backends import cpu, kernel
@@ -28,6 +27,7 @@ from jaxmal.engine.methods import ladder
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.inference.posing import Options, pose
 from jaxmal.inference.predictor import Layout, derivatives_at
+from jaxmal.tracing.reach import reach
 
 OUTCOME, PATHS = "incidence.patch2", ("connectedness",)
 

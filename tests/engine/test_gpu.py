@@ -16,10 +16,10 @@ from toys import Decay, Explosive, Sis
 
 import jaxmal as jm
 from jaxmal.batches.gradients import batch_gradients
-from jaxmal.core.tracing import operations
 from jaxmal.engine.backends import executables, gpu
 from jaxmal.engine.backends.kernel import Kernel
 from jaxmal.engine.methods import LARGE_STATE
+from jaxmal.tracing.jaxprs import operations
 
 OUTCOME = "incidence.patch2"
 slow = pytest.mark.slow

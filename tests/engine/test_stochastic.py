@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 from toys import Decay, Sis
 
 import jaxmal as jm
@@ -141,4 +141,84 @@ def test_counts_are_whole_periods_though_an_outcome_ends_within_one():
 
 def test_proportions_are_refused():
     with pytest.raises(jm.InputError, match="whole people"):
-        jm.simulate_stochastic(Decay(people=1), 20, seed=0)
+        jm.simulate_stochastic(Decay(people=0.99), 20, seed=0)
+
+
+class Chain(jm.Model):
+    """Each infection causes others and ends, in a population too large to matter."""
+
+    compartments = ("I",)
+    patches = ("here",)
+    end = 1
+    births: float = jm.parameter(52.0)
+    deaths: float = jm.parameter(52.0)
+    first: float = jm.parameter(40.0, by="patch")
+
+    def initial(self):
+        return {"I": self.first}
+
+    def flows(self, y, now):
+        return [
+            jm.Flow(None, "I", self.births * y.I, count="cases"),
+            jm.Flow("I", None, self.deaths),
+        ]
+
+    def outcomes(self):
+        return {"I": jm.Level("I", 1, elimination=1)}
+
+
+def within_sampling_error(share, exact, runs):
+    return abs(share - exact) < 3 * np.sqrt(exact * (1 - exact) / runs) + 0.004
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("values", "exact"),
+    [
+        ({"births": 100, "deaths": 100, "first": 100}, (100 / 101) ** 100),
+        ({"births": 4, "deaths": 2, "first": 1}, 2 * (np.e**2 - 1) / (4 * np.e**2 - 2)),
+    ],
+)
+def test_the_chance_that_a_chain_dies_out(values, exact):
+    runs = jm.simulate_stochastic(Chain().set(values), 8000, seed=1, times=[0, 1])
+    assert within_sampling_error(runs["elimination_probability"].item(), exact, 8000)
+    assert 0.002 < runs.bias <= 0.02
+
+
+@pytest.mark.slow
+def test_an_epidemic_in_a_village_matches_its_master_equation():
+    infected = np.arange(51)
+    up, down = 30 * infected * (1 - infected / 50), 26.0 * infected
+    generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+    times = [0.1, 0.25, 0.5]
+    exact = np.array([linalg.expm(generator * time)[1] for time in times])
+    model = Sis(people=50, beta=30, recovery=26, end=0.5)
+    runs = jm.simulate_stochastic(model, 8000, seed=2, times=times, infected="I")
+    assert within_sampling_error(runs["all_clear"].values, exact[:, 0], 8000).all()
+    assert (
+        stats.kstest(
+            runs["I"][:, 0], lambda x: exact[0].cumsum()[x.astype(int)], alternative="greater"
+        ).statistic
+        < 0.02
+    )
+    np.testing.assert_allclose(
+        runs["I"].var("replicate"), exact @ infected**2 - (exact @ infected) ** 2, rtol=0.12
+    )
+
+
+@pytest.mark.slow
+def test_the_chance_that_all_patches_are_clear_at_once():
+    model = Chain(births=2.0, deaths=2.0).set(patches=["a", "b"], first=[1, 3], end=2)
+    runs = jm.simulate_stochastic(model, 4000, seed=1, infected="I", outcomes=["I", "I.total"])
+    of_one = 2 * runs["time"].values / (1 + 2 * runs["time"].values)
+    assert within_sampling_error(runs["clear"].sel(patch="b").values, of_one**3, 4000).all()
+    assert within_sampling_error(runs["all_clear"].values, of_one**4, 4000).all()
+    chances = jm.to_table(runs, "elimination").set_index("outcome")
+    at_one_year = runs["all_clear"].sel(time=1).item()
+    assert chances.loc["I.a", "elimination_probability_everywhere"] == at_one_year
+    assert chances.loc["I.total", "elimination_probability"] == at_one_year
+    assert "nobody is in I" in jm.plot(runs, "elimination").get_suptitle()
+
+    by_cases = jm.simulate_stochastic(model, 4000, seed=1)
+    quiet = (by_cases["cases"].sel(time=slice(1.01, 2)).sum(["time", "patch"]) == 0).mean()
+    assert (np.isnan(by_cases["all_clear"][11]), by_cases["all_clear"][-1]) == (True, quiet)

@@ -155,14 +155,20 @@ def test_holdout_rows_are_scored_and_not_fitted():
 def test_doubtful_fits_say_why():
     with pytest.warns(jm.ResultWarning, match="overdispersed"):
         jm.fit(Sis(), counts(2, dispersion=0.05), FREE)
-    with pytest.warns(jm.ResultWarning, match="cannot tell people and reporting apart"):
+    with pytest.warns(
+        jm.ResultWarning, match="cannot tell people and reporting apart|no limit on"
+    ) as said:
         jm.fit(Sis(), counts(0, reporting=0.5), ["beta", "people", "reporting"])
+    assert "cannot tell people and reporting apart" in str(said[0].message)
     with pytest.warns(jm.ResultWarning) as said:
         stopped = jm.fit(Sis(beta=20), counts(0), FREE, steps=1, rounds=0)
     assert (stopped.converged, "did not converge" in str(said[0].message)) == (False, True)
     early = pd.DataFrame({"start": [0.0], "end": [0.5], "count": [220]})
-    with pytest.warns(jm.ResultWarning, match="almost nothing about boost"):
+    with pytest.warns(
+        jm.ResultWarning, match="almost nothing about boost|no limit on boost"
+    ) as said:
         fit = jm.fit(Decay(), early, ["rate", "boost"], series="moved")
+    assert len(said) == 2
     assert fit.estimates.loc["boost", ["lower", "upper"]].tolist() == [0, np.inf]
 
 

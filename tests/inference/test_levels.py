@@ -8,6 +8,7 @@ from scipy import integrate, optimize, stats
 from textbook import IN_BED, School
 
 import jaxmal as jm
+from jaxmal.inference.curvature import Curvature
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The counts are overdispersed")]
 DAYS, FREE = np.arange(1, 15), ["beta", "gamma", "first"]
@@ -46,7 +47,9 @@ def test_least_squares(likelihood, scale):
     np.testing.assert_allclose(fit.estimates["estimate"], [*np.exp(best.x), noise], rtol=1e-3)
     errors = np.sqrt(2 * best.cost / 11 * np.linalg.inv(best.jac.T @ best.jac).diagonal())
     upper = np.exp(best.x + stats.t.ppf(0.975, 11) * errors)
-    np.testing.assert_allclose(fit.estimates["upper"][:3], upper, rtol=3e-3)
+    # With 14 rows the posterior is skewed, so the table has the draws' quantiles for some of these.
+    of_curvature = Curvature(fit._findings.optimum).intervals()
+    np.testing.assert_allclose(of_curvature[1, :3], upper, rtol=3e-3)
 
 
 def test_a_level_and_a_count_together_and_a_likelihood_of_ones_own():
@@ -74,7 +77,8 @@ def test_a_level_and_a_count_together_and_a_likelihood_of_ones_own():
         np.testing.assert_allclose(fit.estimates["estimate"], best.x, rtol=1e-3)
         assert fit.result.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
         assert "The first count runs from day 0 to 1" in repr(fit)
-    np.testing.assert_allclose(own.estimates, ours.estimates, rtol=0.02)
+    intervals = [Curvature(fit._findings.optimum).intervals() for fit in (own, ours)]
+    np.testing.assert_allclose(*intervals, rtol=0.02)
 
 
 @pytest.mark.parametrize(

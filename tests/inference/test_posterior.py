@@ -226,7 +226,7 @@ def lynx():
 
 
 def assert_like(fit, reference, tolerance):
-    values = fit.result["value"].to_pandas()
+    values = fit.result["value"].to_pandas()[reference.index]
     assert (abs(values.mean() - reference["mean"]) < tolerance * reference["sd"]).all()
     assert (abs(values.std() / reference["sd"] - 1) < tolerance).all()
 
@@ -267,7 +267,7 @@ def test_nuts_matches_stan_and_goes_to_arviz(lynx, tmp_path):
 def test_the_command_samples_and_writes_the_chains(cli):
     pytest.importorskip("blackjax")
     Path("model.py").write_text(
-        "import jaxmal as jm\nfrom inference import problems\nclass Mine(problems.Arrivals): pass"
+        "from inference import problems\nclass Mine(problems.Arrivals): pass"
     )
     Path("cases.csv").write_text("year,cases\n2020,1\n2021,0\n2022,2\n")
     status, said, _ = cli(

@@ -161,8 +161,8 @@ def test_the_shares_that_have_nets_and_spraying():
 )
 def test_what_is_said_to_be_idle_is(preset, values):
     model = jm.load(preset).set(values)
-    idle, outcome = list(model._idle((), False)), model.outcome_names("incidence")[0]
-    off = [each.terms for each in model._interventions() if not np.any(each.size)]
+    idle, outcome = list(model.abilities().idle((), False)), model.outcome_names("incidence")[0]
+    off = [each.terms for each in model.abilities().interventions() if not np.any(each.size)]
     known = jm.to_toml(model)
     paths = [
         line.split(" = ")[0]

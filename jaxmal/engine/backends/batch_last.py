@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Shaped
 
-from jaxmal.core.tracing import (
+from jaxmal.tracing.jaxprs import (
     ELEMENTWISE,
     Closure,
     apply,

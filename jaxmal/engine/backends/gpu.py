@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxmal.core.tracing import called, operations, scan_sizes
 from jaxmal.engine.backends.batch_last import Batched, Mapper, is_batched, map_last, through_vmap
 from jaxmal.engine.backends.hoisting import Packing, hoisted_scan
 from jaxmal.engine.backends.program import Options, Program
 from jaxmal.engine.backends.scalars import Scalars, by_number, from_numbers, numbers_of
 from jaxmal.engine.methods import Method
+from jaxmal.tracing.jaxprs import called, operations, scan_sizes
 
 #: The most numbers in the state of a model that is taken apart, and in each array that is.
 _SMALL_MODEL, _SMALL_ARRAY = 48, 16

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmal.core.tracing import evaluated, needed, variables
+from jaxmal.tracing.jaxprs import evaluated, needed, variables
 
 #: Where a value is computed: before the loop, before it for each turn, or in it.
 _ONCE, _EACH_TURN, _WITHIN = range(3)

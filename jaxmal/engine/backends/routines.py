@@ -14,7 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxmal.core.tracing import CALLS, ELEMENTWISE, apply, called, evaluated, operations, variables
+from jaxmal.tracing.jaxprs import (
+    CALLS,
+    ELEMENTWISE,
+    apply,
+    called,
+    evaluated,
+    operations,
+    variables,
+)
 
 #: Operations that XLA can emit inside a routine.
 _FUSABLE = (CALLS | ELEMENTWISE).union(

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxmal.core.tracing import ELEMENTWISE, apply
 from jaxmal.core.values import is_traced
 from jaxmal.engine.backends.batch_last import Batched, is_batched
+from jaxmal.tracing.jaxprs import ELEMENTWISE, apply
 
 Numbering = Int[np.ndarray, "..."]
 _REDUCTIONS: dict[str, Callable[[Any, Any], Array]] = {

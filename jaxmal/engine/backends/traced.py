@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmal.core.as_data import DATA_SIZE
-from jaxmal.core.digest import add_jaxpr
 from jaxmal.engine.backends.batch_last import WithData, traced_for_a_point
+from jaxmal.tracing.digest import add_jaxpr
 
 
 @dataclasses.dataclass(frozen=True)

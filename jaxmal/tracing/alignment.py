@@ -3,72 +3,65 @@
 Where two axes have one size, an array by age fits an array by patch, and no shape tells of the slip.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxmal.core.declarations import parameters_of
-from jaxmal.core.derived import (
-    as_now,
-    as_y,
-    events_of,
-    initial_states,
-    present_inputs,
-    transfer_flows,
-)
-from jaxmal.core.equations import Equations
-from jaxmal.core.events import Transfer, Trigger
-from jaxmal.core.flows import Arrays, Axes
-from jaxmal.core.tracing import ELEMENTWISE, called, interpret
+from jaxmal.core.flows import Axes
+from jaxmal.core.values import listed
 from jaxmal.errors import InputError
+from jaxmal.tracing.jaxprs import ELEMENTWISE, called, interpret
+from jaxmal.tracing.trace import Trace
 
 #: The axis that each dimension of an array runs along, or None where that is not known.
 Dimensions = tuple[str | None, ...]
 
 
-def check_alignment(model: Equations) -> None:
-    """Refuse a model that lays values by one axis along another. It may hold shapes alone."""
-    axes = model.axes()
+@dataclasses.dataclass(frozen=True)
+class _Along:
+    """`Dimensions` as one leaf of a PyTree."""
+
+    dimensions: Dimensions = ()
+
+
+def check_alignment(trace: Trace) -> None:
+    """Refuse a model that lays values by one axis along another."""
+    model, axes = trace.model, trace.model.axes()
     if len(set(model.shape)) == len(axes):
         return
-    along, claims = tuple(axes), list[tuple[str, Dimensions]]()
+    strata, scalar = tuple(axes), _Along()
 
-    def statements(model: Equations, states: Arrays) -> list[Array]:
-        y, t, transfers = as_y(model, states), jnp.asarray(model.start), events_of(model, Transfer)
-        happened = {name: 1.0 * (jnp.asarray(each.time) < t) for name, each in transfers.items()}
-        happened |= {k: 1.0 * (e.condition(y) > 0) for k, e in events_of(model, Trigger).items()}
-        now = as_now(t, present_inputs(model, states, t) | happened)
-        initial = initial_states(model)
-        found: list[Any] = [
-            (f"The initial {name}", initial[name], along) for name in model.compartments
-        ]
-        found += [(f"The output {k}", v, along) for k, v in model.outputs(y, now).items()]
-        for flow in (*model.flows(y, now), *transfer_flows(transfers, states, happened)):
-            what = f"from {flow.source} to {flow.destination}"
-            if (flow.destination or next(iter(flow.sources), None)) in model.compartments:
-                found.append((f"The rate {what}", flow.rate, along))
-            found += [
-                (f"The route {what}", v, (k, k)) for k, v in (flow.route or {}).items() if k in axes
-            ]
-        claims.extend((what, wanted) for what, _, wanted in found)
-        return [jnp.asarray(value) for _, value, _ in found]
+    def reader(jaxpr: Any, given: list[_Along]) -> list[_Along]:
+        return list(map(_Along, dimensions(jaxpr, [each.dimensions for each in given], axes)))
 
-    states = jax.eval_shape(lambda model: initial_states(model), model)
     declared = {p.name: tuple(axis for axis in p.by if axis in axes) for p in parameters_of(model)}
-    inputs = [
-        (*declared[key[0].name], *[None] * leaf.ndim)[: leaf.ndim]
+    values = [
+        _Along((*declared[key[0].name], *[None] * leaf.ndim)[: leaf.ndim])
         for key, leaf in jax.tree.leaves_with_path(model)
     ]
-    inputs += [
-        along if k in model.compartments else (None,) * states[k].ndim for k in sorted(states)
-    ]
-    results = dimensions(jax.make_jaxpr(statements)(model, states), inputs, axes)
-    for (what, wanted), result in zip(claims, results, strict=True):
-        matched(axes, what, result, wanted)
+    states = {
+        name: _Along(strata if name in model.compartments else (None,) * state.ndim)
+        for name, state in trace.setup.results.states.items()
+    }
+    setup = trace.setup.follow(reader, values, scalar, scalar)
+    watched = trace.watched.follow(reader, values, states, setup.scheduled, scalar)
+    inputs = setup.scheduled, setup.transferred | watched.conditions, watched.lagged
+    dynamics = trace.dynamics.follow(reader, values, states, inputs, scalar)
+
+    for name in model.compartments:
+        matched(axes, f"The initial {name}", setup.states[name].dimensions, strata)
+    for name, output in dynamics.outputs.items():
+        matched(axes, f"The output {name}", output.dimensions, strata)
+    for flow, rate, routes in zip(trace.flows, dynamics.rates, dynamics.routes, strict=True):
+        ends = f"from {flow.source} to {flow.destination}"
+        if (flow.destination or next(iter(listed(flow.source or ())), None)) in model.compartments:
+            matched(axes, f"The rate {ends}", rate.dimensions, strata)
+        for axis, shares in routes.items():
+            matched(axes, f"The route {ends}", shares.dimensions, (axis, axis))
 
 
 def matched(axes: Axes, what: str, *arrays: Dimensions) -> Dimensions:

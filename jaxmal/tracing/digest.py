@@ -7,25 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
-from jaxmal.core.derived import (
-    as_y,
-    blank_run,
-    events_of,
-    horizon,
-    initial_states,
-    lags_of,
-    present_flows,
-    schedules_of,
-)
-from jaxmal.core.equations import Equations
-from jaxmal.core.events import Trigger
+from jaxmal.core.derived import abilities_of
 from jaxmal.core.fallback import or_plainly
-from jaxmal.core.tracing import CALLS, JAXPRS, inner_jaxprs
+from jaxmal.core.outcomes import Run
 from jaxmal.core.values import is_traced
+from jaxmal.tracing.jaxprs import CALLS, JAXPRS, inner_jaxprs
+from jaxmal.tracing.trace import Stage, Trace
 
 
 class Digest(NamedTuple):
@@ -34,54 +24,35 @@ class Digest(NamedTuple):
     whole: str
 
 
-def digest(model: Equations) -> Digest:
-    """`model` may hold shapes in place of values, since those play no part."""
-    undated, dates = hashlib.sha256(), hashlib.sha256()
-
-    def statements(model: Equations, t: Float[Array, ""]) -> Any:
-        numbers, names, times = _statements(model, jnp.asarray(t, float))
-        undated.update(repr(names).encode())
-        dates.update(repr(times).encode())
-        return numbers
-
-    or_plainly(
-        lambda: add_jaxpr(jax.make_jaxpr(statements)(model, 0.0), undated),
-        lambda: undated.update(jax.jit(statements).lower(model, 0.0).as_text().encode()),
+def digest(trace: Trace) -> Digest:
+    undated, model = hashlib.sha256(), trace.model
+    outcomes = model._outcomes()
+    saved = np.unique(np.concatenate([[], *(outcome.times() for outcome in outcomes.values())]))
+    for stage in (trace.setup, trace.watched, trace.dynamics, trace.reading(saved, _readings)):
+        _add_stage(stage, undated)
+    counters = {name: outcome.counters() for name, outcome in outcomes.items()}
+    undated.update(
+        repr((trace.flows, trace.names, counters, model.compartments, model.axes())).encode()
     )
+    times = trace.knots, [outcome.times() for outcome in outcomes.values()]
+    dates = hashlib.sha256(repr(times).encode())
     return Digest(undated.hexdigest(), undated.hexdigest() + dates.hexdigest())
 
 
-def _statements(model: Equations, t: Float[Array, ""]) -> tuple[Any, Any, Any]:
-    """The model's traced numbers at `t`, its names, and its fixed times."""
-    states, schedules = initial_states(model), schedules_of(model)
-    flows, lags, y = present_flows(model, states, t), lags_of(model, states), as_y(model, states)
-    events, outcomes = events_of(model), model.outcomes()
-    run = blank_run(model, np.unique(np.concatenate([[], *(o.times() for o in outcomes.values())])))
-    names = (
-        [(f.source, f.destination, f.count, f.across, list(f.route or ())) for f in flows],
-        list(schedules),
-        {name: lag.longest for name, lag in lags.items()},
-        {
-            k: isinstance(e, Trigger) or (e.source, e.destination, e.count)
-            for k, e in events.items()
-        },
-        {name: each.counters() for name, each in outcomes.items()},
-        [*run.levels, model.compartments, model.axes()],
-    )
-    times = (
-        [schedule.knots(model.start, horizon(model)).tolist() for schedule in schedules.values()],
-        [outcome.times() for outcome in outcomes.values()],
-    )
-    numbers = (
-        [(flow.rate, flow.route) for flow in flows],
-        [(each(t), each.switches()) for each in schedules.values()],
-        [(lag.value, lag.delay) for lag in lags.values()],
-        [e.condition(y) if isinstance(e, Trigger) else (e.time, e.share) for e in events.values()],
-        [_read(each.read, run) for each in outcomes.values()],
-        [run.levels, dict(model.constraints())],
-        [_read(getattr(model, name, None)) for name in ("equilibrium", "equilibrium_prevalence")],
-    )
-    return numbers, names, times
+def _add_stage(stage: Stage, stamp: Any) -> None:
+    def as_text() -> None:
+        stamp.update(jax.jit(stage.function).lower(*stage.arguments).as_text().encode())
+
+    or_plainly(lambda: add_jaxpr(stage.jaxpr, stamp), as_text)
+    stamp.update(repr(jax.tree.structure(stage.results)).encode())
+
+
+def _readings(run: Run) -> PyTree:
+    """The outcomes, and any equilibrium."""
+    readings = [_read(outcome.read, run) for outcome in run.model._outcomes().values()]
+    if equilibrium := abilities_of(run.model).equilibrium:
+        readings += [_read(equilibrium.by_age), _read(equilibrium.prevalence, False)]
+    return readings
 
 
 def _read(method: Any, *arguments: Any) -> Any:

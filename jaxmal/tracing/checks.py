@@ -7,26 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
-from jaxmal.core.as_data import as_data
-from jaxmal.core.dependence import depends
-from jaxmal.core.derived import (
-    as_now,
-    as_y,
-    events_of,
-    happened_at_start,
-    initial_states,
-    lags_of,
-    present_flows,
-    schedules_of,
-    transfer_flows,
-)
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
-from jaxmal.core.flows import Arrays, Flow, rates_of_change, route_axis
+from jaxmal.core.flows import Arrays, Flow, route_axis
 from jaxmal.core.schedules import Schedule
-from jaxmal.core.values import listed
 from jaxmal.dates import holds_date
 from jaxmal.errors import InputError, suggest
 
@@ -107,92 +92,27 @@ def check_flows(
         )
 
 
-def check_stiff_states(model: Equations, states: Arrays) -> None:
-    names = model._stiff()[0]
-
-    def changes(others: Arrays, own: Arrays) -> Arrays:
-        flows = present_flows(model, others | own, jnp.asarray(model.start))
-        found = rates_of_change(flows, others | own, model.axes())[0]
-        return {name: found[name] for name in names}
-
-    own = {name: states[name] for name in names}
-    for name, is_coupled in (depends(changes, states, own) if names else {}).items():
-        if is_coupled:
-            raise InputError(
-                f"{', '.join(names)} take short steps by themselves, so no other state can act on "
-                f"{name}. Use parameters and schedules in its flows."
-            )
-
-
-def check_statements(model: Equations) -> None:
-    """Check all that a model states. It may be traced."""
-    states, schedules, t = initial_states(model), schedules_of(model), jnp.asarray(model.start)
-    check_schedules(schedules)
-    check_events(model.events() if callable(model.events) else {})
-    y, lags, events = as_y(model, states), lags_of(model, states), events_of(model)
+def check_watched(
+    schedules: Iterable[str], lags: Iterable[str], events: Iterable[str], conditions: Arrays
+) -> None:
     check_distinct({"the time": ["t"], "a schedule": schedules, "a lag": lags, "an event": events})
-    for name, trigger in events_of(model, Trigger).items():
-        if jnp.asarray(trigger.condition(y)).dtype == bool:
+    for name, condition in conditions.items():
+        if jnp.asarray(condition).dtype == bool:
             raise InputError(
                 f"The condition of '{name}' is true or false. Give a number that rises through 0, "
                 "as y.I - 100 for y.I > 100."
             )
-    flows, happened = present_flows(model, states, t), happened_at_start(model, states)
-    transfers = transfer_flows(events_of(model, Transfer), states, happened)
-    check_flows(model, flows, transfers, states)
-    # It refuses a flow whose names or shapes do not fit.
-    rates_of_change([*flows, *transfers], states, model.axes())
-    inputs = {name: schedule(t) for name, schedule in schedules.items()} | happened
-    counters = {
-        name
-        for each in (*flows, *events_of(model, Transfer).values())
-        for name in listed(each.count or ())
-    }
+
+
+def check_columns(
+    model: Equations, states: Iterable[str], outputs: Iterable[str], counters: Iterable[str]
+) -> None:
     check_distinct(
         {
             "a column of every trajectory": ["time", "population", *{"patch", *model.axes()}],
             "a compartment": model.compartments,
             "a state": set(states) - set(model.compartments),
-            "an output": model.outputs(y, as_now(t, inputs)),
+            "an output": outputs,
             "a counter": counters,
         }
     )
-
-    def delays(given: tuple[Arrays, Array], _: None) -> Arrays:
-        now = as_now(given[1], {name: each(given[1]) for name, each in schedules.items()})
-        return {name: lag.delay for name, lag in lags_of(model, given[0], now).items()}
-
-    check_stiff_states(model, states)
-    for name, varies in (depends(delays, (states, t), None) if lags else {}).items():
-        if jnp.ndim(jnp.asarray(lags[name].delay)) or varies:
-            raise InputError(
-                f"The delay of '{name}' has to be one number that no state changes, nor the time. "
-                "For several delays, give a lag for each."
-            )
-
-
-def conditions(model: Equations) -> dict[str, Bool[Array, ""]]:
-    """What schedules, lags, transfers and routes need of the model's values, by the message for a breach."""
-    states, found = initial_states(model), {}
-    for name, schedule in schedules_of(model).items():
-        for rule, holds in schedule._rules().items():
-            found[f"In the schedule '{name}', {rule}."] = holds
-        found[f"A time of the schedule '{name}' is NaN."] = ~jnp.isnan(schedule.switches())
-    for name, lag in lags_of(model, states).items():
-        rule = f"The delay of '{name}' has to be from 0 to longest, which is {lag.longest:g}."
-        found[rule] = lag._is_kept
-    for name, transfer in events_of(model, Transfer).items():
-        share = jnp.asarray(transfer.share)
-        found[f"The share of the transfer '{name}' has to be from 0 to 1."] = (share >= 0) & (
-            share <= 1
-        )
-        found[f"The time of the transfer '{name}' is NaN."] = ~jnp.isnan(jnp.asarray(transfer.time))
-    for flow in present_flows(model, states, as_data(model.start)):
-        for shares in map(jnp.asarray, (flow.route or {}).values()):
-            rule = (
-                f"In the route from {flow.source} to {flow.destination}, each row holds the shares "
-                "of those who leave, so it has to sum to 1. Put how often they leave in the rate."
-            )
-            holds = (abs(shares.sum(1) - 1) < 1e-9).all() & (shares >= 0).all()
-            found[rule] = found.get(rule, True) & holds
-    return {rule: jnp.all(holds) for rule, holds in found.items()}

@@ -1,0 +1,50 @@
+"""Trajectories at many points, such as a fit's draws."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from jaxmal.batches.retries import Report
+from jaxmal.batches.sweeping import solve_batch
+from jaxmal.core.derived import state_size
+from jaxmal.core.model import Model
+from jaxmal.engine.check import OK
+from jaxmal.engine.readouts import ByPatch, Trajectory
+from jaxmal.errors import InputError, SolveError
+from jaxmal.progress import progress_bar
+from jaxmal.tracing.outline import reading_shapes
+
+MOST_NUMBERS = 200_000_000
+#: The share of a fit's draws that may fail to be solved.
+_MOST_FAILED = 0.01
+
+
+def unflattened(read: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+    """Each point's readings by name, from rows that hold them in the order of their names."""
+    names = sorted(shapes)
+    pieces = np.split(read, np.cumsum([math.prod(shapes[name]) for name in names])[:-1], axis=1)
+    return {k: piece.reshape(-1, *shapes[k]) for k, piece in zip(names, pieces, strict=True)}
+
+
+def solve_points(
+    model: Model, readout: Trajectory, paths: tuple[str, ...], values: np.ndarray, report: Report
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The readings with points as their first axis, and each point's status."""
+    if len(values) * len(readout.times) * state_size(model) > MOST_NUMBERS:
+        raise InputError(
+            f"These runs would hold over {MOST_NUMBERS:,} numbers. Use fewer points or times."
+        )
+    read, status = solve_batch(model, paths, values, readout, report=report)
+    return unflattened(read, reading_shapes(model, readout)), status
+
+
+def over_draws(model: Model, readout: ByPatch, draws: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The readings at each of a fit's draws. They are NaN for the few that may fail."""
+    with progress_bar(len(draws), "draws") as report:
+        read, status = solve_batch(model, tuple(draws), draws.to_numpy(), readout, report=report)
+    if (status != OK).mean() > _MOST_FAILED:
+        raise SolveError(
+            "Over 1% of the draws cannot be solved: the estimates are too uncertain. Give priors."
+        )
+    return unflattened(read, reading_shapes(model, readout))

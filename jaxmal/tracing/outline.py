@@ -1,0 +1,71 @@
+"""What a model has, whatever its values."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jaxmal import cache
+from jaxmal.core.editing import Form, form_of
+from jaxmal.core.equations import Equations
+from jaxmal.core.flows import Arrays
+from jaxmal.core.outcomes import Run
+from jaxmal.tracing.trace import trace_of
+
+
+class Outline(NamedTuple):
+    #: With the shape of each.
+    counters: dict[str, tuple[int, ...]]
+    states: tuple[str, ...]
+    #: The states, ``population`` and the outputs.
+    levels: tuple[str, ...]
+    #: The counters that no flow feeds.
+    handed_out: tuple[str, ...]
+    has_lags: bool
+    has_triggers: bool
+
+
+def outline(model: Equations) -> Outline:
+    # The cache on disk gives lists for tuples.
+    counters, states, levels, handed_out, *flags = cache.remembered(_outline, form_of(model))
+    shapes = {name: tuple(shape) for name, shape in counters.items()}
+    return Outline(shapes, tuple(states), tuple(levels), tuple(handed_out), *flags)
+
+
+def _outline(form: Form) -> Outline:
+    trace = trace_of(form)
+    watched, dynamics = trace.watched.results, trace.dynamics.results
+    counts = dynamics.counts | dynamics.handed_out
+    return Outline(
+        {name: counts[name].shape for name in sorted(counts)},
+        tuple(trace.setup.results.states),
+        tuple(sorted([*trace.setup.results.states, "population", *dynamics.outputs])),
+        tuple(dynamics.handed_out),
+        bool(watched.lagged),
+        bool(watched.conditions),
+    )
+
+
+class Reads(Protocol):
+    def saved_times(self, model: Any) -> np.ndarray: ...
+
+    def counters(self, model: Any) -> tuple[str, ...]: ...
+
+    def read(self, run: Run) -> Arrays: ...
+
+
+def reading_shapes(model: Equations, readout: Reads) -> dict[str, tuple[int, ...]]:
+    return _reading_shapes(form_of(model), readout)
+
+
+@functools.lru_cache(maxsize=256)
+def _reading_shapes(form: Form, readout: Reads) -> dict[str, tuple[int, ...]]:
+    trace = trace_of(form)
+
+    def read(run: Run) -> Arrays:
+        counts = {name: run.counts[name] for name in readout.counters(run.model)}
+        return readout.read(dataclasses.replace(run, counts=counts))
+
+    readings = trace.reading(readout.saved_times(trace.model), read).results
+    return {name: each.shape for name, each in readings.items()}
