@@ -2,6 +2,7 @@
 
 Participation is from Kajeechiwa et al. 2017 (Wellcome Open Res 2:59), and prevalence and the rounds
 from Landier et al. 2017 (Wellcome Open Res 2:81). Time is in years from each village's month 0.
+It needs the extra jaxmal[bayes].
 """
 
 import sys
@@ -114,19 +115,25 @@ data = pd.DataFrame(
     ]
 )
 free = ["early", "deferred", "infection_days", "contact_tot", "contact_others", "outbreak"]
-priors = {"infection_days": (30, 300), "outbreak": (0.5, 10)}
-fit = jm.fit(Trial(), data, [*free, "clinical", "connectedness"], priors=priors, starts=8)
+# Assumed, and wide. With 11 numbers, the data alone set no limit on most of these.
+priors = {
+    "infection_days": (30, 300),
+    "outbreak": (0.5, 10),
+    "contact_tot": (1, 30),
+    "contact_others": (0.3, 12),
+    "clinical": (0.02, 0.5),
+}
+best = jm.fit(Trial(), data, [*free, "clinical", "connectedness"], priors=priors, starts=8)
+fit = best.sample(seed=0)
 jm.save(fit, out)
-profile = fit.profile("connectedness")
-jm.save(profile, out)
 rows = jm.to_table(fit, "fitted").round(2)
 rows["fits"] = rows["count"].between(rows["band_lower"], rows["band_upper"])
 shown = ["place", "start", "end", "tested", "count", "fitted", "band_lower", "band_upper", "fits"]
-print(fit, rows[shown].to_string(), jm.to_table(profile), sep="\n\n")
+print(fit, rows[shown].to_string(), sep="\n\n")
 
 # The turnout that both halves of TOT needed, for elimination and for an easier level.
 for level in (1, 10):
-    needed = fit.threshold("turnout", "incidence.TOT_west", level, draws=400)
+    needed = fit.threshold("turnout", "incidence.TOT_west", level)
     jm.save(needed, out, f"turnout_for_{level}")
     print(
         f"\nTurnout for under {level} per 1,000\n{jm.to_table(needed).round(3).to_string(index=False)}"

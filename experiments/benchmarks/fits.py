@@ -10,17 +10,14 @@ import tempfile
 import time
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.optimize import differential_evolution
 from timing import command, header, row, timed
 
 import jaxmal as jm
-from jaxmal.batches.retries import map_points
-from jaxmal.engine.methods import ladder
-from jaxmal.inference.objective import loss
-from jaxmal.inference.problem import Problem
+from jaxmal.inference.posing import Options, pose
+from jaxmal.inference.predictor import Predictor, methods_for
 
 with tempfile.TemporaryDirectory() as scratch:
     months = 2015 + np.arange(61) / 12
@@ -49,16 +46,13 @@ best = -fit.result.attrs["log_likelihood"]
 header("15 parameters, 5,824 counts", "seconds", "compiling, s", "log-likelihood short of the best")
 row(f"jaxmal, four starts. {fit.result.attrs['convergence']}", seconds, compiling, 0)
 
-problem = Problem(model, counts, free)
-
-
-def at_point(method: object, model: jm.Model, values: jnp.ndarray) -> tuple:
-    return loss(problem.terms, method, model, values, problem.data)[None], jnp.zeros((), int)
+posterior = pose(model, [counts], Options(free))[0][0].posterior
+predictor = Predictor(posterior.problem, methods_for(posterior.problem)[0])
 
 
 def losses(logs: np.ndarray) -> np.ndarray:
-    found = map_points(at_point, model, (), np.exp(logs.T), [next(ladder(model))])[0]
-    return np.nan_to_num(found[:, 0], nan=1e30)
+    points = posterior.problem.unknowns.free(np.exp(logs.T))
+    return np.minimum(posterior.loss(points, predictor.readings(points)), 1e30)
 
 
 def stop(intermediate_result: object) -> bool:

@@ -80,11 +80,13 @@ def _drawn_cases(
     for model, table in zip((baseline, scenario), tables, strict=True):
         if table.empty:
             counts = solve_surely(model, readout)[counter][None]
+        elif drawn := over_draws(model, readout, table[:count]):
+            counts = drawn[counter]
         else:
-            counts = over_draws(model, readout, table[:count])[counter]
-        by_patch = counts[:, 1].reshape(len(counts), -1)
+            return None
+        in_patches = counts[:, 1].reshape(len(counts), -1)
         order = [model.patches.index(patch) for patch in scenario.patches] or [0]
-        totals.append(np.broadcast_to(by_patch[:, order], (count, len(order))))
+        totals.append(np.broadcast_to(in_patches[:, order], (count, len(order))))
     return np.array(totals)
 
 

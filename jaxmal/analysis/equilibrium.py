@@ -118,9 +118,9 @@ def equilibrium(
         )
         used += size
     # The two values that every table of equilibria is looked up by.
-    held = [path for path in ("eir", "treated") if path in declarations(type(model))]
+    held: list[str] = [path for path in ("eir", "treated") if path in declarations(type(model))]
     given = {path: model.get(path) for path in held if path not in where.paths}
-    coordinates = {
+    coordinates: dict[str, Any] = {
         **where.coordinates(),
         **given,
         "age": ("age", list(model.get("ages")), {"units": "years"}),

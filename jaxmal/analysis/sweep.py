@@ -40,7 +40,7 @@ def with_outcomes(model: Model, outcomes: Asked) -> tuple[Model, list[str] | Non
     if outcomes is None:
         return model, None
     if isinstance(outcomes, Mapping):
-        named = list(outcomes.items())
+        named: list[tuple[str, str | Outcome]] = list(outcomes.items())
     else:
         each = [outcomes] if isinstance(outcomes, str | Outcome) else outcomes
         named = [(_usual_name(outcome), outcome) for outcome in each]

@@ -1,6 +1,7 @@
 """Trajectories at many points, such as a fit's draws."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from jaxmal.core.derived import state_size
 from jaxmal.core.model import Model
 from jaxmal.engine.check import OK
 from jaxmal.engine.readouts import ByPatch, Trajectory
-from jaxmal.errors import InputError, SolveError
+from jaxmal.errors import InputError, ResultWarning
 from jaxmal.progress import progress_bar
 from jaxmal.tracing.outline import reading_shapes
 
@@ -40,11 +41,15 @@ def solve_points(
 
 
 def over_draws(model: Model, readout: ByPatch, draws: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The readings at each of a fit's draws. They are NaN for the few that may fail."""
+    """The readings at each of a fit's draws, with NaN for the few that may fail; or none, if many do."""
     with progress_bar(len(draws), "draws") as report:
         read, status = solve_batch(model, tuple(draws), draws.to_numpy(), readout, report=report)
-    if (status != OK).mean() > _MOST_FAILED:
-        raise SolveError(
-            "Over 1% of the draws cannot be solved: the estimates are too uncertain. Give priors."
-        )
-    return unflattened(read, reading_shapes(model, readout))
+    if (failed := (status != OK).mean()) <= _MOST_FAILED:
+        return unflattened(read, reading_shapes(model, readout))
+    warnings.warn(
+        f"{failed:.0%} of the fit's draws cannot be solved, so this result has no intervals. The "
+        "estimates are too uncertain: fit again, with priors.",
+        ResultWarning,
+        stacklevel=4,
+    )
+    return {}

@@ -212,7 +212,7 @@ def fit(
     try:
         if sample:
             fitted = fitted.sample(chains, draws, seed)
-            files = posterior_file(fitted.posterior)
+            files = posterior_file(fitted._groups())
         typer.echo(repr(fitted))
         if profile:
             further.append(fitted.profile())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from scipy import special
 
 #: The search works in NumPy. Samplers run the same formulas in JAX.
 Numbers = np.ndarray | Array
+#: A function gives the kind of array that it is given.
+Same = TypeVar("Same", np.ndarray, Array)
 #: Arrays are cut into pieces of one size, so that a function is compiled once.
 _PIECE = 4096
 

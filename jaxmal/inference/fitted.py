@@ -22,7 +22,7 @@ from jaxmal.inference import nuts
 from jaxmal.inference.conclusion import Findings, as_table, conclude
 from jaxmal.inference.draws import checked_draws
 from jaxmal.inference.profile import profile
-from jaxmal.inference.sampling import for_arviz, sampled
+from jaxmal.inference.sampling import as_arviz_takes_them, for_arviz, sampled
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -55,12 +55,16 @@ class Fit:
         return float(self.result.attrs["aic"])
 
     @property
-    def posterior(self) -> xr.DataTree:
+    def posterior(self) -> Any:
         """The draws as ArviZ takes them, with each row's log-likelihood and the posterior predictive.
 
-        ``arviz.loo(fit.posterior)`` is leave-one-out cross-validation.
+        ``arviz.loo(fit.posterior)`` is leave-one-out cross-validation. It is an `xarray.DataTree`,
+        or with ArviZ from before 1.0 an ``InferenceData``.
         """
         warn_of_doubts(self._findings.draws.doubts)
+        return as_arviz_takes_them(self._groups())
+
+    def _groups(self) -> dict[str, xr.Dataset]:
         return for_arviz(self._findings, self._chains)
 
     @property

@@ -47,7 +47,9 @@ def _varying(
 ) -> Varying:
     transmission = abilities_of(model).transmission
     usual = [transmission.path] if transmission else []
-    varying = Varying(*(usual if paths is None else listed(paths) for paths in (seasonal, drift)))
+    varying = Varying(
+        usual if seasonal is None else listed(seasonal), usual if drift is None else listed(drift)
+    )
     if not varying.paths:
         raise InputError(
             f"{model.name} does not say which parameter sets its transmission. Give --seasonal "

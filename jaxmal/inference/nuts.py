@@ -111,7 +111,8 @@ def sample(
         -np.array([start.loss for start in starts]),
         -np.array([start.near.gradient for start in starts]),
     )
-    tuning, blocks = tuning_from(0.1), []
+    tuning = tuning_from(0.1)
+    blocks: list[Sample] = []
     for number, key in enumerate(jax.random.split(jax.random.key(seed), blocks_in(draws))):
         if number in _METRIC_BLOCKS:
             seen = np.concatenate([each.points for each in blocks[1:]]).reshape(-1, len(covariance))

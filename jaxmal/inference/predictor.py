@@ -128,7 +128,7 @@ class Predictor:
         read, status = map_points(
             task, problem.model, (), rows, [self.method], execution, solves=count
         )
-        is_resolved = read[:, 0].reshape(len(points), blocks).all(1)
+        is_resolved = read[:, 0].reshape(len(points), blocks).min(1) == 1
         cells = read[:, 1:].reshape(len(points), blocks, count + 1, -1)[..., problem.cells]
         jacobians = cells[:, :, 1:].reshape(len(points), blocks * count, -1)[:, :directions]
         status = status[::blocks]

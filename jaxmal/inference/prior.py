@@ -116,7 +116,9 @@ class Prior:
         for at, density in self._own_densities.items():
             total += density(free[..., at])
         for pool in self.unknowns.pools:
-            spread = self.unknowns.each[pool.spread].scale.natural(free[..., pool.spread, None])
+            spread = self.unknowns.each[pool.spread].scale.natural(
+                xp.asarray(free)[..., pool.spread, None]
+            )
             members = free[..., np.array(pool.members)]
             total += _log_normal(members - free[..., pool.mean, None], spread)
         if len(self.effects):
@@ -136,7 +138,7 @@ class Prior:
         for at, density in self._own_densities.items():
             first, second = density.derivatives(free[at])
             gradient[at], precision[at] = -first[0], max(-second[0], 0)
-        for at in np.flatnonzero(self.is_on_natural_scale) if self.has_jacobian else ():
+        for at in np.flatnonzero(self.is_on_natural_scale).tolist() if self.has_jacobian else ():
             scale = self.unknowns.each[at].scale
             gradient[at] -= scale.bend(free[at])
             precision[at] += (1 - scale.bend(free[at]) ** 2) / 2 if scale.ends == 2 else 0

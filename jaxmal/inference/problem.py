@@ -16,7 +16,7 @@ from jaxmal.core.editing import in_float64, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.reading import read_or_nan
 from jaxmal.inference.effects import Effects
-from jaxmal.inference.elementwise import Numbers, array_functions
+from jaxmal.inference.elementwise import Numbers, Same, array_functions
 from jaxmal.inference.families import Rows
 from jaxmal.inference.likelihood import LEAST, Data, Likelihood, Noise, RowScores
 from jaxmal.inference.observations import Observed
@@ -76,7 +76,7 @@ class Problem:
     def is_reported(self) -> Bool[np.ndarray, " rows"]:
         return self.readout.is_reported[self.cells]
 
-    def values(self, points: Numbers) -> Numbers:
+    def values(self, points: Same) -> Same:
         """What each point sets at `paths`."""
         named = self.unknowns.natural(points)[..., : len(self.unknowns.paths)]
         knots = points[..., len(self.unknowns) :] @ self.effects.basis.T
@@ -119,7 +119,7 @@ class Posterior:
     data: Data
     prior: Prior
 
-    def noise(self, points: Numbers) -> Noise:
+    def noise(self, points: np.ndarray) -> Noise:
         unknowns = self.problem.unknowns
         return unknowns.by_name(unknowns.natural(points), Role.NOISE)
 

@@ -1,6 +1,10 @@
 """Sample a fit's exact posterior, and hand draws to ArviZ."""
 
+import contextlib
 import dataclasses
+import importlib.metadata
+import warnings
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -67,7 +71,7 @@ def sampled(
     return dataclasses.replace(findings, **changes), drawn
 
 
-def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> xr.DataTree:
+def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> dict[str, xr.Dataset]:
     """The groups of ArviZ's schema. Draws that are not from NUTS make one chain."""
     posterior, problem, draws = findings.mode.posterior, findings.problem, findings.draws
     in_order = slice(None) if draws.order is None else np.argsort(draws.order)
@@ -98,4 +102,15 @@ def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> xr.DataTree:
         statistics = drawn.is_divergent, drawn.log_density, drawn.energy, drawn.steps
         names = "diverging", "lp", "energy", "n_steps"
         groups["sample_stats"] = group(dict(zip(names, map(np.ravel, statistics), strict=True)))
+    return groups
+
+
+def as_arviz_takes_them(groups: dict[str, xr.Dataset]) -> Any:
+    """A DataTree; or where ArviZ from before 1.0 is installed, its own ``InferenceData``."""
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        if importlib.metadata.version("arviz").startswith("0."):
+            with warnings.catch_warnings():
+                # It announces its next version on import.
+                warnings.simplefilter("ignore", FutureWarning)
+                return importlib.import_module("arviz").InferenceData(**groups)
     return xr.DataTree.from_dict(groups)

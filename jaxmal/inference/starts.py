@@ -1,6 +1,7 @@
 """Where a fit's searches begin, and the best of them at its end."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from jaxmal.inference.problem import Points, Posterior, Problem
 from jaxmal.inference.search import Search, Settings, is_solved, minimised
 from jaxmal.inference.unknowns import Role
 
-Starts = int | pd.DataFrame | None
+Starts: TypeAlias = int | pd.DataFrame | None
 #: Noise is begun at the best of these shifts in its logarithm.
 _NOISE_SHIFTS = np.linspace(-10, 6, 161)
 

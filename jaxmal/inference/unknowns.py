@@ -17,7 +17,13 @@ from jaxmal.core.editing import single_value
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve, resolve_distinct, scalar_paths
 from jaxmal.errors import InputError, suggest
-from jaxmal.inference.elementwise import Elementwise, Numbers, array_functions, special_functions
+from jaxmal.inference.elementwise import (
+    Elementwise,
+    Numbers,
+    Same,
+    array_functions,
+    special_functions,
+)
 
 Z95 = float(stats.norm.ppf(0.975))
 #: On the free scale, a search goes `REACH` beyond its start, and past `EDGE` it is at its range's end.
@@ -60,7 +66,7 @@ class Scale:
     def _end(self) -> float:
         return self.lower if math.isfinite(self.lower) else self.upper
 
-    def natural(self, free: Numbers) -> Numbers:
+    def natural(self, free: Same) -> Same:
         xp = array_functions(free)
         if self.ends == 2:
             return self.lower + (self.upper - self.lower) * special_functions(free).expit(free)
@@ -193,7 +199,7 @@ class Unknowns:
         highest = np.minimum(np.maximum(self.start, 0) + REACH, _LARGEST_LOGIT)
         return np.array([np.minimum(self.start, 0) - REACH, np.maximum(highest, self.start)])
 
-    def natural(self, free: Numbers) -> Numbers:
+    def natural(self, free: Same) -> Same:
         columns = [unknown.scale.natural(free[..., at]) for at, unknown in enumerate(self.each)]
         return array_functions(free).stack(columns, axis=-1)
 

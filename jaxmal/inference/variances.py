@@ -93,7 +93,7 @@ def marginal(posterior: Posterior, point: Vector, near: Expansion) -> Marginal:
     is_noise = problem.padded(problem.unknowns.has_role(Role.NOISE))
     widenings = {
         number: _half_widening(posterior, point, near, at)
-        for number, at in enumerate(named)
+        for number, at in enumerate(named.tolist())
         if is_noise[at]
     }
     absorbed = {k: covariance @ (design.T * widening) @ design for k, widening in widenings.items()}

@@ -137,11 +137,11 @@ def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
     return figures
 
 
-def posterior_file(posterior: xr.DataTree) -> dict[str, Writer]:
+def posterior_file(groups: dict[str, xr.Dataset]) -> dict[str, Writer]:
     """The file that ``arviz.from_netcdf`` reads."""
 
     def write(path: Path) -> None:
-        stored = posterior.map_over_datasets(to_stored_names)
+        stored = xr.DataTree.from_dict({k: to_stored_names(v) for k, v in groups.items()})
         buffer = io.BytesIO()
         stored.to_netcdf(buffer, engine="h5netcdf")  # type: ignore[call-overload]
         path.write_bytes(buffer.getbuffer())

@@ -17,7 +17,7 @@ def plot_elimination(result: xr.Dataset) -> Picture:
     runs = result.sizes["replicate"]
     title = f"{result.attrs['scenario_name']}: the chance that {chance.meaning}, from {runs:,} runs"
     figure, (panel,) = panels(1, title, size=(9, 4))
-    places = result["patch"].values if "clear" in result else []
+    places = result["patch"].values.tolist() if "clear" in result else []
     for number, place in enumerate(places):
         is_named = len(places) < len(COLOURS)
         style = line_style(number) if is_named else {"color": GREY}

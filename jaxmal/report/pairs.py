@@ -1,6 +1,7 @@
 """A posterior's draws: each parameter by itself, and each pair."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -51,7 +52,7 @@ def plot_pairs(result: xr.Dataset) -> Picture:
         for name, unit in zip(names, units, strict=True)
     ]
     for row, column in zip(*np.tril_indices(len(names)), strict=True):
-        panel = figure.add_subplot(grid[row, column])
+        panel = figure.add_subplot(grid[int(row), int(column)])
         panel.spines[["top", "right"]].set_visible(False)
         panel.locator_params(nbins=3)
         if row == column:
@@ -68,6 +69,6 @@ def plot_pairs(result: xr.Dataset) -> Picture:
         panel.tick_params(labelsize=8, labelbottom=is_last, labelleft=is_first)
         panel.set_xlabel(labels[column] if is_last else "", fontsize=9)
         panel.set_ylabel(labels[row] if is_first else "", fontsize=9)
-    place = "center right" if len(names) > 1 else "outside lower center"
+    place: Any = "center right" if len(names) > 1 else "outside lower center"
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc=place, frameon=False)
     return figure

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -47,7 +48,7 @@ def _outline(form: Form) -> Outline:
     )
 
 
-class Reads(Protocol):
+class Reads(Hashable, Protocol):
     def saved_times(self, model: Any) -> np.ndarray: ...
 
     def counters(self, model: Any) -> tuple[str, ...]: ...

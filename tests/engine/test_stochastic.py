@@ -193,8 +193,8 @@ def test_an_epidemic_in_a_village_matches_its_master_equation():
     times = [0.1, 0.25, 0.5]
     exact = np.array([linalg.expm(generator * time)[1] for time in times])
     model = Sis(people=50, beta=30, recovery=26, end=0.5)
-    runs = jm.simulate_stochastic(model, 8000, seed=2, times=times, infected="I")
-    assert within_sampling_error(runs["all_clear"].values, exact[:, 0], 8000).all()
+    runs = jm.simulate_stochastic(model, 30_000, seed=2, times=times, infected="I")
+    assert within_sampling_error(runs["all_clear"].values, exact[:, 0], 30_000).all()
     assert (
         stats.kstest(
             runs["I"][:, 0], lambda x: exact[0].cumsum()[x.astype(int)], alternative="greater"
