@@ -53,9 +53,11 @@ from .inference.fit import fit as fit
 from .inference.fitted import Fit as Fit
 from .inference.forecast import forecast as forecast
 from .io.allocation import allocate as allocate
+from .io.campaigns import read_campaigns as read_campaigns
 from .io.cases.reader import read_cases as read_cases
 from .io.matrices import read_matrix as read_matrix
 from .io.presets import presets as presets
+from .io.projection import project as project
 from .io.results import open_result as open_result
 from .io.results import save as save
 from .io.results import to_table as to_table

@@ -73,7 +73,7 @@ def few_cases(count: int) -> Trials:
 
 
 def drift(count: int) -> Trials:
-    """Four years of counts whose contact rate takes a random walk of its own size, and the cases of the fifth."""
+    """Four years of counts whose contact rate takes a random walk, and the cases of the fifth."""
     random, edges = np.random.default_rng(0), 2020 + np.arange(49) / 12
     district, knots = jm.load("district").set(start=2018, end=2025), 2018 + np.arange(85) / 12
     for _ in range(count):

@@ -34,6 +34,7 @@ import jaxmal as jm
 
 def by_diffrax(model: jm.Model, times: np.ndarray) -> dict[str, jax.Array]:
     field = jm.vector_field(model, counters=True)
+    jumps = field.breakpoints if len(field.breakpoints) else None
     return diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         diffrax.Tsit5(),
@@ -42,7 +43,7 @@ def by_diffrax(model: jm.Model, times: np.ndarray) -> dict[str, jax.Array]:
         None,
         field.initial,
         saveat=diffrax.SaveAt(ts=times),
-        stepsize_controller=diffrax.PIDController(1e-5, 1e-8, jump_ts=field.breakpoints),
+        stepsize_controller=diffrax.PIDController(1e-5, 1e-8, jump_ts=jumps),
         throw=False,
     ).ys
 

@@ -217,6 +217,28 @@ def _forecast(result: xr.Dataset) -> str:
     )
 
 
+def _projection(result: xr.Dataset) -> str:
+    def averted(what: str) -> str:
+        ends = (result[f"total.{k}"].sel(averted=what) for k in ("median", "lower", "upper"))
+        return "{} {what} ({} to {})".format(*map(amount, ends), what=what)
+
+    medians = result["total.median"].to_series()
+    if np.isnan(medians["clinical cases"]):
+        return "No district could be projected."
+    if not result["total.lower"].fillna(0).any() and not result["total.upper"].fillna(0).any():
+        return (
+            "After the last data, the campaigns are the same as the baseline, and so avert nothing."
+        )
+    said = (
+        f"From the last data until {result['end'].values[-1]}, against the baseline, the campaigns "
+        f"avert {averted('clinical cases')}, or {medians['share of clinical cases']:.0%}; "
+        f"{averted('deaths')}; and {averted('DALYs')}."
+    )
+    if np.isfinite(medians["reported cases"]):
+        said += f" The districts with counts would see {averted('reported cases')} fewer."
+    return f"{said} The intervals are 90% ones."
+
+
 def _allocation(result: xr.Dataset) -> str:
     sums = (
         float(result[k].sum()) for k in ("cost", "cases_averted", "deaths_averted", "dalys_averted")
@@ -241,6 +263,7 @@ _BY_KIND = {
     "eir": _eir,
     "estimates": _estimates,
     "forecast": _forecast,
+    "projection": _projection,
     "allocation": _allocation,
 }
 

@@ -20,6 +20,7 @@ from jaxmal.cli import (
     forecasting,
     helping,
     machine,
+    projecting,
     questions,
     runs,
     sweeping,
@@ -38,7 +39,13 @@ app = typer.Typer(
 )
 _COMMANDS: dict[str, list[Any]] = {
     "Get started": [runs.example, runs.list_presets, runs.show],
-    "From your data": [data.data, forecasting.forecast, fitting.fit, equilibrium.equilibrium],
+    "From your data": [
+        data.data,
+        forecasting.forecast,
+        projecting.project,
+        fitting.fit,
+        equilibrium.equilibrium,
+    ],
     "What would happen": [runs.simulate, runs.compare, sweeping.sweep, questions.sensitivity],
     "What to do": [questions.threshold, questions.optimise, allocating.allocate],
     "This machine": [machine.devices, benchmark.benchmark],

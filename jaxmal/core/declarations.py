@@ -140,7 +140,8 @@ def parameter(
         range: The values allowed, as ``"[0, 1)"`` or ``(0, 1)`` for closed ends.
         source: Where the default comes from.
         path: Its public name, such as ``"mda.coverage"``. The field's name by default.
-        by: The axes it has a value for, such as ``"patch"``.
+        by: The axes it has a value for, such as ``"patch"``; or the path of a whole-number
+            setting that ends in ``.rounds``, for a value in each round.
         timed: Whether it may vary in time. The field then holds a `Table`.
         whole: Whether it counts something. `Model.most` gives a bound to size arrays by.
         interval: A 95% interval ``(lower, upper)`` for the default, or a mapping from

@@ -51,8 +51,16 @@ def with_numbers(leaf: Any, numbers: Any) -> Any:
 
 
 def axis_labels(model: Equations, parameter: Parameter) -> Labels:
+    """Those of the model's axes; or for a setting that counts rounds, ``round1`` and so on."""
     axes = model.axes() if parameter.by else {}
-    return [axes[axis] for axis in parameter.by if axis in axes]
+    labels = []
+    for axis in parameter.by:
+        if axis in axes:
+            labels.append(axes[axis])
+        elif axis.endswith(".rounds"):
+            rounds = getattr(model, find_declared(model, axis).name)
+            labels.append(tuple(f"round{number + 1}" for number in range(rounds)))
+    return labels
 
 
 def _all_labels(model: Equations, parameter: Parameter) -> Labels:

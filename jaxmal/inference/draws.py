@@ -54,10 +54,10 @@ class _Budgeted:
     """It solves points for one posterior, and counts the work."""
 
     def __init__(
-        self, predictor: Predictor, posterior: Posterior, budget: float, report: Report
+        self, predictor: Predictor, posterior: Posterior, solves: float, report: Report
     ) -> None:
         self._predictor, self._posterior, self._report = predictor, posterior, report
-        self.solves_left = budget / work_of_a_point(predictor)
+        self.solves_left = solves
         #: In the latest batch of particles.
         self.unsolved_share = 0.0
 
@@ -145,12 +145,18 @@ def _drawn(
 
 
 def checked_draws(
-    predictor: Predictor, mode: Search, count: int, seed: int, report: Report = lambda _: None
+    predictor: Predictor,
+    mode: Search,
+    count: int,
+    seed: int,
+    report: Report = lambda _: None,
+    most_solves: int | None = None,
 ) -> Draws:
-    """At least `count` draws about a `posterior_mode`."""
+    """At least `count` draws about a `posterior_mode`. `most_solves` replaces the usual budget."""
     problem, random = predictor.problem, np.random.default_rng(seed)
     count = 2 ** math.ceil(math.log2(max(count, _LEAST_COUNT)))
-    solver = _Budgeted(predictor, mode.posterior, _BUDGET * max(count / _USUAL_COUNT, 1), report)
+    usual_solves = _BUDGET * max(count / _USUAL_COUNT, 1) / work_of_a_point(predictor)
+    solver = _Budgeted(predictor, mode.posterior, most_solves or usual_solves, report)
     # Many effects are drawn given their variances, which are then drawn by themselves.
     is_apart = problem.is_variance & bool(len(problem.effects))
     draws = _drawn(solver, Coordinates.straight(mode, ~is_apart), count, random)

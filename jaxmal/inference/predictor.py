@@ -76,6 +76,8 @@ class Predictor:
     problem: Problem
     method: Method
     devices: Sequence[jax.Device] | int | None = None
+    #: How many points' Jacobians fill a batch on a CPU, where there are knots and one place.
+    searches_together: int = 8
 
     @functools.cached_property
     def _layout(self) -> Layout:
@@ -123,7 +125,8 @@ class Predictor:
         task = Partial(derivatives_at, (self._layout, tuple(ranks.tolist()), count))
         firsts = np.tile(count * np.arange(blocks), len(points))
         rows = np.column_stack([np.repeat(problem.values(points), blocks, axis=0), firsts])
-        width = min(4 * blocks, 16) if count == 1 else 8 if len(problem.model.patches) <= 1 else 1
+        together = self.searches_together if len(problem.model.patches) <= 1 else 1
+        width = min(4 * blocks, 16) if count == 1 else together
         execution = Execution(devices=self.devices, on_cpu=width, repeats=_ROUNDS)
         read, status = map_points(
             task, problem.model, (), rows, [self.method], execution, solves=count

@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from jaxmal.core.values import listed
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import Writer, staged, text_writer
 from jaxmal.io.options_file import OPTIONS_FILE, sparing_edited_options
+from jaxmal.io.tables.headers import fold
 from jaxmal.io.tables.writing import write_csv
 from jaxmal.io.written import update_lists
 
@@ -130,6 +132,12 @@ def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
     figures: dict[str, Writer] = {f"{stem}.png": functools.partial(_write_figure, result, None)}
     if view := SECOND_VIEWS.get(kind):
         figures[f"{prefix}{view}.png"] = functools.partial(_write_figure, result, view)
+    if kind == "projection" and result["district"].size > 1:
+        for at, name in enumerate(result["district"].values):
+            # Numbered, since two names may differ only in what a file's name cannot hold.
+            label = re.sub(r"[^a-z0-9]+", "_", fold(name))[:40].strip("_")
+            writer = functools.partial(_write_figure, result.isel(district=at), None)
+            figures[f"{prefix}{at + 1}_{label}.png"] = writer
     if "all_clear" in result:
         figures[f"{prefix}clear.png"] = functools.partial(_write_figure, result, "elimination")
     if has_pairs(result):

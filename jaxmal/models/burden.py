@@ -27,12 +27,14 @@ def steady_severe_immunity(model: Any, force: Strata) -> Arrays:
     return {"IVA": acquired, "IVM": steady_immunity(m, 0 * force, m.severe_maternal_days, at_birth)}
 
 
-def burden_flows(model: Any, y: Named, force: Strata, clinical: Strata) -> list[Flow]:
-    """From Lambda a day, and phi. None of it acts on transmission."""
+def burden_flows(
+    model: Any, y: Named, force: Strata, clinical: Strata, treated: Float[Array, ""]
+) -> list[Flow]:
+    """From Lambda a day, phi and f_T. None of it acts on transmission."""
     m, infected = model, DAYS * force * (y.S + y.A + y.U)
     maturity = m.maturity(m.severe_at_birth, m.severe_age, m.severe_age_steepness)
     chance = waning(y.IVA + y.IVM, m.severe_half, m.severe_steepness, m.severe_floor, maturity)
-    untreated = (1 - m.treatment_averts * m.treated) / (1 - m.treatment_averts * _TREATED_THEN)
+    untreated = (1 - m.treatment_averts * treated) / (1 - m.treatment_averts * _TREATED_THEN)
     severe: Float[Array, " ages"] = m.severe_most * untreated * by_band(chance * infected)
     ages = m.bands.middle_days / DAYS
     life_left = np.interp(ages, list(_LIFE_LEFT), list(_LIFE_LEFT.values()))

@@ -55,6 +55,9 @@ class District(Model):
         path="vector_control.coverage", by="patch")
     control_effect: Scalar = share(
         0.5, "The share of their contacts averted", ASSUMED, path="vector_control.effect")
+    control_cuts_imports: bool = setting(
+        True, "Whether it averts the same share of imported infections",
+        path="vector_control.cuts_imports")
     control_start: ByPatch = date(
         2027.0, "When that starts", ASSUMED, path="vector_control.start", by="patch")
 
@@ -94,11 +97,12 @@ class District(Model):
     def flows(self, y: Named, now: Named) -> list[Flow]:
         force = self.contact_rate * (1 - now.averted) * y.I / y.population
         ill = force * self.clinical
+        imports = self.imports * (1 - now.averted) if self.control_cuts_imports else self.imports
         # The infected can be infected again, and fall ill of it.
         return [
             Flow(("S", "I"), "P", ill * self.treatment, ("clinical", "treated")),
             Flow(("S", "I"), "I", ill * (1 - self.treatment), "clinical"),
-            Flow("S", "I", force - ill + self.imports),
+            Flow("S", "I", force - ill + imports),
             Flow("I", "S", DAYS / self.infection_days),
             Flow(("S", "I"), "P", now.mda),
             Flow("P", "S", DAYS / self.protection_days),

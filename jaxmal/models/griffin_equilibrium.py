@@ -54,10 +54,12 @@ def _infection_states(model: Griffin, force: Strata, clinical: Strata) -> Arrays
         b_p = (m.treated_rate * b_t + aged["P"]) / (m.protected_rate + leaving)
         y = (share - b_t - b_d - b_p) / (1 + a_t + a_d + a_p)
         disease = a_d * y + b_d
-        patent = (aged["A"] + (1 - clinical) * force * y + m.disease_rate * disease) / (
-            force + m.patent_rate + leaving
+        silent = m.asymptomatic_force(force, clinical)
+        infected = silent + clinical * force
+        patent = (aged["A"] + silent * y + m.disease_rate * disease) / (
+            infected + m.patent_rate + leaving
         )
-        subpatent = (m.patent_rate * patent + aged["U"]) / (force + m.subpatent_rate + leaving)
+        subpatent = (m.patent_rate * patent + aged["U"]) / (infected + m.subpatent_rate + leaving)
         return {
             "S": y - patent - subpatent,
             "T": a_t * y + b_t,

@@ -193,6 +193,10 @@ class People(Model):
             immunity, self.clinical_half, self.clinical_steepness, self.clinical_floor
         )
 
+    def asymptomatic_force(self, force: Strata, clinical: Strata) -> Strata:
+        """The daily rate of infections that bring no illness, from Lambda and phi."""
+        return (1 - clinical) * force
+
     def maturity(self, at_birth: Scalar, scale: Scalar, steepness: Scalar) -> Strata:
         """How much of an immunity acts at each age, as in f_D."""
         return self.by_age(1 - (1 - at_birth) / (1 + power(self.band_days / scale, steepness)))
@@ -282,7 +286,7 @@ class People(Model):
         return [
             Flow(("S", "A", "U"), "T", DAYS * treated * clinical * force, ("clinical", "treated")),
             Flow(("S", "A", "U"), "D", DAYS * (1 - treated) * clinical * force, "clinical"),
-            Flow(("S", "U"), "A", DAYS * (1 - clinical) * force),
+            Flow(("S", "U"), "A", DAYS * self.asymptomatic_force(force, clinical)),
             Flow("T", "P", DAYS * self.treated_rate),
             Flow("P", "S", DAYS * self.protected_rate),
             Flow("D", "A", DAYS * self.disease_rate),

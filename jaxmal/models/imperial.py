@@ -18,16 +18,16 @@ from jaxmal.core.copies import replaced
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Arrays, Flow, Lag, Named, once
 from jaxmal.core.interventions import Intervention
-from jaxmal.core.outcomes import Level, Outcome, Total
 from jaxmal.core.schedules import SAME_TIME, Pulse, Schedule, Steady, Step
 from jaxmal.core.values import is_traced
 from jaxmal.models import burden, larvae
 from jaxmal.models.griffin_equilibrium import Strata, steady_state
-from jaxmal.models.griffin_people import INFECTED, LONGEST_LAG_DAYS, by_band
+from jaxmal.models.griffin_people import INFECTED, LONGEST_LAG_DAYS
 from jaxmal.models.griffin_strata import DAYS
+from jaxmal.models.imperial_family import is_zero
 from jaxmal.models.imperial_values import SHORTEST_NETS, SHORTEST_SPRAYING, ImperialValues
 from jaxmal.models.kinds import Scalar
-from jaxmal.models.vector_control import ByGroup, Feeding, Rounds, feeding_cycle, nets_at
+from jaxmal.models.vector_control import ByGroup, Feeding, Rounds, feeding_cycle, net_table, nets_at
 
 _MEASURES = ("nets", "spraying", "smc")
 _CYCLE_DAYS = 28
@@ -49,14 +49,6 @@ _MOSQUITOES = (
     "muPL",
     "gammaL",
 )
-_COUNTS = {
-    "severe": "severe cases",
-    "deaths": "deaths",
-    "dalys": "DALYs",
-    "nets": "nets",
-    "sprayed": "people sprayed",
-    "doses": "courses of SMC",
-}
 
 
 class Imperial(ImperialValues):
@@ -95,29 +87,14 @@ class Imperial(ImperialValues):
     def band_days(self) -> Float[np.ndarray, " ages"]:
         return self.bands.lower_days
 
-    def mean_biting(self) -> Scalar:
-        """Omega: the mean of psi over the bands."""
-        return (self.bands.shares(self.death_rate) * self.age_biting()).sum()
-
-    def at_mothers_age(self, immunity: Strata) -> Float[Array, "classes groups"]:
-        bands = np.arange(len(self.ages))
-        place = float(np.interp(20 * DAYS, self.bands.middle_days, bands))
-        younger, older = immunity[math.floor(place)], immunity[math.ceil(place)]
-        return younger + place % 1 * (older - younger)
-
     def constraints(self) -> dict[str, Any]:
         found = super().constraints() | {
-            "phi_bed cannot exceed phi_in, since bed is indoors.": self.in_bed <= self.indoors,
-            "A net cannot both kill and repel: dN0 + rN0 has to be 1 or less.": (
-                self.net_kills + self.net_repels <= 1 + 1e-12
-            ),
             "nets.pbo and nets.pyrrole are shares of the new nets, so they add up to 1 or less.": (
                 self.pbo + self.pyrrole <= 1 + 1e-12
             ),
             "PBO and pyrrole nets are known by the resistance that they meet. Set resistance.": (
                 self.resistance is not None or self.pbo + self.pyrrole == 0
             ),
-            "smc.age_to has to be above smc.age_from.": self.smc_to > self.smc_from,
         }
         for measure in _MEASURES:
             coverage, start = (getattr(self, f"{measure}_{k}") for k in ("coverage", "start"))
@@ -140,7 +117,7 @@ class Imperial(ImperialValues):
         """dN0, rN0 and the half-life, of the new nets and of the existing ones."""
         if self.resistance is None:
             return jnp.array([[self.net_kills, self.net_repels, self.net_half_life]] * 2)
-        plain, pbo, pyrrole = nets_at(self.resistance)
+        plain, pbo, pyrrole = nets_at(self.resistance, net_table(self.whole_net_table))
         return jnp.stack(
             [plain + self.pbo * (pbo - plain) + self.pyrrole * (pyrrole - plain), plain]
         )
@@ -165,14 +142,6 @@ class Imperial(ImperialValues):
 
     def feeding(self, now: Named) -> Feeding:
         return self._feeding(now.net_types, now.net_rounds, now.spraying_rounds)
-
-    def _season(self) -> larvae.Harmonics | None:
-        given = self.g1, self.g2, self.g3, self.h1, self.h2, self.h3
-        if all(each is None for each in given):
-            return None
-        mean = 1.0 if self.g0 is None else self.g0
-        scaled = [0.0 if each is None else each / mean for each in given]
-        return larvae.Harmonics(scaled[:3], scaled[3:])
 
     def _smc_schedules(self) -> dict[str, Schedule]:
         if self.smc_coverage is None:
@@ -224,20 +193,14 @@ class Imperial(ImperialValues):
 
     def initial(self) -> dict[str, Any]:
         state = steady_state(self)
-        force = self.first_bites() * self.infection_chance(state["IB"])
-        return {
-            **{name: self.population * state[name] for name in self.compartments},
-            **{name: state[name] for name in ("IB", "ICA", "ID", "ICM")},
-            **burden.steady_severe_immunity(self, force),
-            **self._steady_mosquitoes(state)[0],
-        }
+        return self._first_people(state) | self._steady_mosquitoes(state)[0]
 
     def is_steady_until(self, time: float) -> bool:
         """Whether a run is sure to stay at its equilibrium until then."""
         ends = [
             getattr(self, f"{measure}_start")
             for measure in _MEASURES
-            if not _is_zero(getattr(self, f"{measure}_coverage"))
+            if not is_zero(getattr(self, f"{measure}_coverage"))
             or (measure == "nets" and self.existing_coverage is not None)
         ]
         return self._season() is None and not is_traced(ends) and min(ends, default=time) >= time
@@ -285,7 +248,7 @@ class Imperial(ImperialValues):
         return [
             *self.people_flows(y, bites, force, clinical, self.treated),
             *self.maternal_flows(y),
-            *burden.burden_flows(self, y, force, clinical),
+            *burden.burden_flows(self, y, force, clinical, self.treated),
             *larvae.larval_flows(self, y, capacity, death),
             Flow(None, "Ev", DAYS * (now.force * (y.M - y.Ev - y.Iv) - incubated)),
             Flow(None, "Iv", DAYS * incubated),
@@ -314,7 +277,7 @@ class Imperial(ImperialValues):
         fields: dict[str, Any] = {
             f"{each}_coverage": None
             for each in _MEASURES
-            if f"{each}.coverage" not in varied and _is_zero(getattr(self, f"{each}_coverage"))
+            if f"{each}.coverage" not in varied and is_zero(getattr(self, f"{each}_coverage"))
         }
         ceilings = dict(self._ceilings)
         for measure, path in (("nets", "net_interval"), ("spraying", "spray_interval")):
@@ -326,31 +289,18 @@ class Imperial(ImperialValues):
     # What is read.
 
     def outputs(self, y: Named, now: Named) -> Arrays:
-        people, (microscopy, pcr) = by_band(y.population), map(by_band, self.positives(y))
         biting = (self.group_shares() * self.feeding(now).biting).sum()
-        return {
-            "survey_prevalence": self.within_ages(microscopy, people),
-            "survey_prevalence_pcr": self.within_ages(pcr, people),
-            "prevalence": microscopy / people,
-            "EIR": DAYS * biting * y.Iv / self.mean_biting(),
-        }
+        return self._prevalences(y) | {"EIR": DAYS * biting * y.Iv / self.mean_biting()}
 
     def units(self) -> dict[str, str]:
-        return {
-            **dict.fromkeys((*larvae.STATES, "Ev", "Iv"), "per person"),
-            **dict.fromkeys(
-                ("prevalence", "survey_prevalence", "survey_prevalence_pcr"), "proportion"
-            ),
-            **_COUNTS,
-            "EIR": "bites an adult a year",
-        }
+        return dict.fromkeys((*larvae.STATES, "Ev", "Iv"), "per person") | super().units()
 
     def _interventions(self) -> list[Intervention]:
         def rounds(label: str, measure: str, *terms: str) -> Intervention:
             coverage, start = (getattr(self, f"{measure}_{k}") for k in ("coverage", "start"))
             every = float(getattr(self, f"{measure}_interval", DAYS)) / DAYS
             count = 1 if measure == "smc" else math.ceil((self.end - float(start)) / every)
-            size, needs = not _is_zero(coverage), (f"{measure}.coverage",)
+            size, needs = not is_zero(coverage), (f"{measure}.coverage",)
             return Intervention(label, size, start, 0, count, every, needs, terms)
 
         nets: tuple[str, ...] = ("nets.pbo", "nets.pyrrole", "net_interval")
@@ -385,18 +335,3 @@ class Imperial(ImperialValues):
             "smc.coverage": "doses",
         }
         return Campaign("nets.coverage", "nets.start", self.population, "cases", counters)
-
-    def outcomes(self) -> dict[str, Outcome]:
-        run = self.start, self.end
-        return {
-            "prevalence": Level(
-                "survey_prevalence", self.end, unit="proportion in the survey's ages"
-            ),
-            **super().outcomes(),
-            "cases": Total("clinical", *run, unit="clinical cases"),
-            **{name: Total(name, *run, unit=unit) for name, unit in _COUNTS.items()},
-        }
-
-
-def _is_zero(coverage: Any) -> bool:
-    return coverage is None or (not is_traced(coverage) and bool(coverage == 0))

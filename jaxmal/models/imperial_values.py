@@ -1,61 +1,29 @@
-"""The settings and parameters of `imperial`. Paths are the names of ICDMM's inputs where it has them."""
-
-# A plain number in a class body is a new default, which becomes an array.
-# mypy: disable-error-code="assignment"
+"""The settings and measures of `imperial`. Paths are the names of ICDMM's inputs where it has them."""
 
 from jaxmal.core.declarations import setting
-from jaxmal.models.griffin_people import People, positive
-from jaxmal.models.kinds import ASSUMED, Scalar, daily, date, days, kind, number, share
+from jaxmal.models.imperial_family import ICDMM, SMC, ImperialFamily
+from jaxmal.models.kinds import ASSUMED, Scalar, date, days, number, share
 
-ICDMM = "the R package ICDMM"
-SEVERE = "the R package malariasimulation"
-POSTIE = "the R package postie"
-SMC = "Cairns et al. 2021, doi:10.1371/journal.pmed.1003727"
 #: The shortest times between rounds, in days. They size the solver's arrays.
 SHORTEST_NETS, SHORTEST_SPRAYING = 365, 180
-coefficient = kind("", "(-inf, inf)")
 
 
-class ImperialValues(People):
+class ImperialValues(ImperialFamily):
     # fmt: off
     _source = ICDMM
     start, end, solver_steps_per_year, classes = 0.0, 6.0, 72, 5
     ages = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 3.5, 5.0, 7.5, 10.0, 15.0, 20.0, 30.0,
             40.0, 50.0, 60.0, 70.0, 80.0)
-    survey_time: float = setting(
-        1.0, "When the prevalence that an EIR is solved from was measured", path="survey.time")
-
-    treated, death_rate = 0.4, 1 / (21 * 365)
-    patent_rate, subpatent_rate, protected_rate = 1 / 195, 1 / 110.299, 1 / 15
-    infectivity_disease, infectivity_treated = 0.0676909, 0.0217964698
-    infectivity_subpatent, infectivity_power = 0.006203, 1.82425
-    detection_floor, detection_half, detection_steepness = 0.160527, 1.577533, 0.476614
-    detection_gap, detection_age = 9.44512, 8001.99
-    detection_at_birth, detection_age_steepness = 0.007055, 4.8183
-    infection_most, infection_half, infection_steepness, infection_gap = 0.590076, 43.8787, 2.15506, 7.19919
-    clinical_most, clinical_floor, clinical_half = 0.791666, 0.000737, 18.02366
-    clinical_steepness, clinical_gap, maternal_share, maternal_days = 2.36949, 6.06349, 0.774368, 67.6952
+    whole_net_table: bool = setting(
+        True, "Whether nets follow all 101 levels of resistance, and not lines through six",
+        path="nets.whole_table")
 
     nets_coverage: Scalar = share(0, "N: people who sleep under a new net", ASSUMED, path="nets.coverage")
     nets_start: Scalar = date(1.0, "When the first campaign is", ASSUMED, path="nets.start")
     nets_interval: Scalar = days(
         1095, "From one campaign to the next", ICDMM, path="net_interval", range=f"[{SHORTEST_NETS}, inf)")
-    people_per_net: Scalar = positive(1.8, "People who share a net", "MINT", path="nets.people_per_net")
-    net_kills: Scalar = share(0.41, "The chance that a new net kills", ICDMM, path="dN0")
-    net_repels: Scalar = share(0.56, "The chance that a new net repels", ICDMM, path="rN0")
-    worn_net_repels: Scalar = share(0.24, "The chance that a worn net repels", ICDMM, path="rNmin")
-    net_half_life: Scalar = days(963.6, "The half-life of a net's insecticide", ICDMM)
-    resistance: Scalar = share(
-        None, "Mosquitoes that survive a pyrethroid bioassay; it replaces dN0, rN0 and net_half_life",
-        "the user's bioassays")
     pbo: Scalar = share(0, "New nets that are pyrethroid-PBO", ASSUMED, path="nets.pbo")
     pyrrole: Scalar = share(0, "New nets that are pyrethroid-pyrrole", ASSUMED, path="nets.pyrrole")
-    existing_coverage: Scalar = share(
-        None, "People who have long slept under a pyrethroid-only net", "the user's survey",
-        path="existing_nets.coverage")
-    existing_age: Scalar = number(
-        1.5, "The age at which those nets are kept until nets.start", ASSUMED,
-        path="existing_nets.age", unit="years")
 
     spraying_coverage: Scalar = share(0, "R: people whose home is sprayed", ASSUMED, path="spraying.coverage")
     spraying_start: Scalar = date(1.0, "When the first round is", ASSUMED, path="spraying.start")
@@ -63,6 +31,7 @@ class ImperialValues(People):
         365, "From one round to the next", ICDMM, path="spray_interval", range=f"[{SHORTEST_SPRAYING}, inf)")
     spray_kills: Scalar = share(1, "The chance that fresh spray kills a resting mosquito", ICDMM, path="dS0")
     spray_repels: Scalar = share(0.6, "The chance that fresh spray repels", ICDMM, path="rS0")
+    resting_indoors: Scalar = share(0.86, "Mosquitoes that rest indoors", ICDMM, path="chi")
     spray_half_life: Scalar = days(182.5, "The half-life of spray", ICDMM)
 
     smc_coverage: Scalar = share(0, "Children who get each cycle of SMC", ASSUMED, path="smc.coverage")
@@ -74,49 +43,4 @@ class ImperialValues(People):
         4, "Cycles a year, 28 days apart", "the R package treasure", path="smc.cycles", range="[0, 13]",
         whole=True)
     smc_effect: Scalar = share(0.88, "Infections that a course averts in 28 days", SMC, path="smc.effect")
-    smc_from: Scalar = number(0.25, "The youngest age that gets it", SMC, path="smc.age_from", unit="years")
-    smc_to: Scalar = positive(5, "The age that it stops at", SMC, path="smc.age_to", unit="years")
-
-    g0: Scalar = positive(
-        None, "The mean of the rain's Fourier series; 1 if not given", ASSUMED, path="season.g0")
-    g1: Scalar = coefficient(None, "Its yearly cosine", ASSUMED, path="season.g1")
-    g2: Scalar = coefficient(None, "Its half-yearly cosine", ASSUMED, path="season.g2")
-    g3: Scalar = coefficient(None, "Its four-monthly cosine", ASSUMED, path="season.g3")
-    h1: Scalar = coefficient(None, "Its yearly sine", ASSUMED, path="season.h1")
-    h2: Scalar = coefficient(None, "Its half-yearly sine", ASSUMED, path="season.h2")
-    h3: Scalar = coefficient(None, "Its four-monthly sine", ASSUMED, path="season.h3")
-
-    mosquito_death: Scalar = daily(0.132, "Mosquito deaths, with no measures", ICDMM, path="mu0")
-    searching_days: Scalar = days(0.69, "A search for a meal", ICDMM, path="tau1")
-    resting_days: Scalar = days(2.31, "The rest after one", ICDMM, path="tau2")
-    resting_indoors: Scalar = share(0.86, "Mosquitoes that rest indoors", ICDMM, path="chi")
-    in_bed: Scalar = share(0.89, "Bites that are taken in bed", ICDMM, path="phi_bed")
-    indoors: Scalar = share(0.97, "Bites that are taken indoors", ICDMM, path="phi_in")
-    eggs: Scalar = daily(21.2, "An adult's eggs", ICDMM, path="beta")
-    early_days: Scalar = days(6.64, "The early larval stage", ICDMM, path="dEL")
-    late_days: Scalar = days(3.72, "The late larval stage", ICDMM, path="dLL")
-    pupa_days: Scalar = days(0.643, "The pupal stage", ICDMM, path="dPL")
-    early_death: Scalar = daily(0.0338, "Deaths of early larvae, uncrowded", ICDMM, path="muEL")
-    late_death: Scalar = daily(0.0348, "Deaths of late larvae, uncrowded", ICDMM, path="muLL")
-    pupa_death: Scalar = daily(0.249, "Deaths of pupae", ICDMM, path="muPL")
-    late_crowding: Scalar = positive(13.25, "How much more crowding harms late larvae", ICDMM, path="gammaL")
-
-    severe_most: Scalar = share(
-        0.0749886, "Infections that are severe, with no immunity", SEVERE, path="theta0")
-    severe_floor: Scalar = share(
-        0.0001191, "The least that theta falls to, against theta0", SEVERE, path="theta1")
-    severe_half: Scalar = positive(1.09629, "The scale of I_VA", SEVERE, path="IV0")
-    severe_steepness: Scalar = positive(2.00048, "The steepness of theta", SEVERE, path="kv")
-    severe_at_birth: Scalar = share(0.141195, "f_V at birth", SEVERE, path="fv0")
-    severe_age: Scalar = days(2493.41, "The age scale of f_V", SEVERE, path="av")
-    severe_age_steepness: Scalar = positive(2.91282, "The steepness of f_V", SEVERE, path="gammav")
-    severe_gap: Scalar = days(11.4321, "The least time between boosts of I_VA", SEVERE, path="uv")
-    severe_days: Scalar = days(10950, "How long I_VA lasts", SEVERE, path="dv")
-    severe_maternal_share: Scalar = share(
-        0.195768, "A newborn's I_VM against its mother's I_VA", SEVERE, path="PVM")
-    severe_maternal_days: Scalar = days(76.8365, "How long it lasts", SEVERE, path="dvm")
-    treatment_averts: Scalar = share(
-        0.42, "Severe cases that treatment averts", POSTIE, path="severe.averted_by_treatment",
-        interval=(0.281, 0.843))
-    fatality: Scalar = share(0.215, "Deaths for each severe case in hospital", POSTIE, path="severe.fatality")
     # fmt: on

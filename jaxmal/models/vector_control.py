@@ -1,5 +1,7 @@
 """Nets and spraying that fade, and what they do to a mosquito's feeding cycle. Rates are daily."""
 
+import functools
+from importlib import resources
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,29 +11,36 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmal.core.schedules import SAME_TIME, Line, Piece, Schedule
 from jaxmal.errors import InputError
+from jaxmal.models.griffin_strata import DAYS
 from jaxmal.models.kinds import Scalar
 
 ByGroup = Float[Array, " groups"]
-#: dN0, rN0 and the half-life in days, at 0, 20, ... 100% survival in a bioassay: for pyrethroid-only,
-#: PBO and pyrrole nets. From data-raw/net_efficacy_adjusted.csv of mrc-ide/site at 668583f.
-# fmt: off
-NETS = np.array([
-    [[0.3408, 0.6371, 964], [0.4958, 0.5001, 964], [0.5420, 0.4564, 964]],
-    [[0.3237, 0.6507, 921], [0.4805, 0.5144, 903], [0.5339, 0.4641, 921]],
-    [[0.3011, 0.6679, 873], [0.4581, 0.5351, 822], [0.5221, 0.4753, 873]],
-    [[0.2713, 0.6894, 817], [0.4231, 0.5669, 713], [0.5026, 0.4938, 817]],
-    [[0.2217, 0.7208, 749], [0.3561, 0.6246, 564], [0.4616, 0.5319, 749]],
-    [[0.0000, 0.7456, 621], [0.0830, 0.7666, 356], [0.1900, 0.7376, 621]],
-])
-# fmt: on
+NetTable = Float[np.ndarray, "levels types 3"]
+NET_TYPES = ("pyrethroid", "pbo", "pyrrole")
 
 
-def nets_at(resistance: Scalar) -> Float[Array, "types 3"]:
-    """`NETS`, joined by straight lines."""
-    position, rows = resistance * (len(NETS) - 1), np.arange(len(NETS) - 1)[:, None, None]
+@functools.cache
+def net_table(is_whole: bool = True) -> NetTable:
+    """dN0, rN0 and the half-life in days, at even steps of survival in a bioassay from 0 to 1.
+
+    If it is not whole, it has the six rounded levels that scenarios of formats 1 and 2 ran with.
+    """
+    with (resources.files("jaxmal") / "models" / "nets_by_resistance.csv").open() as file:
+        table = np.loadtxt(file, delimiter=",")[:, 1:].reshape(-1, len(NET_TYPES), 3)
+    table[..., 2] *= DAYS * np.log(2)
+    if is_whole:
+        return table
+    return np.concatenate([table[::20, :, :2].round(4), table[::20, :, 2:].round()], axis=-1)
+
+
+def nets_at(resistance: Scalar, table: NetTable) -> Float[Array, "types 3"]:
+    """The levels of a `net_table`, joined by straight lines."""
+    position = resistance * (len(table) - 1)
+    rows = np.arange(len(table) - 1)[:, None, None]
     # Not jnp.clip, which halves the derivative at both ends.
-    below = jnp.minimum(jnp.floor(position), len(NETS) - 2)
-    return jnp.where(rows == below, NETS[:-1] + (position - rows) * np.diff(NETS, axis=0), 0).sum(0)
+    below = jnp.minimum(jnp.floor(position), len(table) - 2)
+    lines = table[:-1] + (position - rows) * np.diff(table, axis=0)
+    return jnp.where(rows == below, lines, 0).sum(0)
 
 
 class Elapsed(Line):

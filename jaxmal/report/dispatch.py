@@ -11,6 +11,7 @@ from jaxmal.report.equilibrium import plot_eir, plot_equilibrium, plot_steady_st
 from jaxmal.report.fit import plot_decision, plot_fit, plot_profile, plot_residuals
 from jaxmal.report.forecast import plot_forecast
 from jaxmal.report.pairs import plot_pairs
+from jaxmal.report.projection import plot_projection
 from jaxmal.report.sensitivity import plot_over_time, plot_sobol, plot_tornado
 from jaxmal.report.style import Picture
 from jaxmal.report.sweep import plot_sweep
@@ -32,6 +33,7 @@ _BY_KIND = {
     "pairs": plot_pairs,
     "elimination": plot_elimination,
     "forecast": plot_forecast,
+    "projection": plot_projection,
     "profile": plot_profile,
     "decision": plot_decision,
     "threshold": plot_threshold,

@@ -79,7 +79,7 @@ def read_times(
         return cell(int((codes == code).argmax()))
 
     how = Reading(in_weeks=in_weeks, weeks=options.weeks or "iso", is_loose=True)
-    labels = _labels(list(distinct), first, options.dates, how)
+    labels = labels_of(list(distinct), first, options.dates, how)
     _check_lookalikes(list(distinct), labels, first)
     units = np.array([label.unit for label in labels])
     values = np.array([label.value for label in labels], float)
@@ -113,7 +113,7 @@ def read_times(
     return replace(periods, numbers_weeks="week" in units)
 
 
-def _labels(
+def labels_of(
     texts: list[str], cell: Callable[[int], str], dates: str | None, how: Reading
 ) -> list[Label]:
     orders = [dates] if dates else ["day-first", "month-first"]

@@ -1,0 +1,133 @@
+"""A table of campaigns: its check, and its rounds as the values of `programme`."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxmal.core.editing import with_room_for
+from jaxmal.errors import InputError, suggest
+from jaxmal.inference.rows import as_times
+from jaxmal.models.products import PRODUCTS
+from jaxmal.models.programme import SIZES, Programme
+
+COLUMNS = ("district", "date", "measure", "product", "coverage")
+_OTHER_NAMES = {"irs": "spraying", "itn": "nets", "llin": "nets", "net": "nets"}
+
+
+def folded(name: str) -> str:
+    """A district's name, as it is matched among files."""
+    return " ".join(name.casefold().split())
+
+
+def _text(cell: object) -> str:
+    return "" if pd.isna(cell) else str(cell).strip()  # type: ignore[call-overload]
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"[\W_]", "", word.casefold())
+
+
+def _measure(cell: str) -> str:
+    measure = _OTHER_NAMES.get(_letters(cell), _letters(cell))
+    if measure not in PRODUCTS:
+        raise InputError(f"the measure is '{cell}'. Give one of {', '.join(PRODUCTS)}.")
+    return measure
+
+
+def _product(cell: str, measure: str) -> str:
+    known = {_letters(name): name for name in PRODUCTS[measure]}
+    if not cell and len(known) <= 1:
+        return next(iter(known.values()), "")
+    if _letters(cell) not in known:
+        choices = f"one of {'; '.join(known.values())}" if known else "none"
+        raise InputError(f"the product is '{cell}'. For {measure}, give {choices}.")
+    return known[_letters(cell)]
+
+
+def _coverage(cell: object) -> float:
+    coverage = float(pd.to_numeric(pd.Series([cell]), errors="coerce").iloc[0])
+    if not 0 <= coverage <= 1:
+        shown = _text(cell) or "blank"
+        raise InputError(f"the coverage is {shown}. Give a share from 0 to 1, as 0.8 or 80%.")
+    return coverage
+
+
+def calendar_time(cell: object, what: str) -> float:
+    """A date or a decimal year, as a decimal year."""
+    try:
+        time = float(as_times([cell])[0])
+    except (InputError, ValueError):
+        time = np.nan
+    if not 1900 < time < 2200:
+        raise InputError(f"{what} is {_text(cell) or 'blank'}. Write a date as 2027-07-31.")
+    return time
+
+
+def _districts(cell: str, by_folded: Mapping[str, str]) -> list[str]:
+    if not cell:
+        return list(by_folded.values())
+    if folded(cell) not in by_folded:
+        raise InputError(
+            f"'{cell}' is not among the districts. {suggest(cell, by_folded.values())}"
+        )
+    return [by_folded[folded(cell)]]
+
+
+def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.DataFrame:
+    """A row for each round in each district, by date. `table`'s index names its rows in messages."""
+    what = table.attrs.get("file", what)
+    for column in {"date", "measure", "coverage"}.difference(table.columns) if len(table) else ():
+        raise InputError(f"{what} has no column '{column}'. Give {', '.join(COLUMNS)}.")
+    by_folded = {folded(name): name for name in districts}
+    rounds, first_rows = [], {}
+    for number, row in table.iterrows():
+        try:
+            date = calendar_time(row["date"], "the date")
+            measure = _measure(_text(row["measure"]))
+            product = _product(_text(row.get("product")), measure)
+            coverage = _coverage(row["coverage"])
+            for district in _districts(_text(row.get("district")), by_folded):
+                if (key := (district, date, measure)) in first_rows:
+                    raise InputError(
+                        f"row {first_rows[key]} already has {measure} in {district} on that date. "
+                        "Keep one."
+                    )
+                first_rows[key] = number
+                rounds.append((district, date, measure, product, coverage))
+        except InputError as error:
+            raise InputError(f"{what}, row {number}: {error}") from None
+    found = pd.DataFrame(rounds, columns=list(COLUMNS)).astype({"date": float, "coverage": float})
+    is_idle = (found["coverage"] == 0) & ~found["measure"].isin(["vaccine", "treatment"])
+    return found[~is_idle].sort_values("date", kind="stable", ignore_index=True)
+
+
+def most_rounds(tables: Sequence[pd.DataFrame]) -> dict[str, int]:
+    """By measure that is used, the most rounds of it that one district has in one of `tables`."""
+    counts = pd.concat([table.groupby(["measure", "district"]).size() for table in tables])
+    return {str(measure): int(most) for measure, most in counts.groupby(level=0).max().items()}
+
+
+def with_rounds(model: Programme, rounds: pd.DataFrame, room: Mapping[str, int]) -> Programme:
+    """`model` with one district's `rounds`.
+
+    Each measure is filled up to its `room` with rounds that do nothing, and the other measures are
+    dropped. So the districts' models have one form, and share their kernels.
+    """
+    values: dict[str, object] = {}
+    for measure, most in room.items():
+        own = rounds[rounds["measure"] == measure]
+        spare = 0, most - len(own)
+        sizes = own["coverage"] - (model.get("treated") if measure == "treatment" else 0)
+        values[f"{measure}.rounds"] = most
+        values[f"{measure}.date"] = np.pad(own["date"], spare, constant_values=model.end)
+        values[SIZES[measure]] = np.pad(sizes, spare)
+        if len(names := PRODUCTS[measure]) > 1:
+            numbers = [names.index(name) + 1.0 for name in own["product"]]
+            values[f"{measure}.product"] = np.pad(numbers, spare, constant_values=1)
+    model = model.set(values)
+    for measure, names in PRODUCTS.items():
+        if len(names) > 1:
+            model = with_room_for(model, f"{measure}.product", len(names))
+    return model._pruned(list(room))

@@ -1,0 +1,110 @@
+"""What is known of each district: its values, its surveys and its counts."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jaxmal.core.declarations import Parameter
+from jaxmal.core.model import Model
+from jaxmal.core.paths import find_declared
+from jaxmal.dates import YEARS
+from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.inference.places import some
+from jaxmal.inference.rows import tidy
+from jaxmal.planning.campaigns import calendar_time, folded
+
+SURVEY_COLUMNS = ("prevalence", "tested", "survey_date")
+#: Assumed: what a survey is worth if it does not say how many it tested.
+USUAL_TESTED = 200
+#: Earlier counts say little of today, and each year of them costs time.
+_MOST_YEARS = 8
+_ROW = ["start", "end", "count", "tested"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """Attributes:
+    values: By path, the parameters that are the district's own.
+    rows: ``start``, ``end``, ``count`` and ``tested``, which a count of cases lacks.
+    """
+
+    name: str
+    values: dict[str, float]
+    rows: pd.DataFrame
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        return self.rows[self.rows["tested"].isna()]
+
+    @property
+    def surveys(self) -> pd.DataFrame:
+        return self.rows[self.rows["tested"].notna()]
+
+    @property
+    def last(self) -> float:
+        """When the data end. Later campaigns are plans."""
+        return float(self.rows["end"].max())
+
+    def before(self, time: float) -> "Evidence":
+        return dataclasses.replace(self, rows=self.rows[self.rows["end"] <= time])
+
+
+def _names(table: pd.DataFrame) -> list[str]:
+    names = [" ".join(str(name).split()) for name in table.get("district", table.index)]
+    seen = set()
+    for name in names:
+        if not name or folded(name) in seen:
+            raise InputError(f"The district name '{name}' is blank or repeated. Rename it.")
+        seen.add(folded(name))
+    if not names:
+        raise InputError("The table of districts has no rows.")
+    return names
+
+
+def _survey(name: str, row: pd.Series) -> list[tuple[float, ...]]:
+    if pd.isna(prevalence := row.get("prevalence")):
+        return []
+    time = calendar_time(row.get("survey_date"), f"The survey_date of {name}")
+    tested = USUAL_TESTED if pd.isna(row.get("tested")) else row["tested"]
+    if not (0 <= prevalence <= 1 and 0 < tested < np.inf):
+        raise InputError(
+            f"{name} has a prevalence of {prevalence:g} among {tested:g} tested. Give a share from "
+            "0 to 1, among one or more."
+        )
+    return [(time, time, prevalence * tested, tested)]
+
+
+def _rows_by_district(model: Model, data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    rows = tidy(model, data, "clinical", (), YEARS)
+    if not ((rows["count"] >= 0) & rows["start"].between(1900, 2200)).all():
+        raise InputError("A projection needs counts at calendar times, and none that is negative.")
+    known = {folded(name): name for name in names} | ({"": names[0]} if len(names) == 1 else {})
+    rows["district"] = rows["place"].map(folded).map(known)
+    if unmatched := rows["place"][rows["district"].isna()].unique().tolist():
+        said = f"The counts of {some(unmatched)} match no district."
+        if rows["district"].isna().all():
+            raise InputError(f"{said} {suggest(unmatched[0], names)}")
+        warnings.warn(f"{said} They were not used.", ResultWarning, stacklevel=2)
+    return rows[rows["end"] > rows["end"].max() - _MOST_YEARS]
+
+
+def evidence_of(model: Model, table: pd.DataFrame, data: pd.DataFrame | None) -> list[Evidence]:
+    if "population" not in table:
+        raise InputError(f"The districts need a population. {suggest('population', table.columns)}")
+    names = _names(table)
+    paths = [str(name) for name in table if name not in ("district", *SURVEY_COLUMNS)]
+    for path in paths:
+        declared = find_declared(model, path)
+        if not isinstance(declared, Parameter) or declared.by or declared.timed:
+            raise InputError(f"{path} cannot be a column of the districts. Remove it.")
+    seen = None if data is None else _rows_by_district(model, data, names)
+    found = []
+    for name, (_, row) in zip(names, table.iterrows(), strict=True):
+        rows = _survey(name, row)
+        if seen is not None:
+            rows += seen.loc[seen["district"] == name, _ROW].to_numpy().tolist()
+        values = {path: row[path] for path in paths}
+        found.append(Evidence(name, values, pd.DataFrame(rows, columns=_ROW, dtype=float)))
+    return found

@@ -1,0 +1,116 @@
+"""The months, periods and knots that all districts of a projection share, and with them their kernels."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmal.core.model import Model
+from jaxmal.core.table import Table
+from jaxmal.dates import add_days, add_months, to_days, to_years
+from jaxmal.errors import InputError
+from jaxmal.inference.families import Observations
+from jaxmal.inference.likelihood import Data
+from jaxmal.inference.observations import Observed, lay_out
+from jaxmal.planning.evidence import Evidence
+
+#: Sums over the whole run, which follow the rows.
+TOTALS = ("deaths", "dalys")
+#: The months before the first date, in which the model takes up its season.
+_LEAD = 18
+_MOST_YEARS = 40
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """A run is read in rows: the cases of each of `periods`, each month's prevalence, and `TOTALS`.
+
+    Attributes:
+        edges: Those of the months that are projected, in decimal years.
+        periods: ``start`` and ``end`` of those months, and then of the counts' other periods.
+        knots: Those of the weather, each quarter from the start of the run.
+        last: When the data of all districts end.
+    """
+
+    edges: Float[np.ndarray, " edges"]
+    periods: pd.DataFrame
+    knots: Float[np.ndarray, " knots"]
+    last: float
+
+    @classmethod
+    def of(cls, districts: Sequence[Evidence], dates: pd.Series, until: float) -> "Timeline":
+        """`dates` are those of the campaigns."""
+        rows = pd.concat([district.rows for district in districts])
+        if rows.empty:
+            raise InputError("No district has a prevalence or counts. Give either, or both.")
+        last, first = rows["end"].max(), min([rows["start"].min(), *dates])
+        if not last <= until < first + _MOST_YEARS:
+            ends = to_days(np.array([until, last, first]))
+            raise InputError(
+                f"until is {ends[0]}. It has to be after the last data, of {ends[1]}, and within "
+                f"{_MOST_YEARS} years of the first date, {ends[2]}."
+            )
+        first_day, last_day = to_days(np.array([first, until]))
+        months = np.arange(first_day, add_months(add_days(last_day, -1), 2), dtype="M8[M]")
+        edges = to_years(months.astype("M8[D]"))
+        quarters = np.arange(months[0] - _LEAD, months[-1] + 3, 3)
+        counts = rows.loc[rows["tested"].isna(), ["start", "end"]]
+        monthly = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
+        periods = pd.concat([monthly, _to_the_day(counts)]).drop_duplicates(ignore_index=True)
+        return cls(edges, periods, to_years(quarters.astype("M8[D]")), last)
+
+    @property
+    def months(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def size(self) -> int:
+        return len(self.periods) + self.months + len(TOTALS)
+
+    @property
+    def cases(self) -> slice:
+        return slice(self.months)
+
+    @property
+    def prevalence(self) -> slice:
+        return slice(len(self.periods), len(self.periods) + self.months)
+
+    @property
+    def totals(self) -> slice:
+        return slice(self.size - len(TOTALS), self.size)
+
+    @property
+    def values(self) -> dict[str, object]:
+        """Those that put a model on it."""
+        weather = Table(self.knots, np.zeros(len(self.knots)))
+        return {"start": self.knots[0], "end": self.edges[-1], "weather": weather}
+
+    def readout(self, model: Model) -> tuple[Observed, Int[np.ndarray, " rows"]]:
+        cases = self.periods.assign(series="clinical", tested=np.nan)
+        surveys = self.periods[: self.months].assign(series="survey_prevalence", tested=1.0)
+        rows = pd.concat([cases, surveys], ignore_index=True).assign(place="")
+        readout, cells = lay_out(model, rows, TOTALS)
+        return readout, np.append(cells, np.flatnonzero(readout.is_outcome))
+
+    def rows_of(self, counts: pd.DataFrame) -> Int[np.ndarray, " counts"]:
+        wanted = pd.MultiIndex.from_frame(_to_the_day(counts[["start", "end"]]))
+        return pd.MultiIndex.from_frame(self.periods).get_indexer(wanted)
+
+    def data(self, district: Evidence) -> Data:
+        """A survey is taken to be at the middle of its month."""
+        values, tested = np.zeros((2, self.size))
+        is_fitted = np.zeros(self.size, bool)
+        counted, surveys = self.rows_of(district.counts), district.surveys
+        months = np.searchsorted(self.edges, (surveys["start"] + surveys["end"]) / 2, "right") - 1
+        surveyed = self.prevalence.start + np.minimum(months, self.months - 1)
+        values[counted] = district.counts["count"]
+        np.add.at(values, surveyed, surveys["count"])
+        np.add.at(tested, surveyed, surveys["tested"])
+        is_fitted[counted] = is_fitted[surveyed] = True
+        return Data(Observations(values, tested, 0 * values), is_fitted, np.ones(self.size))
+
+
+def _to_the_day(periods: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({end: to_years(to_days(periods[end].to_numpy())) for end in periods})
