@@ -101,39 +101,39 @@ class ProgrammeValues(ImperialFamily):
 
     # The field factors. At 1, each leaves the mechanics as they are.
     net_use: Scalar = _factor(
-        "net_use", 0.8, "The share of nets in use that protect as in hut trials", (0.4, 0.96))
+        "net_use", 0.91, "The share of nets in use that protect as in hut trials", (0.72, 0.98))
     net_life: Scalar = _factor(
-        "net_life", 1.0, "How long nets and their insecticide last, against the usual", (0.4, 2.5), "inf)")
+        "net_life", 1.13, "How long nets and their insecticide last, against the usual", (0.67, 1.90), "inf)")
     net_upgrade: Scalar = _factor(
-        "net_upgrade", 1.0, "The odds that a PBO or pyrrole net kills, against those in hut trials",
-        (0.4, 2.5), "inf)")
+        "net_upgrade", 1.31, "The odds that a PBO or pyrrole net kills, against those in hut trials",
+        (0.75, 2.44), "inf)")
     spray_reach: Scalar = _factor(
-        "spray_reach", 0.75, "The share of sprayed homes that protect as in hut trials", (0.3, 0.95))
+        "spray_reach", 0.52, "The share of sprayed homes that protect as in hut trials", (0.28, 0.77))
     spray_life: Scalar = _factor(
-        "spray_life", 1.0, "How long a spray lasts, against that in hut trials", (0.4, 2.5), "inf)")
+        "spray_life", 1.11, "How long a spray lasts, against that in hut trials", (0.68, 1.79), "inf)")
     local: Scalar = _factor(
-        "local", 0.9, "The share of infectious bites at the start that a district's own measures can reach",
-        (0.6, 0.98))
+        "local", 0.96, "The share of infectious bites at the start that a district's own measures can reach",
+        (0.89, 0.99))
     rain: Scalar = _factor(
-        "rain", 0.6, "How closely breeding follows the rain's season", (0.2, 0.9))
+        "rain", 0.36, "How closely breeding follows the rain's season", (0.12, 0.70))
     drug_reach: Scalar = _factor(
         "drug_reach", 0.85, "The share of courses of SMC and MDA that work as in trials", None)
     vaccine_reach: Scalar = _factor(
         "vaccine_reach", 0.9, "The share of vaccine courses that work as in trials", None)
 
-    net_use_spread: Scalar = _spread("net_use", 0.6)
-    net_life_spread: Scalar = _spread("net_life", 0.3)
-    net_upgrade_spread: Scalar = _spread("net_upgrade", 0.3)
-    spray_reach_spread: Scalar = _spread("spray_reach", 0.6)
-    spray_life_spread: Scalar = _spread("spray_life", 0.3)
-    local_spread: Scalar = _spread("local", 0.6)
-    rain_spread: Scalar = _spread("rain", 0.6)
+    net_use_spread: Scalar = _spread("net_use", 0.63)
+    net_life_spread: Scalar = _spread("net_life", 0.25)
+    net_upgrade_spread: Scalar = _spread("net_upgrade", 0.27)
+    spray_reach_spread: Scalar = _spread("spray_reach", 0.77)
+    spray_life_spread: Scalar = _spread("spray_life", 0.33)
+    local_spread: Scalar = _spread("local", 0.67)
+    rain_spread: Scalar = _spread("rain", 0.61)
     drug_reach_spread: Scalar = _spread("drug_reach", 1.0, UNTESTED)
     vaccine_reach_spread: Scalar = _spread("vaccine_reach", 1.0, UNTESTED)
     season_spread: Scalar = number(
-        0.3, "The sd of each shift of the season", FIELD, path="spread.season", range="(0, inf)")
+        0.19, "The sd of each shift of the season", FIELD, path="spread.season", range="(0, inf)")
     short_spread: Scalar = number(
-        0.3, "The sd of weather that lasts for months", FIELD, path="spread.months", range="(0, inf)")
+        0.43, "The sd of weather that lasts for months", FIELD, path="spread.months", range="(0, inf)")
     long_spread: Scalar = number(
-        0.3, "The sd of weather that lasts for years", FIELD, path="spread.years", range="(0, inf)")
+        0.45, "The sd of weather that lasts for years", FIELD, path="spread.years", range="(0, inf)")
     # fmt: on
