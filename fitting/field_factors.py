@@ -40,6 +40,7 @@ PRIORS = {
     "spray_life": (1.0, 0.5, 0.3),
     "local": (0.9, 1.0, 0.6),
     "rain": (0.6, 1.2, 0.6),
+    "fevers": (1.0, 0.7, 0.4),
 }
 IS_SHARE = np.array([median < 1 for median, _, _ in PRIORS.values()])
 #: The medians of the log-normal priors of all that is estimated by marginal likelihood.

@@ -310,11 +310,13 @@ class Programme(ProgrammeValues):
         bites = once(y.infecting) * self.first_bites()
         force = once(bites * self.infection_chance(y.IB) * self.by_age(once(unprotected)))
         clinical, treated = self.clinical_chance(y.ICA + y.ICM), self._treated(now)
+        ill = DAYS * clinical * force * (y.S + y.A + y.U)
         return [
             *self.people_flows(y, bites, force, clinical, treated),
             *self.maternal_flows(y),
             *burden.burden_flows(self, y, force, clinical, treated),
             *self._mosquito_flows(y, now),
+            Flow(None, None, ill + self.fevers * self.positives(y)[0], "positive_fevers"),
             # Those in D come to A within days.
             Flow(("A", "U"), "S", cleared),
         ]
@@ -325,7 +327,8 @@ class Programme(ProgrammeValues):
         return self._prevalences(y) | {"EIR": self.eir * y.biting}
 
     def units(self) -> dict[str, str]:
-        return dict.fromkeys(_MOSQUITOES, "against the start") | super().units()
+        own = dict.fromkeys(_MOSQUITOES, "against the start")
+        return own | {"positive_fevers": "fevers with a positive test"} | super().units()
 
     def _handed_out(self, t: Scalar) -> Arrays:
         def people(measure: str) -> Scalar:

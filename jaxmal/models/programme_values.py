@@ -99,41 +99,45 @@ class ProgrammeValues(ImperialFamily):
     shift_g2: Scalar = coefficient(0, "Its half-yearly cosine", ASSUMED, path="shift.g2")
     shift_h2: Scalar = coefficient(0, "Its half-yearly sine", ASSUMED, path="shift.h2")
 
-    # The field factors. At 1, each leaves the mechanics as they are.
+    # The field factors. At 1, each but `fevers` leaves the mechanics as they are.
     net_use: Scalar = _factor(
-        "net_use", 0.91, "The share of nets in use that protect as in hut trials", (0.72, 0.98))
+        "net_use", 0.90, "The share of nets in use that protect as in hut trials", (0.66, 0.98))
     net_life: Scalar = _factor(
-        "net_life", 1.13, "How long nets and their insecticide last, against the usual", (0.67, 1.90), "inf)")
+        "net_life", 1.12, "How long nets and their insecticide last, against the usual", (0.66, 1.90), "inf)")
     net_upgrade: Scalar = _factor(
-        "net_upgrade", 1.31, "The odds that a PBO or pyrrole net kills, against those in hut trials",
-        (0.75, 2.44), "inf)")
+        "net_upgrade", 1.28, "The odds that a PBO or pyrrole net kills, against those in hut trials",
+        (0.70, 2.33), "inf)")
     spray_reach: Scalar = _factor(
-        "spray_reach", 0.52, "The share of sprayed homes that protect as in hut trials", (0.28, 0.77))
+        "spray_reach", 0.54, "The share of sprayed homes that protect as in hut trials", (0.27, 0.79))
     spray_life: Scalar = _factor(
-        "spray_life", 1.11, "How long a spray lasts, against that in hut trials", (0.68, 1.79), "inf)")
+        "spray_life", 1.11, "How long a spray lasts, against that in hut trials", (0.69, 1.78), "inf)")
     local: Scalar = _factor(
-        "local", 0.96, "The share of infectious bites at the start that a district's own measures can reach",
-        (0.89, 0.99))
+        "local", 0.97, "The share of infectious bites at the start that a district's own measures can reach",
+        (0.92, 0.99))
     rain: Scalar = _factor(
         "rain", 0.36, "How closely breeding follows the rain's season", (0.12, 0.70))
+    fevers: Scalar = _factor(
+        "fevers", 0.33, "Other fevers a head a year, which count as cases in those who test positive",
+        (0.13, 0.85), "inf)")
     drug_reach: Scalar = _factor(
         "drug_reach", 0.85, "The share of courses of SMC and MDA that work as in trials", None)
     vaccine_reach: Scalar = _factor(
         "vaccine_reach", 0.9, "The share of vaccine courses that work as in trials", None)
 
-    net_use_spread: Scalar = _spread("net_use", 0.63)
+    net_use_spread: Scalar = _spread("net_use", 0.60)
     net_life_spread: Scalar = _spread("net_life", 0.25)
     net_upgrade_spread: Scalar = _spread("net_upgrade", 0.27)
-    spray_reach_spread: Scalar = _spread("spray_reach", 0.77)
+    spray_reach_spread: Scalar = _spread("spray_reach", 0.86)
     spray_life_spread: Scalar = _spread("spray_life", 0.33)
-    local_spread: Scalar = _spread("local", 0.67)
-    rain_spread: Scalar = _spread("rain", 0.61)
+    local_spread: Scalar = _spread("local", 0.86)
+    rain_spread: Scalar = _spread("rain", 0.60)
+    fevers_spread: Scalar = _spread("fevers", 0.48)
     drug_reach_spread: Scalar = _spread("drug_reach", 1.0, UNTESTED)
     vaccine_reach_spread: Scalar = _spread("vaccine_reach", 1.0, UNTESTED)
     season_spread: Scalar = number(
-        0.19, "The sd of each shift of the season", FIELD, path="spread.season", range="(0, inf)")
+        0.22, "The sd of each shift of the season", FIELD, path="spread.season", range="(0, inf)")
     short_spread: Scalar = number(
-        0.43, "The sd of weather that lasts for months", FIELD, path="spread.months", range="(0, inf)")
+        0.47, "The sd of weather that lasts for months", FIELD, path="spread.months", range="(0, inf)")
     long_spread: Scalar = number(
-        0.45, "The sd of weather that lasts for years", FIELD, path="spread.years", range="(0, inf)")
+        0.43, "The sd of weather that lasts for years", FIELD, path="spread.years", range="(0, inf)")
     # fmt: on

@@ -27,7 +27,7 @@ from jaxmal.planning.evidence import Evidence
 from jaxmal.planning.timeline import Timeline
 
 ByDraw = Float[np.ndarray, "draws rows"]
-#: By field factor, the measures that it acts through. One with none acts always.
+#: By field factor, the measures or data that it acts through. One with none acts always.
 FACTORS: dict[str, tuple[str, ...]] = {
     "net_use": ("nets",),
     "net_life": ("nets",),
@@ -36,6 +36,7 @@ FACTORS: dict[str, tuple[str, ...]] = {
     "spray_life": ("spraying",),
     "drug_reach": ("smc", "mda"),
     "vaccine_reach": ("vaccine",),
+    "fevers": ("counts",),
     "local": (),
     "rain": (),
 }
@@ -46,9 +47,9 @@ _WEATHER_YEARS = {"spread.months": 0.25, "spread.years": 3.0}
 #: Assumed, as standard deviations of logarithms: how far a district's EIR may be from the scenario's,
 #: and the size of its weather from the usual.
 _EIR_SD, _SIZE_SD = 2.0, 0.4
-#: Assumed: the median and the standard deviation of the logarithm, of the share of clinical cases
+#: Assumed: the median and the standard deviation of the logarithm, of the share of positive fevers
 #: that is reported and of the counts' dispersion.
-_REPORTING, _DISPERSION = (0.25, 1.0), (0.04, 1.0)
+_REPORTING, _DISPERSION = (0.2, 1.0), (0.05, 1.0)
 #: The most solves for each draw, in correcting them.
 _SOLVES_A_DRAW = 16
 #: In log-likelihood, how far from its mode a search may end.
@@ -82,10 +83,11 @@ def _log_normal(name: str, role: u.Role, median: float, deviation: float) -> u.U
 
 def _unknowns(setup: Setup, model: Programme, has_counts: bool) -> u.Unknowns:
     each = [u.of_model(model, ["eir"])[0].near_its_start(_EIR_SD)]
+    in_play = {*setup.room, *["counts"] * (not setup.timeline.periods.empty)}
     for factor, measures in FACTORS.items():
         (unknown,) = u.of_model(model, [f"field.{factor}"])
         deviation = float(np.hypot(*factor_deviations(model, factor)))
-        is_used = not measures or not setup.room.keys().isdisjoint(measures)
+        is_used = not measures or not in_play.isdisjoint(measures)
         # A share of 1 asks for the mechanics as they are.
         if is_used and deviation and unknown.given < unknown.scale.upper:
             each.append(unknown.near_its_start(deviation))
@@ -165,12 +167,13 @@ class DistrictFit(NamedTuple):
         predictor = predictor_of(dataclasses.replace(problem, model=model))
         return predictor.checked_readings(points)[0][copies]
 
-    def reported(self, cases: ByDraw, random: np.random.Generator) -> ByDraw:
-        """The counts that would be seen of these clinical cases, or NaN if the district has none."""
-        means = np.nan_to_num(self.drawn(u.REPORTING)[:, None] * cases)
+    def reported(self, fevers: ByDraw, random: np.random.Generator) -> ByDraw:
+        """The counts that would be seen of these positive fevers, or NaN if the district has none."""
+        means = self.drawn(u.REPORTING)[:, None] * fevers
         dispersion = np.nan_to_num(self.drawn("dispersion"), nan=1)[:, None]
-        counts = NegativeBinomial().draw(random, self.mode.posterior.data.seen, means, dispersion)
-        return counts + 0 * cases * self.drawn(u.REPORTING)[:, None]
+        seen = self.mode.posterior.data.seen
+        counts = NegativeBinomial().draw(random, seen, np.nan_to_num(means), dispersion)
+        return np.where(np.isnan(means), np.nan, counts)
 
 
 def fitted(setup: Setup, district: Evidence, rounds: pd.DataFrame, seed: int) -> DistrictFit:

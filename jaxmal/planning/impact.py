@@ -52,8 +52,8 @@ def impacts(setup: Setup, district: Evidence, rounds: pd.DataFrame, seed: int) -
         if _years(before.counts) < _BEFORE or _years(after) < _AFTER:
             continue
         fit = fitted(setup, before, rounds.drop(campaign.index), seed)
-        cases = fit.readings()[:, setup.timeline.rows_of(after)]
-        without = fit.reported(cases, np.random.default_rng(seed)).sum(1)
+        fevers = fit.readings()[:, setup.timeline.rows_of(after)]
+        without = fit.reported(fevers, np.random.default_rng(seed)).sum(1)
         seen = after["end"].max(), after["count"].sum()
         measure = campaign["measure"].iloc[0]
         found.append(Impact(district.name, measure, first, *seen, without, fit.draws.doubts))

@@ -28,8 +28,8 @@ from jaxmal.planning.projected import Projected, as_result, summarised
 from jaxmal.planning.timeline import Timeline
 from jaxmal.progress import progress_bar
 
-#: The shares of clinical cases that can be believed to be reported.
-_BELIEVED_REPORTING = 0.015, 1.2
+#: The shares of positive fevers that can be believed to be reported.
+_BELIEVED_REPORTING = 0.01, 1.1
 #: In standard errors, how far the fit may miss a survey.
 _LARGEST_MISS = 3.0
 
@@ -69,11 +69,11 @@ def baseline_of(
 
 
 def _with_nets_kept_up(district: Evidence, rounds: pd.DataFrame, model: Programme) -> Evidence:
-    """Existing nets last until the first net campaign of either the plan or the baseline."""
+    """Existing nets last until the first nets or spraying of either the plan or the baseline."""
     if model.existing_until is not None:
         return district
-    is_nets = (rounds["district"] == district.name) & (rounds["measure"] == "nets")
-    until = min(rounds["date"][is_nets], default=model.end)
+    own = rounds[rounds["district"] == district.name]
+    until = min(own["date"][own["measure"].isin(["nets", "spraying"])], default=model.end)
     return dataclasses.replace(district, values={"existing_nets.until": until, **district.values})
 
 
@@ -100,8 +100,8 @@ def _conflict(setup: Setup, district: Evidence, fit: DistrictFit) -> str:
         other = "population" if district.surveys.empty else "survey"
         return (
             f"In {district.name}, the {other} and the counts cannot both be right: the counts would "
-            f"be {reporting:.1%} of the clinical cases. Check the population, the ages and date of "
-            "any survey, and whether the cases were caught there."
+            f"be {reporting:.1%} of all fevers with a positive test. Check the population, the "
+            "ages and date of any survey, and whether the cases were caught there."
         )
     if miss > _LARGEST_MISS:
         return f"In {district.name}, the model cannot reach the survey's prevalence. Check it."

@@ -58,18 +58,22 @@ def summarised(
     plan, is_solved = fit.readings(), ~np.isnan(baseline).any(1)
     usable = np.resize(np.flatnonzero(is_solved), DRAWS)
 
+    def fevers(readings: ByDraw) -> ByDraw:
+        if timeline.periods.empty:
+            return np.full((len(readings), timeline.months), np.nan)
+        return readings[:, timeline.fevers][:, : timeline.months]
+
     def bands(readings: ByDraw) -> np.ndarray:
-        random, cases = np.random.default_rng(seed), readings[:, timeline.cases]
-        counts = np.concatenate(
-            [fit.reported(cases, random)[usable] for _ in range(_COUNTS_A_DRAW)]
-        )
-        series = readings[usable, timeline.prevalence], cases[usable], counts
-        return np.stack([_quantiles(each, QUANTILES) for each in series])
+        random = np.random.default_rng(seed)
+        counts = [fit.reported(fevers(readings), random)[usable] for _ in range(_COUNTS_A_DRAW)]
+        true = readings[usable, timeline.prevalence], readings[usable, timeline.cases]
+        return np.stack([_quantiles(each, QUANTILES) for each in (*true, np.concatenate(counts))])
 
     is_ahead = timeline.edges[1:] > district.last
     saved = baseline - plan
     cases = saved[:, timeline.cases][:, is_ahead].sum(1)
-    averted = np.column_stack([cases, cases * fit.drawn(REPORTING), saved[:, timeline.totals]])
+    reported = fevers(saved)[:, is_ahead].sum(1) * fit.drawn(REPORTING)
+    averted = np.column_stack([cases, reported, saved[:, timeline.totals]])
     return Projected(
         bands(plan),
         bands(baseline),

@@ -25,11 +25,12 @@ _MOST_YEARS = 40
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    """A run is read in rows: the cases of each of `periods`, each month's prevalence, and `TOTALS`.
+    """A run is read in rows: `fevers` by period, `cases` and `prevalence` by month, and `totals`.
 
     Attributes:
         edges: Those of the months that are projected, in decimal years.
-        periods: ``start`` and ``end`` of those months, and then of the counts' other periods.
+        periods: ``start`` and ``end`` of those months, and then of the counts' other periods. With
+            no counts there are none.
         knots: Those of the weather, each quarter from the start of the run.
         last: When the data of all districts end.
     """
@@ -59,6 +60,7 @@ class Timeline:
         counts = rows.loc[rows["tested"].isna(), ["start", "end"]]
         monthly = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
         periods = pd.concat([monthly, _to_the_day(counts)]).drop_duplicates(ignore_index=True)
+        periods = periods[:0] if counts.empty else periods
         return cls(edges, periods, to_years(quarters.astype("M8[D]")), last)
 
     @property
@@ -67,15 +69,20 @@ class Timeline:
 
     @property
     def size(self) -> int:
-        return len(self.periods) + self.months + len(TOTALS)
+        return self.prevalence.stop + len(TOTALS)
+
+    @property
+    def fevers(self) -> slice:
+        """Those with a positive test, of which a share is reported."""
+        return slice(0, len(self.periods))
 
     @property
     def cases(self) -> slice:
-        return slice(self.months)
+        return slice(self.fevers.stop, self.fevers.stop + self.months)
 
     @property
     def prevalence(self) -> slice:
-        return slice(len(self.periods), len(self.periods) + self.months)
+        return slice(self.cases.stop, self.cases.stop + self.months)
 
     @property
     def totals(self) -> slice:
@@ -88,9 +95,13 @@ class Timeline:
         return {"start": self.knots[0], "end": self.edges[-1], "weather": weather}
 
     def readout(self, model: Model) -> tuple[Observed, Int[np.ndarray, " rows"]]:
-        cases = self.periods.assign(series="clinical", tested=np.nan)
-        surveys = self.periods[: self.months].assign(series="survey_prevalence", tested=1.0)
-        rows = pd.concat([cases, surveys], ignore_index=True).assign(place="")
+        months = pd.DataFrame({"start": self.edges[:-1], "end": self.edges[1:]})
+        parts = [
+            self.periods.assign(series="positive_fevers", tested=np.nan),
+            months.assign(series="clinical", tested=np.nan),
+            months.assign(series="survey_prevalence", tested=1.0),
+        ]
+        rows = pd.concat([part for part in parts if len(part)], ignore_index=True).assign(place="")
         readout, cells = lay_out(model, rows, TOTALS)
         return readout, np.append(cells, np.flatnonzero(readout.is_outcome))
 
