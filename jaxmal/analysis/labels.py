@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxmal.analysis.wording import names_of
-from jaxmal.core.derived import declared_outcome, outcome_period
+from jaxmal.core.derived import abilities_of, declared_outcome, outcome_period
 from jaxmal.core.model import Model
 from jaxmal.core.scenario_text import to_toml
 from jaxmal.dates import YEARS, Clock
@@ -17,6 +17,14 @@ from jaxmal.tracing.outline import outline
 from jaxmal.version import __version__
 
 RESULT_FORMAT = 1
+
+
+def _caveat(model: Model, kind: str) -> str:
+    abilities = abilities_of(model)
+    if not abilities.caveat or kind in ("sweep", "threshold", "decision", "plan"):
+        return abilities.caveat
+    interventions = abilities.interventions() if abilities.interventions else ()
+    return abilities.caveat * any(np.any(each.size) for each in interventions)
 
 
 def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
@@ -30,6 +38,7 @@ def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
         "scenario": to_toml(model),
         "names": names_of(model),
         **({} if clock == YEARS else {"time_unit": clock.unit, "origin": clock.origin}),
+        **({"caveat": caveat} if (caveat := _caveat(model, kind)) else {}),
         **more,
     }
 

@@ -25,6 +25,7 @@ from jaxmal.core.model import MODEL_CLASSES
 from jaxmal.core.paths import flatten_keys
 from jaxmal.engine.check import OK, STATUS_NAMES
 from jaxmal.errors import InputError
+from jaxmal.models.formats import settings_of_format
 
 STORE_FORMAT = 1
 PENDING = -1
@@ -240,9 +241,11 @@ class Store(Memory):
 
 
 def _values(attributes: Attributes) -> Any:
-    """A scenario's model and values. A setting that is newer than the scenario has its default."""
+    """A scenario's model and values. A setting that is newer than the scenario is as `load` gives it."""
     scenario = tomllib.loads(attributes["scenario"])
     kind, settings = MODEL_CLASSES.get(scenario["model"]), flatten_keys(scenario["settings"])
+    if kind:
+        settings = settings_of_format(kind, scenario.get("format", 1)) | settings
     for path, each in declarations(kind).items() if kind else ():
         if isinstance(each, Setting):
             settings.setdefault(path, each.default)

@@ -201,6 +201,10 @@ def finish(result: "xr.Dataset", written: list[Path], *further: "xr.Dataset") ->
     from jaxmal.cli.answers import answer
 
     typer.echo(" ".join(map(answer, (result, *further))))
-    typer.echo(f"Wrote {', '.join(map(str, written))}")
+    if caveat := result.attrs.get("caveat"):
+        typer.echo(caveat)
+    shown = written[:MOST_ROWS]
+    more = f", and {len(written) - len(shown)} more" * (written != shown)
+    typer.echo(f"Wrote {', '.join(map(str, shown))}{more}")
     if result.attrs.get("failed"):
         raise typer.Exit(1)

@@ -30,11 +30,10 @@ def list_presets() -> None:
 def example(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put them.")] = Path(),
 ) -> None:
-    """Write two small synthetic spreadsheets to try the commands on."""
+    """Write three small synthetic spreadsheets to try the commands on."""
     shipped = resources.files("jaxmal") / "io" / "examples"
-    files = {
-        folder / name: (shipped / name).read_bytes() for name in ("cases.csv", "districts.csv")
-    }
+    names = "cases.csv", "districts.csv", "campaigns.csv"
+    files = {folder / name: (shipped / name).read_bytes() for name in names}
     for file, content in files.items():
         if file.exists() and file.read_bytes() != content:
             raise InputError(
@@ -44,7 +43,9 @@ def example(
         for file, content in files.items():
             stage.write(file.name, functools.partial(Path.write_bytes, data=content))
         stage.publish(folder)
-    typer.echo("These four districts are synthetic: their monthly cases, and a survey of each.")
+    typer.echo(
+        "These four districts are synthetic: their monthly cases, a survey of each, and a plan."
+    )
     typer.echo(f"Wrote {', '.join(map(str, files))}")
 
 

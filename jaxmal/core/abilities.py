@@ -72,6 +72,8 @@ class Abilities:
             leap at set times.
         stiff: States that take short steps by themselves.
         pruned: From the paths that a tool varies, a quicker model with the same outcomes.
+        caveat: What users should know of its answers about interventions. It is added to sweeps,
+            thresholds and plans, and to any other result in which an intervention is on.
     """
 
     transmission: Transmission | None = None
@@ -82,3 +84,4 @@ class Abilities:
     handed_out: Callable[[Float[Array, ""]], Mapping[str, ArrayLike]] = lambda t: {}
     stiff: Stiff = dataclasses.field(default_factory=lambda: Stiff((), 0.0))
     pruned: Callable[[Collection[str]], Any] | None = None
+    caveat: str = ""

@@ -23,6 +23,7 @@ from jaxmal.io.tables.numbers import parse_numbers
 from jaxmal.io.tables.numeric import check_names, check_rows
 
 _PERCENT = re.compile(r"[\s_]*\(?%\)?$")
+_OF_SURVEYS = ["tested", "survey_date"]
 _DAYS_TO_THE_MIDDLE = {"day": 0, "week": 3, "month": 14}
 Numbers = Float[np.ndarray, " rows"]
 
@@ -82,14 +83,14 @@ def read_districts(
             f"{table.name} needs one column named prevalence. {suggest('prevalence', table.header)}"
         )
     shares = ["prevalence", *extra]
-    optional = shares + ["tested", "survey_date"] * has_dated_surveys
+    optional = shares + _OF_SURVEYS * has_dated_surveys
     paths = {k: v for k, v in declarations(type(model)).items() if isinstance(v, Parameter)}
     known = {
         key: name
         for name in (*paths, *optional)
         for key in (name.casefold(), name.casefold().removeprefix("survey."))
     }
-    others = [at for at, key in enumerate(keys) if key not in known]
+    others = [at for at, key in enumerate(keys) if key not in (*known, *_OF_SURVEYS)]
     named = next(
         (at for at in others if not all(map(looks_numeric, table.cells[:, at]))),
         others[0] if others else None,

@@ -26,7 +26,7 @@ from jaxmal.io.atomic import write_text
 from jaxmal.io.inputs import note_input
 from jaxmal.io.presets import preset_texts
 from jaxmal.io.tables.decoding import decode
-from jaxmal.models import District, Imperial
+from jaxmal.models.formats import settings_of_format
 
 _LOG = logging.getLogger("jaxmal")
 _KEYS = (
@@ -43,11 +43,6 @@ _KEYS = (
 _TABLE_KEYS = ("times", "values", "between", "yearly", "hold", "unchecked")
 #: Presets that had their model's own defaults in format 1. The baseline of `assembly` is the same.
 _MENDED = {"assembly": logging.INFO, "mpumalanga": logging.WARNING, "zambia": logging.WARNING}
-#: Settings that format 3 brought, with the values that give a scenario of formats 1 or 2 its numbers.
-_BEFORE_FORMAT_3 = {
-    Imperial: {"nets.whole_table": False},
-    District: {"vector_control.cuts_imports": False},
-}
 _LARGEST_FILE = 20_000_000
 #: What a line that is not TOML may hold, and the remedy.
 _SLIPS = {
@@ -174,9 +169,8 @@ def from_toml(
                 "Values go under [settings] or [parameters]."
             )
     model = _base(document, version, model)
-    for kind, settings in _BEFORE_FORMAT_3.items():
-        if version < 3 and isinstance(model, kind):
-            model = model.set(settings)
+    if earlier := settings_of_format(type(model), version):
+        model = model.set(earlier)
     model = with_courses(model, flatten_keys(_section(document, "parameters")))
     given: dict[str, Any] = {}
     for section in ("settings", "parameters"):

@@ -113,6 +113,8 @@ class District(Model):
             transmission=Transmission("contact_rate", self.matching),
             infected=("I",),
             interventions=self._interventions,
+            caveat="The effects of campaigns in `district` are assumed. For ones that were fitted to "
+            "trials, with intervals, use jaxmal project.",
         )
 
     def matching(self, incidence: Float[np.ndarray, " places"]) -> dict[str, np.ndarray]:

@@ -21,7 +21,7 @@ from jaxmal.inference.unknowns import REPORTING
 from jaxmal.models.imperial_family import is_zero
 from jaxmal.models.programme import SIZES, Programme
 from jaxmal.planning.campaigns import calendar_time, folded, most_rounds, rounds_of
-from jaxmal.planning.district_fit import DistrictFit, Setup, fitted
+from jaxmal.planning.district_fit import DistrictFit, Setup, fitted, posterior_of, predictor_of
 from jaxmal.planning.evidence import Evidence, evidence_of
 from jaxmal.planning.impact import impacts
 from jaxmal.planning.projected import Projected, as_result, summarised
@@ -130,6 +130,12 @@ def _projected(
     return summarised(setup.timeline, district, fit, without, past, conflict, seed)
 
 
+def _compile_readings(setup: Setup, district: Evidence, plan: pd.DataFrame) -> None:
+    """On one core, while another compiles the Jacobian. Any fault is met again where it can be told."""
+    problem = posterior_of(setup, district, plan[plan["district"] == district.name]).problem
+    predictor_of(problem).readings(problem.start[None])
+
+
 def _warn_of(districts: Sequence[Evidence], results: Sequence[Projected | str]) -> None:
     messages, doubted = [], []
     for district, result in zip(districts, results, strict=True):
@@ -174,6 +180,7 @@ def projection(
     ):
         pool = ThreadPoolExecutor(len(worker_devices(None)))
         try:
+            pool.submit(_compile_readings, setup, districts[0], plan)
             for result in pool.map(project_one, districts):
                 results.append(result)
                 report(1)
