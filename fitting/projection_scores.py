@@ -73,5 +73,5 @@ if __name__ == "__main__":
         model = jm.load(
             scenario / f"without_{study.name}.toml" if scenario.is_dir() else sys.argv[1]
         )
-        said = ", ".join(f"{name} {value:.3f}" for name, value in scores(model, study).items())
+        said = ", ".join(f"{name} {value:.4f}" for name, value in scores(model, study).items())
         print(f"{study.name}: {said}", flush=True)

@@ -27,6 +27,10 @@ def test_a_second_format_scenario():
     assert jm.load(FIRST.with_name("2") / "mpumalanga.toml").get("treatment.abroad") == 0.1845
 
 
+def test_a_third_format_scenario():
+    assert jm.load(FIRST.with_name("3") / "programme.toml").get("nets.product.round2") == 3
+
+
 @pytest.mark.parametrize("first_line", ["format = 1", ""])
 @pytest.mark.slow
 def test_a_first_format_scenario_keeps_the_preset_that_it_was_based_on(first_line, caplog):

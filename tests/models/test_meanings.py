@@ -74,6 +74,15 @@ DIRECTIONS = {
         """nets.coverage nets.pbo nets.pyrrole spraying.coverage spray_half_life dS0 chi phi_bed phi_in
         smc.coverage smc.effect""",
     ),
+    "programme": (
+        "cases",
+        {"ages": [0, 2, 10], "exposure_classes": 1, "end": 2, "eir": 2, "nets.product": 2}
+        | {f"{measure}.coverage": 0.3 for measure in ("nets", "spraying", "smc", "mda", "vaccine")},
+        "eir population resistance weather nets.date",
+        """nets.coverage nets.kept_years spraying.coverage smc.coverage mda.coverage vaccine.coverage
+        treatment.change field.net_use field.net_life field.net_upgrade field.spray_reach field.spray_life
+        field.local field.drug_reach field.vaccine_reach""",
+    ),
 }
 
 
