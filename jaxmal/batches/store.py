@@ -25,7 +25,6 @@ from jaxmal.core.model import MODEL_CLASSES
 from jaxmal.core.paths import flatten_keys
 from jaxmal.engine.check import OK, STATUS_NAMES
 from jaxmal.errors import InputError
-from jaxmal.models.formats import settings_of_format
 
 STORE_FORMAT = 1
 PENDING = -1
@@ -244,8 +243,8 @@ def _values(attributes: Attributes) -> Any:
     """A scenario's model and values. A setting that is newer than the scenario is as `load` gives it."""
     scenario = tomllib.loads(attributes["scenario"])
     kind, settings = MODEL_CLASSES.get(scenario["model"]), flatten_keys(scenario["settings"])
-    if kind:
-        settings = settings_of_format(kind, scenario.get("format", 1)) | settings
+    if kind and scenario.get("format", 1) < 3:
+        settings = {**kind._before_format_3, **settings}
     for path, each in declarations(kind).items() if kind else ():
         if isinstance(each, Setting):
             settings.setdefault(path, each.default)

@@ -40,6 +40,7 @@ EXAMPLES = {
     "allocate": "--districts districts.csv --budget 1500000",
     "data": "cases.csv",
     "fit": "district --data cases.csv --seasonal contact_rate",
+    "project": "--districts districts.csv --campaigns campaigns.csv --until 2029-01-01",
     "forecast": "--data cases.csv --horizon 6 --backtest",
     "equilibrium": "griffin --prevalence 0.31",
     "devices": "",

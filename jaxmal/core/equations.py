@@ -54,6 +54,8 @@ class Equations(eqx.Module):
     compartments: ClassVar[Any]
     #: The ``time_unit`` of the class body. Days and weeks bring the setting ``origin`` with them.
     _time_unit: ClassVar[str] = "year"
+    #: Settings that scenario format 3 brought, with the values that keep an earlier scenario's numbers.
+    _before_format_3: ClassVar[Mapping[str, bool]] = {}
 
     start: float = setting(0.0, "When the run starts, in decimal years")
     end: float = setting(10.0, "When a simulation ends")

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -16,7 +16,7 @@ from jaxmal.io.cases.vocabulary import is_total
 from jaxmal.io.districts import read_districts
 from jaxmal.planning.project import projection
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def project(

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+import jaxmal.models  # noqa: F401 (A model is known by name once its class is made.)
 from jaxmal.batches.axes import axis_values
 from jaxmal.core.copies import replaced
 from jaxmal.core.courses import with_courses
@@ -26,7 +27,6 @@ from jaxmal.io.atomic import write_text
 from jaxmal.io.inputs import note_input
 from jaxmal.io.presets import preset_texts
 from jaxmal.io.tables.decoding import decode
-from jaxmal.models.formats import settings_of_format
 
 _LOG = logging.getLogger("jaxmal")
 _KEYS = (
@@ -169,8 +169,8 @@ def from_toml(
                 "Values go under [settings] or [parameters]."
             )
     model = _base(document, version, model)
-    if earlier := settings_of_format(type(model), version):
-        model = model.set(earlier)
+    if version < 3 and model._before_format_3:
+        model = model.set(model._before_format_3)
     model = with_courses(model, flatten_keys(_section(document, "parameters")))
     given: dict[str, Any] = {}
     for section in ("settings", "parameters"):

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.flows import Arrays, Flow, Named
 from jaxmal.models.griffin_equilibrium import Strata, steady_immunity
@@ -28,7 +28,7 @@ def steady_severe_immunity(model: Any, force: Strata) -> Arrays:
 
 
 def burden_flows(
-    model: Any, y: Named, force: Strata, clinical: Strata, treated: Float[Array, ""]
+    model: Any, y: Named, force: Strata, clinical: Strata, treated: ArrayLike
 ) -> list[Flow]:
     """From Lambda a day, phi and f_T. None of it acts on transmission."""
     m, infected = model, DAYS * force * (y.S + y.A + y.U)

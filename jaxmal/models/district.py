@@ -3,7 +3,7 @@
 It is no paper's model, and every value is assumed. Districts are not linked to each other.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,7 @@ class District(Model):
     """People are susceptible, infected and untreated, or protected by a drug."""
 
     name = "district"
+    _before_format_3: ClassVar = {"vector_control.cuts_imports": False}
     compartments = ("S", "I", "P")
 
     # fmt: off

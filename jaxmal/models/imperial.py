@@ -7,7 +7,7 @@ Mosquitoes are counted per person: M in all, of which Ev are incubating and Iv i
 import itertools
 import math
 from collections.abc import Collection
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +58,7 @@ class Imperial(ImperialValues):
     """
 
     name = "imperial"
+    _before_format_3: ClassVar = {"nets.whole_table": False}
 
     # Strata.
 

@@ -35,7 +35,7 @@ ByAge = Float[Array, " ages"]
 Effect = tuple[Scalar | float, Scalar | float]
 #: By measure, the parameter that is 0 in a round that does nothing.
 SIZES = {m: f"{m}.{'change' if m == 'treatment' else 'coverage'}" for m in PRODUCTS}
-LABELS = {
+_LABELS = {
     "nets": "net campaign",
     "spraying": "spraying",
     "smc": "SMC",
@@ -268,7 +268,7 @@ class Programme(ProgrammeValues):
         shift = larvae.Harmonics([self.shift_g1, self.shift_g2], [self.shift_h1, self.shift_h2])
         until = self._dates("nets").min() if self.existing_until is None else self.existing_until
         infectivity = self._infectivity(steady_state(self))
-        found = {
+        found: dict[str, Schedule] = {
             "rain": Steady(1.0) if season is None else larvae.Rain(season),
             "shift": larvae.Rain(shift),
             "weather": self.weather,
@@ -345,7 +345,7 @@ class Programme(ProgrammeValues):
     def _interventions(self) -> list[Intervention]:
         return [
             Intervention(
-                LABELS[measure],
+                _LABELS[measure],
                 self._size(measure),
                 getattr(self, f"{measure}_date"),
                 needs=(SIZES[measure],),

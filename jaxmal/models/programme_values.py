@@ -36,7 +36,7 @@ def _products(measure: str) -> Any:
 
 def _factor(name: str, default: float, doc: str, interval: Any, most: str = "1]") -> Any:
     source = FIELD if interval else UNTESTED
-    where = {"path": f"field.{name}", "range": f"(0, {most}"}
+    where: Any = {"path": f"field.{name}", "range": f"(0, {most}"}
     return parameter(default, doc, source=source, interval=interval, **where)
 
 

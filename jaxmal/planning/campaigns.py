@@ -81,7 +81,8 @@ def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.Da
     for column in {"date", "measure", "coverage"}.difference(table.columns) if len(table) else ():
         raise InputError(f"{what} has no column '{column}'. Give {', '.join(COLUMNS)}.")
     by_folded = {folded(name): name for name in districts}
-    rounds, first_rows = [], {}
+    rounds = []
+    first_rows: dict[tuple[str, float, str], object] = {}
     for number, row in table.iterrows():
         try:
             date = calendar_time(row["date"], "the date")

@@ -83,7 +83,7 @@ def summarised(
         float(np.median(fit.drawn(REPORTING))),
         past,
         conflict,
-        any(each.doubts for each in (fit.draws, *past)),
+        bool(fit.draws.doubts) or any(impact.doubts for impact in past),
     )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxmal.core.model import Model
 from jaxmal.core.table import Table
-from jaxmal.dates import add_days, add_months, to_days, to_years
+from jaxmal.dates import add_days, month_start, to_days, to_years
 from jaxmal.errors import InputError
 from jaxmal.inference.families import Observations
 from jaxmal.inference.likelihood import Data
@@ -53,15 +53,16 @@ class Timeline:
                 f"until is {ends[0]}. It has to be after the last data, of {ends[1]}, and within "
                 f"{_MOST_YEARS} years of the first date, {ends[2]}."
             )
-        first_day, last_day = to_days(np.array([first, until]))
-        months = np.arange(first_day, add_months(add_days(last_day, -1), 2), dtype="M8[M]")
-        edges = to_years(months.astype("M8[D]"))
-        quarters = np.arange(months[0] - _LEAD, months[-1] + 3, 3)
+        # Months are counted from the year 0. The last is that of the day before `until`.
+        days = add_days(to_days(np.array([first, until])), np.array([0, -1]))
+        first_month, last_month = days.astype("M8[M]").astype(int) + 1970 * 12
+        edges = to_years(month_start(np.arange(first_month, last_month + 2)))
+        knots = to_years(month_start(np.arange(first_month - _LEAD, last_month + 4, 3)))
         counts = rows.loc[rows["tested"].isna(), ["start", "end"]]
         monthly = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
         periods = pd.concat([monthly, _to_the_day(counts)]).drop_duplicates(ignore_index=True)
         periods = periods[:0] if counts.empty else periods
-        return cls(edges, periods, to_years(quarters.astype("M8[D]")), last)
+        return cls(edges, periods, knots, last)
 
     @property
     def months(self) -> int:

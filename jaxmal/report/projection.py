@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from jaxmal.dates import to_years
-from jaxmal.models.programme import LABELS
 from jaxmal.report.style import COLOURS, Picture, literal, panels, shared_legend
 
 _AXES = {
@@ -15,7 +14,7 @@ _AXES = {
     "clinical": "all clinical cases\na month",
     "prevalence": "prevalence in\nthe survey's ages",
 }
-_MARKERS = dict(zip(LABELS, "vsDP^X", strict=True))
+_MARKERS = {"nets": "v", "spraying": "s", "smc": "D", "mda": "P", "vaccine": "^", "treatment": "X"}
 _MOST_NAMES = 60
 
 
@@ -44,6 +43,22 @@ def _draw_data(panel: Axes, series: str, data: pd.DataFrame) -> None:
         panel.errorbar(middles[is_survey], shares, errors, fmt="o", color="black", label="survey")
 
 
+def _mark_rounds(panel: Axes, rounds: pd.DataFrame) -> None:
+    """Along the top, with a row for each measure."""
+    for row, measure in enumerate(rounds["measure"].unique() if len(rounds) else ()):
+        dates = _years(rounds["date"][rounds["measure"] == measure])
+        panel.plot(
+            dates,
+            np.full(len(dates), 1.04 - 0.06 * row),
+            _MARKERS[measure],
+            transform=panel.get_xaxis_transform(),
+            color="dimgrey",
+            ms=5,
+            clip_on=False,
+            label=measure.upper() if measure in ("smc", "mda") else measure,
+        )
+
+
 def _plot_district(result: xr.Dataset) -> Picture:
     has_values = result["value"].notnull().any(("start", "quantile"))
     shown = [s for s in _AXES if s in result["series"] and has_values.sel(series=s)] or ["clinical"]
@@ -53,7 +68,7 @@ def _plot_district(result: xr.Dataset) -> Picture:
     margins = {"left": 0.14, "right": 0.98, "top": 1 - 0.5 / height, "bottom": 1.15 / height}
     axes = list(np.ravel(figure.subplots(len(shown), sharex=True, gridspec_kw=margins)))
     times = (_years(result["start"]) + _years(result["end"])) / 2
-    data, campaigns = _rows(result, "data"), _rows(result, "campaigns")
+    data = _rows(result, "data")
     for panel, series in zip(axes, shown, strict=True):
         plan = result["value"].sel(series=series, quantile=[0.05, 0.5, 0.95]).values.T
         baseline = result["baseline.value"].sel(series=series, quantile=0.5)
@@ -67,14 +82,7 @@ def _plot_district(result: xr.Dataset) -> Picture:
         panel.ticklabel_format(useOffset=False, style="plain")
         if series == "prevalence":
             panel.yaxis.set_major_formatter(PercentFormatter(1))
-    for level, (measure, rounds) in enumerate(
-        campaigns.groupby("measure") if len(campaigns) else ()
-    ):
-        marks = {"color": "dimgrey", "ms": 5, "clip_on": False, "label": LABELS[str(measure)]}
-        heights, above = [1.04 - 0.06 * level] * len(rounds), axes[0].get_xaxis_transform()
-        axes[0].plot(
-            _years(rounds["date"]), heights, _MARKERS[str(measure)], transform=above, **marks
-        )
+    _mark_rounds(axes[0], _rows(result, "campaigns"))
     axes[-1].set_xlabel("year")
     axes[-1].locator_params("x", integer=True, min_n_ticks=1)
     failed = " (no projection)" * (not has_values.any())
