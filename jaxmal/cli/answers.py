@@ -235,7 +235,7 @@ def _projection(result: xr.Dataset) -> str:
         f"{averted('deaths')}; and {averted('DALYs')}."
     )
     if np.isfinite(medians["reported cases"]):
-        said += f" The districts with counts would see {averted('reported cases')} fewer."
+        said += f" In the districts with counts, that is {averted('reported cases')}."
     return f"{said} The intervals are 90% ones."
 
 

@@ -105,23 +105,20 @@ def cut_off_doubts(posterior: Posterior, points: Points) -> tuple[str, ...]:
 
 
 def _drawn(
-    solver: _Budgeted, straight: Coordinates, count: int, random: np.random.Generator
+    solver: _Budgeted, straight: Coordinates, count: int, enough: float, random: np.random.Generator
 ) -> Draws:
     standard = smc.reference_draws(count, straight.size, random)
     coordinates, particles = straight, solver.particles(straight, standard)
     share, bent = effective_share(particles.log_weights), straight.following_ridges()
-    is_worth_bending = share < (_NEAR_PERFECT if solver.solves_left > 20 * count else _ENOUGH)
-    if is_worth_bending and len(bent.levels) > 1:
+    is_worth_bending = share < (_NEAR_PERFECT if solver.solves_left > 20 * count else enough)
+    if is_worth_bending and solver.solves_left > 0 and len(bent.levels) > 1:
         on_ridges = solver.particles(bent, standard)
         # Following the ridges takes several solves a point, so for SMC it has to be clearly better.
         rises = [smc.next_temperature(each.log_weights) for each in (particles, on_ridges)]
-        if (
-            effective_share(on_ridges.log_weights) > max(share, _ENOUGH)
-            or rises[1] > 1.5 * rises[0]
-        ):
+        if effective_share(on_ridges.log_weights) > max(share, enough) or rises[1] > 1.5 * rises[0]:
             coordinates, particles = bent, on_ridges
     log_weights, shape = pareto_smoothed(particles.log_weights)
-    if effective_share(particles.log_weights) >= _ENOUGH and shape <= LARGEST_SHAPE:
+    if effective_share(particles.log_weights) >= enough and shape <= LARGEST_SHAPE:
         chosen = particles.take(resampled(log_weights, random))
         method = (
             "importance sampling" if coordinates is straight else "importance sampling along ridges"
@@ -150,16 +147,21 @@ def checked_draws(
     count: int,
     seed: int,
     report: Report = lambda _: None,
+    *,
     most_solves: int | None = None,
+    enough: float = _ENOUGH,
 ) -> Draws:
-    """At least `count` draws about a `posterior_mode`. `most_solves` replaces the usual budget."""
+    """At least `count` draws about a `posterior_mode`.
+
+    `most_solves` replaces the usual budget. An importance sample has to be worth the share `enough`.
+    """
     problem, random = predictor.problem, np.random.default_rng(seed)
     count = 2 ** math.ceil(math.log2(max(count, _LEAST_COUNT)))
     usual_solves = _BUDGET * max(count / _USUAL_COUNT, 1) / work_of_a_point(predictor)
     solver = _Budgeted(predictor, mode.posterior, most_solves or usual_solves, report)
     # Many effects are drawn given their variances, which are then drawn by themselves.
     is_apart = problem.is_variance & bool(len(problem.effects))
-    draws = _drawn(solver, Coordinates.straight(mode, ~is_apart), count, random)
+    draws = _drawn(solver, Coordinates.straight(mode, ~is_apart), count, enough, random)
     if is_apart.any():
         covariance = inverse(information_at(mode)[np.ix_(is_apart, is_apart)])
         draws.points[:, is_apart] = random.multivariate_normal(

@@ -94,7 +94,7 @@ def _plot_district(result: xr.Dataset) -> Picture:
 def _plot_averted(result: xr.Dataset) -> Picture:
     shares = result.sel(averted="share of clinical cases").sortby("averted.median")
     count = result.sizes["district"]
-    title = "What the campaigns avert after the last data, with 90% intervals"
+    title = "What the campaigns avert, with 90% intervals"
     figure, (panel,) = panels(1, title, size=(7, 1 + 0.17 * min(count, _MOST_NAMES)))
     median, lower, upper = (shares[f"averted.{k}"].values for k in ("median", "lower", "upper"))
     panel.errorbar(median, np.arange(count), xerr=[median - lower, upper - median], fmt="o", ms=4)
