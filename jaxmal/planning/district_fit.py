@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 from jaxmal.core.declarations import Range
 from jaxmal.core.paths import resolve, scalar_paths
-from jaxmal.errors import SolveError
+from jaxmal.errors import InputError, SolveError
 from jaxmal.inference import unknowns as u
 from jaxmal.inference.draws import Draws, checked_draws
 from jaxmal.inference.effects import Component, Effects
@@ -66,7 +66,12 @@ class Setup:
     room: Mapping[str, int]
 
     def model_of(self, district: Evidence, rounds: pd.DataFrame) -> Programme:
-        return with_rounds(self.model.set(district.values), rounds, self.room)
+        model = self.model.set(district.values)
+        if any(map(model.get, _SHIFTS)):
+            raise InputError(
+                "shift is what a projection estimates. Give a season as season.g1 and so on."
+            )
+        return with_rounds(model, rounds, self.room)
 
 
 def factor_deviations(model: Programme, factor: str) -> tuple[float, float]:

@@ -45,6 +45,8 @@ def _checked(model: Model) -> Programme:
             raise InputError(
                 f"The scenario sets {path}. List every round among the campaigns instead."
             )
+    if not is_zero(model.weather.values):
+        raise InputError("The scenario sets weather, which a projection estimates. Leave it at 0.")
     return model
 
 

@@ -80,9 +80,9 @@ def test_net_types_follow_resistance(imperial):
     model = imperial.set({**COARSE, "nets.coverage": 0.8})
     types = {"resistance": [0.8, 0.8, 0.9], "nets.pbo": [0, 1, 0], "nets.pyrrole": [0, 0, 1]}
     values = {
-        "dN0": [0.2217, 0.3561, (0.4616 + 0.19) / 2],
-        "rN0": [0.7208, 0.6246, (0.5319 + 0.7376) / 2],
-        "net_half_life": [749, 564, (749 + 621) / 2],
+        "dN0": [0.22172514, 0.356111451, 0.412134382],
+        "rN0": [0.720816403, 0.624573016, 0.576559918],
+        "net_half_life": 365 * np.log(2) * np.array([2.960183842, 2.228001237, 2.778257872]),
     }
     by_type, by_value = (jm.sweep(model, points=each)["cases"] for each in (types, values))
     np.testing.assert_allclose(by_type, by_value, rtol=1e-9)
