@@ -112,7 +112,8 @@ def tempered(
     def log_target(each: Particles) -> Weights:
         return log_reference(each.standard) + temperature * each.log_weights
 
-    while temperature < 1 and can_go_on():
+    # The first reweighting takes no solves, so it is always done.
+    while temperature == 0 or (temperature < 1 and can_go_on()):
         rise = next_temperature(particles.log_weights, temperature) - temperature
         if not rise > 0:
             break
