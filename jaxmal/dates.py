@@ -33,6 +33,11 @@ def to_days(years: Years) -> Days:
     return add_days(first, np.rint(years % 1 * length).astype(int))
 
 
+def iso_dates(years: Any) -> NDArray[np.object_]:
+    """Decimal years as text such as 2027-07-31, which is how results hold dates."""
+    return to_days(np.asarray(years, float)).astype(str).astype(object)
+
+
 def add_days(days: Days, count: Any) -> Days:
     return (days.astype(int) + count).astype("M8[D]")
 

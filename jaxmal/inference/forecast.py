@@ -14,7 +14,7 @@ from jaxmal.analysis.labels import provenance
 from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
-from jaxmal.dates import YEARS, add_days, add_months, to_days, to_years
+from jaxmal.dates import YEARS, add_days, add_months, iso_dates, to_days, to_years
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError, ResultWarning
 from jaxmal.inference.effects import Varying
@@ -115,10 +115,6 @@ def _backtest(
     return {"periods": used.sum(1), **means}
 
 
-def _dates(years: Any) -> np.ndarray:
-    return to_days(np.asarray(years, float)).astype(str).astype(object)
-
-
 def forecast(
     model: Model,
     data: pd.DataFrame,
@@ -205,12 +201,12 @@ def forecast(
     variables |= {name: ("place", each, {"table": "backtest"}) for name, each in scores.items()}
     coordinates = {
         "place": np.asarray(places, object),
-        "start": _dates(edges[:-1]),
-        "origin": ("start", _dates([edges[0]] * horizon)),
-        "end": ("start", _dates(edges[1:])),
+        "start": iso_dates(edges[:-1]),
+        "origin": ("start", iso_dates([edges[0]] * horizon)),
+        "end": ("start", iso_dates(edges[1:])),
         "quantile": QUANTILES,
-        "observed_start": _dates(periods["start"][:known]),
-        "observed_end": ("observed_start", _dates(periods["end"][:known])),
+        "observed_start": iso_dates(periods["start"][:known]),
+        "observed_end": ("observed_start", iso_dates(periods["end"][:known])),
     }
     said = provenance(
         model,

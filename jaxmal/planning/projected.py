@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxmal.analysis.labels import provenance
 from jaxmal.core.model import Model
-from jaxmal.dates import to_days
+from jaxmal.dates import iso_dates
 from jaxmal.inference.unknowns import REPORTING
 from jaxmal.planning.district_fit import DRAWS, ByDraw, DistrictFit
 from jaxmal.planning.evidence import Evidence
@@ -108,10 +108,6 @@ def _with_share(averted: np.ndarray, at_stake: np.ndarray) -> np.ndarray:
     return _quantiles(np.column_stack([averted, share]), list(_INTERVAL.values()))
 
 
-def _dates(years: Any) -> np.ndarray:
-    return to_days(np.asarray(years, float)).astype(str).astype(object)
-
-
 def _table(name: str, rows: pd.DataFrame) -> dict[str, Any]:
     """The variables of a further table with any number of rows."""
     return {
@@ -126,7 +122,7 @@ def _past(impacts: Sequence[Impact]) -> pd.DataFrame:
     for impact in impacts:
         without = _quantiles(impact.counterfactual, list(_INTERVAL.values()))
         falls = 1 - (impact.reported + 0.5) / (without + 0.5)
-        dates = _dates([impact.date, impact.end])
+        dates = iso_dates([impact.date, impact.end])
         rows.append((impact.district, impact.measure, *dates, impact.reported, without[0], *falls))
     names = "district measure date end reported expected_without fall fall_lower fall_upper"
     return pd.DataFrame(rows, columns=names.split())
@@ -170,15 +166,15 @@ def as_result(
     }
     variables |= {f"fit.{k}": ("district", v, {"table": "fit"}) for k, v in fits.items()}
     seen = pd.concat([district.rows.assign(district=district.name) for district in districts])
-    seen = seen.assign(start=_dates(seen["start"]), end=_dates(seen["end"]))
+    seen = seen.assign(start=iso_dates(seen["start"]), end=iso_dates(seen["end"]))
     variables |= _table("data", seen[["district", "start", "end", "count", "tested"]])
-    variables |= _table("campaigns", rounds.assign(date=_dates(rounds["date"])))
+    variables |= _table("campaigns", rounds.assign(date=iso_dates(rounds["date"])))
     variables |= _table("past", _past([impact for one in solved for impact in one.past]))
     coordinates = {
         "district": np.array([district.name for district in districts], object),
         "series": np.array(series, object),
-        "start": _dates(timeline.edges[:-1]),
-        "end": ("start", _dates(timeline.edges[1:])),
+        "start": iso_dates(timeline.edges[:-1]),
+        "end": ("start", iso_dates(timeline.edges[1:])),
         "quantile": QUANTILES,
         "averted": np.array([*AVERTED, "share of clinical cases"], object),
     }
