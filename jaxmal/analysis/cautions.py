@@ -1,7 +1,6 @@
 """Warn of a question whose answer is right, and does not mean what the asker would think."""
 
 import dataclasses
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxmal.core.derived import abilities_of
 from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of, resolve
-from jaxmal.errors import ResultWarning
+from jaxmal.errors import warn
 from jaxmal.tracing.reach import reach
 
 
@@ -26,13 +25,13 @@ def caution(model: Model, varied: Mapping[str, float], last: float) -> None:
     warn_if_off(model, varied)
     for said in (_too_late(model, varied, last), _rewrites_the_fit(model, varied)):
         if said:
-            warnings.warn(said, ResultWarning, stacklevel=3)
+            warn(said, stacklevel=3)
 
 
 def _cannot_reach(paths: list[str], reason: str) -> None:
     if paths:
         said = f"{', '.join(paths)} cannot change cases or prevalence here: {reason}."
-        warnings.warn(said, ResultWarning, stacklevel=5)
+        warn(said, stacklevel=5)
 
 
 def warn_if_idle(model: Model, varied: Collection[str], is_steady: bool = False) -> None:

@@ -1,7 +1,6 @@
 """A scenario beside its baseline."""
 
 import json
-import warnings
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.readouts import ByPatch
 from jaxmal.engine.solve import saved_times, solve_surely
-from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.errors import InputError, suggest, warn
 from jaxmal.tracing.outline import outline
 
 
@@ -56,7 +55,7 @@ def _check_alike(baseline: Model, scenario: Model, counter: str) -> None:
     people = [people_by_patch(each).sum() for each in (baseline, scenario)]
     if not np.isclose(people[0], people[1], rtol=0.01):
         said = "The baseline has {:,.0f} people and the scenario {:,.0f}, so their cases differ by that too."
-        warnings.warn(said.format(*people), ResultWarning, stacklevel=3)
+        warn(said.format(*people), stacklevel=3)
 
 
 def _drawn_cases(
@@ -68,10 +67,9 @@ def _drawn_cases(
         return None
     fits = [model._study.fitted for model in (baseline, scenario)]
     if not (fits[0] and fits[1] and fits[0].draws == fits[1].draws):
-        warnings.warn(
+        warn(
             "The baseline and the scenario do not come from one fit, so their uncertainties count as "
             "independent, and the interval is wide. Make the scenario by changing the fitted baseline.",
-            ResultWarning,
             stacklevel=3,
         )
         tables[1] = tables[1][::-1]

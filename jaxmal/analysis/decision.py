@@ -1,6 +1,5 @@
 """A threshold under a fit's uncertainty: how much is enough with a given probability."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 from jaxmal.analysis.threshold import threshold
 from jaxmal.core.model import Model
-from jaxmal.errors import InputError, ResultWarning, SolveError
+from jaxmal.errors import InputError, SolveError, warn
 
 
 def check_probability(probability: float) -> None:
@@ -33,7 +32,7 @@ def warn_of_doubts(doubts: Sequence[str] | None) -> None:
         "intervals and probabilities may be wrong. Fit it again."
     )
     for doubt in [unchecked] if doubts is None else doubts:
-        warnings.warn(doubt, ResultWarning, stacklevel=4)
+        warn(doubt, stacklevel=4)
 
 
 def fitted_draws(model: Model) -> pd.DataFrame:
@@ -55,10 +54,9 @@ def fitted_draws(model: Model) -> pd.DataFrame:
     table = pd.DataFrame(fitted.draws, columns=list(fitted.paths))
     kept = [path for path in fitted.paths if is_kept(path, table[path][0])]
     if changed := [path for path in fitted.paths if path not in {*kept}]:
-        warnings.warn(
+        warn(
             f"{', '.join(changed[:3])}{', ...' * (len(changed) > 3)} changed after the fit, "
             "and so count as certain.",
-            ResultWarning,
             stacklevel=3,
         )
     if not kept:

@@ -1,6 +1,5 @@
 """Equilibria over many points: in closed form by age, or else as any model's steady state."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,7 +24,7 @@ from jaxmal.engine.check import FAILED, INVALID, OK
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.steady import NO_STEADY_STATE, steady_values
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 
 
 def has_equilibrium(model: Model) -> bool:
@@ -77,7 +76,7 @@ def _steady_states(model: Model, where: Points) -> xr.Dataset:
         said = (
             f"At {failed:,} of {where.count:,} points, {model.name} has no one stable steady state."
         )
-        warnings.warn(f"{said} {NO_STEADY_STATE}", ResultWarning, stacklevel=3)
+        warn(f"{said} {NO_STEADY_STATE}", stacklevel=3)
     like = jax.eval_shape(lambda model: steady_values(model)[0], essentials(model))
     pieces = np.split(read, np.cumsum([each.size for each in like.values()])[:-1], axis=1)
     variables = {}

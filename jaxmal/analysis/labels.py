@@ -1,6 +1,5 @@
 """What every labelled result carries."""
 
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxmal.core.derived import abilities_of, declared_outcome, outcome_period
 from jaxmal.core.model import Model
 from jaxmal.core.scenario_text import to_toml
 from jaxmal.dates import YEARS, Clock
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.tracing.outline import outline
 from jaxmal.version import __version__
 
@@ -91,9 +90,8 @@ def outcome_attributes(model: Model, name: str) -> dict[str, Any]:
 
 def warn_of_failures(failed: int, total: int) -> None:
     if failed:
-        warnings.warn(
+        warn(
             f"{failed:,} of {total:,} points failed, and hold NaN; see 'status'. 'invalid' breaks "
             "a constraint of the model, and 'failed' could not be solved within tolerance.",
-            ResultWarning,
             stacklevel=3,
         )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -33,7 +32,7 @@ from jaxmal.engine.methods import Method
 from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Series
 from jaxmal.engine.refining import Task, refined
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 
 LOWEST, HIGHEST = np.log([1e-6, 2000.0])
 TOO_LOW, UNREACHABLE, MISSING = 3, 4, 5
@@ -225,7 +224,7 @@ def eir_from_prevalence(
     warn_of_failures(failed, values.size)
     if several := int((read[:, 1] > 1).sum()):
         message = f"{several} of the prevalences are reached at more than one EIR, and the lowest is given."
-        warnings.warn(message, ResultWarning, stacklevel=2)
+        warn(message, stacklevel=2)
     coordinates = {path: column for path, column in where.coordinates().items() if path != "eir"}
     # What the answer rests on most is shown beside it, also where it is a default.
     for path in ("treated", "survey.age_from", "survey.age_to"):

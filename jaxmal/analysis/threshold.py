@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -43,7 +42,7 @@ from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import evaluate
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.progress import progress_bar
 from jaxmal.tracing.reach import reach
 
@@ -261,7 +260,7 @@ def _warn_of_the_interval(
         )
     else:
         return
-    warnings.warn(said, ResultWarning, stacklevel=3)
+    warn(said, stacklevel=3)
 
 
 def _labelled(
@@ -271,10 +270,9 @@ def _labelled(
     warn_of_failures(int(failed.sum()), where.count)
     crossings = np.where(failed, 0, read[:, 1]).astype(int)
     if several := int((crossings > 1).sum()):
-        warnings.warn(
+        warn(
             f"At {several:,} of {where.count:,} points the outcome crosses its level more than once, "
             "and the lowest crossing is given. Narrow 'between' to find another.",
-            ResultWarning,
             stacklevel=3,
         )
     side = np.where(status == FOUND, 1 + (read[:, 2] == 1), 0)

@@ -1,7 +1,6 @@
 """Trajectories at many points, such as a fit's draws."""
 
 import math
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from jaxmal.core.derived import state_size
 from jaxmal.core.model import Model
 from jaxmal.engine.check import OK
 from jaxmal.engine.readouts import ByPatch, Trajectory
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.progress import progress_bar
 from jaxmal.tracing.outline import reading_shapes
 
@@ -46,10 +45,9 @@ def over_draws(model: Model, readout: ByPatch, draws: pd.DataFrame) -> dict[str,
         read, status = solve_batch(model, tuple(draws), draws.to_numpy(), readout, report=report)
     if (failed := (status != OK).mean()) <= _MOST_FAILED:
         return unflattened(read, reading_shapes(model, readout))
-    warnings.warn(
+    warn(
         f"{failed:.0%} of the fit's draws cannot be solved, so this result has no intervals. The "
         "estimates are too uncertain: fit again, with priors.",
-        ResultWarning,
         stacklevel=4,
     )
     return {}

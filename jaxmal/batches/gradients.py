@@ -1,7 +1,6 @@
 """Checked derivatives over many points. One that no method can vouch for is NaN."""
 
 import functools
-import warnings
 from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.derivatives import LOOSENESS, Variation, differentiate, large_changes_at
 from jaxmal.engine.methods import Method, fine_ladder
 from jaxmal.engine.readouts import Outcomes, Readout
-from jaxmal.errors import ResultWarning
+from jaxmal.errors import warn
 
 
 def gradient_methods(model: Model) -> list[Method]:
@@ -74,10 +73,9 @@ def warn_of_derivatives(
     model: Model, paths: Sequence[str], derivatives: Float[np.ndarray, "rows paths"]
 ) -> None:
     if names := np.array(paths)[np.isnan(derivatives).any(0)].tolist():
-        warnings.warn(
+        warn(
             f"Derivatives by {', '.join(names[:8])}{', ...' * (len(names) > 8)} hold NaN, since no "
             f"method brought them within {LOOSENESS * model.solver_tolerance:g}. The result may "
             "jump or bend there. Raise solver.steps_per_year, or sweep these parameters.",
-            ResultWarning,
             stacklevel=3,
         )

@@ -4,7 +4,6 @@ import functools
 import itertools
 import re
 import tomllib
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,7 +12,7 @@ import typer
 
 import jaxmal as jm
 from jaxmal.cli import user_code
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, ignoring_warnings
 from jaxmal.io.inputs import note_input
 
 if TYPE_CHECKING:
@@ -87,8 +86,8 @@ def parsed(text: str) -> Any:
 def _own_model(file: str | Path, name: str | None) -> "Model":
     from jaxmal.engine.entry import prepare
 
-    with user_code.blamed(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)  # The tool gives them.
+    # The tool gives the warnings.
+    with user_code.blamed(), ignoring_warnings():
         prepare(model := user_code.made(file, name))
     return model
 

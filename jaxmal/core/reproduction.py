@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -19,7 +18,7 @@ from jaxmal.core.outcomes import Outcome, Run
 from jaxmal.core.steady_state import at_rest, held_flows, transferred
 from jaxmal.core.values import is_traced, listed
 from jaxmal.dates import dated
-from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.errors import InputError, suggest, warn
 
 Matrix = Float[Array, "infected infected"]
 Names = tuple[str, ...]
@@ -149,10 +148,9 @@ def check_infected(model: Equations, infected: Names) -> None:
     for message in (message for message, applies in found[0].items() if applies):
         raise InputError(message)
     if found[1]:
-        warnings.warn(
+        warn(
             f"{model.name} has imported infections, which seem to act on the infected too, and so to "
             "change R0. Name their parameter as without=.",
-            ResultWarning,
             stacklevel=4,
         )
 

@@ -1,6 +1,5 @@
 """The door that every tool takes a model through."""
 
-import warnings
 from typing import TypeVar
 
 import jax
@@ -14,7 +13,7 @@ from jaxmal.core.values import is_traced
 from jaxmal.core.weights import packed
 from jaxmal.engine.backends.kernel import compiled
 from jaxmal.engine.jax_state import check_jax
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.tracing.abilities import check_answers
 from jaxmal.tracing.alignment import check_alignment
 from jaxmal.tracing.digest import digest
@@ -84,12 +83,11 @@ def audited(model: M) -> M:
         ) from error
     rough = _checked_roughness(trace, stamp.undated)
     if rough == JUMPS:
-        warnings.warn(
+        warn(
             f"The rates of {model.name} compare or round a state or the time. Where that makes a "
             "rate jump, results can be off by more than solver.tolerance, and derivatives miss the "
             "jump. State it in events() as a jm.Trigger, or for a time as a schedule, and read it "
             "from `now`. For a cap, use jnp.minimum.",
-            ResultWarning,
             stacklevel=4,
         )
     model = replaced(model, _equations=stamp.whole, _is_smooth=rough == SMOOTH)

@@ -1,7 +1,6 @@
 """Pure functions of one model, which compose with `jit`, `vmap` and `grad`."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,7 +19,7 @@ from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.tracing.outline import outline
 
 MOST_SAVED_TIMES = 100_000
@@ -36,11 +35,10 @@ def checked_values(
 def _read_and_explain(model: Model, readout: Readout) -> Arrays:
     values, fault = read_or_nan(essentials(model), readout)
     if not is_traced(fault) and fault:
-        warnings.warn(
+        warn(
             f"The result is NaN: {FAULTS[fault]}. "
             + "More steps did not mend it. Look for an extreme rate, or set "
             "solver.method to 'stiff'." * int(fault > 1),
-            ResultWarning,
             stacklevel=3,
         )
     return values

@@ -1,7 +1,6 @@
 """R0 and the steady state of any model, as pure functions."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from jaxmal.core.steady_state import steady_run
 from jaxmal.core.values import is_traced, listed
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.masking import nan_unless
-from jaxmal.errors import ResultWarning
+from jaxmal.errors import warn
 
 NO_STEADY_STATE = (
     "It may cycle, keep growing, start with no infection, or end wherever its epidemic or a "
@@ -33,7 +32,7 @@ def _or_nan(find: Callable[..., Any], model: Model, arguments: tuple[Any, ...]) 
 
 def _explained(found: tuple[Any, Bool[Array, ""]], reason: str) -> Any:
     if not is_traced(found[1]) and not found[1]:
-        warnings.warn(f"The result is NaN: {reason}", ResultWarning, stacklevel=3)
+        warn(f"The result is NaN: {reason}", stacklevel=3)
     return found[0]
 
 

@@ -32,6 +32,8 @@ _USUAL_COUNT, _LEAST_COUNT = 1024, 256
 #: An importance sample passes if it is worth this share of its draws. Below the second share, a
 #: better one is looked for while that is cheap.
 _ENOUGH, _NEAR_PERFECT = 0.6, 0.85
+#: Below this share, draws along the ridges are worth more for their solves, of which each takes four or so.
+_POOR = 0.1
 #: The share of the draws that may lie past a cut-off, or fail to be solved, without a doubt.
 _FEW_CUT_OFF, _FEW_UNSOLVED = 0.025, 0.1
 
@@ -104,22 +106,65 @@ def cut_off_doubts(posterior: Posterior, points: Points) -> tuple[str, ...]:
     )
 
 
-def _drawn(
-    solver: _Budgeted, straight: Coordinates, count: int, enough: float, random: np.random.Generator
-) -> Draws:
+def _first_sample(
+    solver: _Budgeted, straight: Coordinates, count: int, random: np.random.Generator
+) -> tuple[Coordinates, smc.Particles]:
+    """Draw `count` particles, along the ridges if that does clearly better than straight axes."""
     standard = smc.reference_draws(count, straight.size, random)
-    coordinates, particles = straight, solver.particles(straight, standard)
-    share, bent = effective_share(particles.log_weights), straight.following_ridges()
-    is_worth_bending = share < (_NEAR_PERFECT if solver.solves_left > 20 * count else enough)
-    if is_worth_bending and solver.solves_left > 0 and len(bent.levels) > 1:
-        on_ridges = solver.particles(bent, standard)
-        # Following the ridges takes several solves a point, so for SMC it has to be clearly better.
-        rises = [smc.next_temperature(each.log_weights) for each in (particles, on_ridges)]
-        if effective_share(on_ridges.log_weights) > max(share, enough) or rises[1] > 1.5 * rises[0]:
-            coordinates, particles = bent, on_ridges
+    particles = solver.particles(straight, standard)
+    share = effective_share(particles.log_weights)
+    bent = straight.following_ridges()
+    is_worth_bending = share < (_NEAR_PERFECT if solver.solves_left > 20 * count else _ENOUGH)
+    if not is_worth_bending or solver.solves_left <= 0 or len(bent.levels) == 1:
+        return straight, particles
+    on_ridges = solver.particles(bent, standard)
+    # Following the ridges takes several solves a point, so for SMC it has to be clearly better.
+    rises = [smc.next_temperature(sample.log_weights) for sample in (particles, on_ridges)]
+    if effective_share(on_ridges.log_weights) > max(share, _ENOUGH) or rises[1] > 1.5 * rises[0]:
+        return bent, on_ridges
+    return straight, particles
+
+
+def _passes(particles: smc.Particles, worth: float) -> bool:
+    """Whether an importance sample is worth so many draws, and its weights' tail is not too heavy."""
+    log_weights = particles.log_weights
+    is_enough = effective_share(log_weights) * len(log_weights) >= worth
+    return is_enough and pareto_smoothed(log_weights).shape <= LARGEST_SHAPE
+
+
+def _growing_sample(
+    solver: _Budgeted, straight: Coordinates, count: int, worth: float, random: np.random.Generator
+) -> tuple[Coordinates, smc.Particles]:
+    """Draw `count` particles, and then more until they are `worth` so many or the solves run out."""
+
+    def drawn(coordinates: Coordinates, size: int) -> smc.Particles:
+        return solver.particles(coordinates, smc.reference_draws(size, straight.size, random))
+
+    coordinates = straight
+    particles = drawn(straight, count)
+    bent = straight.following_ridges()
+    if effective_share(particles.log_weights) < _POOR and len(bent.levels) > 1:
+        coordinates = bent
+        particles = drawn(bent, count // 2)
+    while solver.solves_left > 0 and not _passes(particles, worth):
+        particles = particles.joined(drawn(coordinates, count // 2))
+    return coordinates, particles
+
+
+def _drawn(
+    solver: _Budgeted,
+    straight: Coordinates,
+    count: int,
+    worth: float | None,
+    random: np.random.Generator,
+) -> Draws:
+    if worth is None:
+        coordinates, particles = _first_sample(solver, straight, count, random)
+    else:
+        coordinates, particles = _growing_sample(solver, straight, count, worth, random)
     log_weights, shape = pareto_smoothed(particles.log_weights)
-    if effective_share(particles.log_weights) >= enough and shape <= LARGEST_SHAPE:
-        chosen = particles.take(resampled(log_weights, random))
+    if _passes(particles, worth or _ENOUGH * count):
+        chosen = particles.take(resampled(log_weights, random, count))
         method = (
             "importance sampling" if coordinates is straight else "importance sampling along ridges"
         )
@@ -131,8 +176,7 @@ def _drawn(
     if is_complete:
         return Draws(particles.points, particles.expected, "sequential Monte Carlo", pareto_k=shape)
     is_usable = np.isfinite(particles.log_density)
-    if is_usable.any():
-        particles = particles.take(np.resize(np.flatnonzero(is_usable), count))
+    particles = particles.take(np.resize(np.flatnonzero(is_usable | ~is_usable.any()), count))
     doubt = (
         "The draws of this fit fail their check against the posterior, and could not be corrected. "
         "Its intervals, bands and probabilities may be too wide or too narrow. Give priors, free "
@@ -149,11 +193,12 @@ def checked_draws(
     report: Report = lambda _: None,
     *,
     most_solves: int | None = None,
-    enough: float = _ENOUGH,
+    worth: float | None = None,
 ) -> Draws:
     """At least `count` draws about a `posterior_mode`.
 
-    `most_solves` replaces the usual budget. An importance sample has to be worth the share `enough`.
+    `most_solves` replaces the usual budget. With `worth`, that is spent on enlarging the importance
+    sample until it is worth so many draws, which in many dimensions is far cheaper than SMC.
     """
     problem, random = predictor.problem, np.random.default_rng(seed)
     count = 2 ** math.ceil(math.log2(max(count, _LEAST_COUNT)))
@@ -161,7 +206,7 @@ def checked_draws(
     solver = _Budgeted(predictor, mode.posterior, most_solves or usual_solves, report)
     # Many effects are drawn given their variances, which are then drawn by themselves.
     is_apart = problem.is_variance & bool(len(problem.effects))
-    draws = _drawn(solver, Coordinates.straight(mode, ~is_apart), count, enough, random)
+    draws = _drawn(solver, Coordinates.straight(mode, ~is_apart), count, worth, random)
     if is_apart.any():
         covariance = inverse(information_at(mode)[np.ix_(is_apart, is_apart)])
         draws.points[:, is_apart] = random.multivariate_normal(

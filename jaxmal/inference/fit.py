@@ -1,6 +1,5 @@
 """Fit a model to data."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jaxmal.core.model import Model
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.inference.conclusion import Findings
 from jaxmal.inference.convergence import convergence, rival_doubts
 from jaxmal.inference.curvature import Curvature
@@ -159,5 +158,5 @@ def fit(
     for number, each in enumerate(fits):
         for concern in each.concerns:
             message = concern if len(fits) == 1 else f"Data set {number}: {concern}"
-            warnings.warn(message, ResultWarning, stacklevel=2)
+            warn(message, stacklevel=2)
     return fits if is_batch else fits[0]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import textwrap
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from jaxmal.core.declarations import parameters_of
 from jaxmal.core.editing import with_modules
 from jaxmal.core.model import Model
 from jaxmal.core.weights import unpacked
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.inference import nuts
 from jaxmal.inference.conclusion import Findings, as_table, conclude
 from jaxmal.inference.draws import checked_draws
@@ -125,7 +124,7 @@ class Fit:
         fit = Fit._of(*sampled(self._findings, chains, draws, seed, progress))
         for concern in fit.concerns:
             if concern not in self.concerns or concern in fit._findings.draws.doubts:
-                warnings.warn(concern, ResultWarning, stacklevel=2)
+                warn(concern, stacklevel=2)
         return fit
 
     def profile(self, parameters: str | Sequence[str] | None = None) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """Forecasts from a transmission model that is fitted to each place, and their backtest."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,12 +15,13 @@ from jaxmal.core.model import Model
 from jaxmal.core.values import listed
 from jaxmal.dates import YEARS, add_days, add_months, iso_dates, to_days, to_years
 from jaxmal.engine.entry import prepare
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.inference.effects import Varying
 from jaxmal.inference.forecaster import FEWEST_COUNTS, QUANTILES, Counts, Forecaster, Forecasts
-from jaxmal.inference.places import populations, some
+from jaxmal.inference.places import populations
 from jaxmal.inference.rows import tidy
 from jaxmal.inference.search import Report
+from jaxmal.names import some
 from jaxmal.progress import progress_bar
 
 #: Earlier counts say little of the months ahead, and the work grows with the cube of the years.
@@ -61,18 +61,16 @@ def _varying(
 def _warn_of(places: np.ndarray, forecasts: Forecasts) -> int:
     """Name the places that failed or did not converge, and give how many failed."""
     if failed := places[np.isnan(forecasts.quantiles).any((1, 2))].tolist():
-        warnings.warn(
+        warn(
             f"{len(failed)} of {len(places)} places could not be fitted, and hold NaN: {some(failed)}. "
             f"A place needs {FEWEST_COUNTS} counts in the last {_MOST_YEARS} years, and ones that "
             "the model can follow.",
-            ResultWarning,
             stacklevel=3,
         )
     if unconverged := places[forecasts.is_unconverged].tolist():
-        warnings.warn(
+        warn(
             f"The fit did not converge for {some(unconverged)}, so those forecasts may be off. Check "
             "their counts and populations.",
-            ResultWarning,
             stacklevel=3,
         )
     return len(failed)

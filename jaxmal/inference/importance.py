@@ -42,9 +42,11 @@ def pareto_smoothed(log_weights: Weights) -> Smoothed:
     return Smoothed(smoothed, float(shape))
 
 
-def resampled(log_weights: Weights, random: np.random.Generator) -> Int[np.ndarray, " draws"]:
-    """As many draws again, by systematic resampling, in random order."""
-    count = len(log_weights)
+def resampled(
+    log_weights: Weights, random: np.random.Generator, count: int | None = None
+) -> Int[np.ndarray, " chosen"]:
+    """Choose `count` draws, or as many as there are, by systematic resampling and in random order."""
+    count = count or len(log_weights)
     positions = (np.arange(count) + random.random()) / count
     chosen = np.searchsorted(special.softmax(log_weights).cumsum(), positions * (1 - 1e-12))
     return random.permutation(chosen)

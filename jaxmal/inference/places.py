@@ -1,7 +1,6 @@
 """Give a model the places of a table, their people, and their level of cases."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,17 +9,14 @@ import pandas as pd
 from jaxmal.core.declarations import declarations
 from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
-from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.errors import InputError, suggest, warn
 from jaxmal.inference.observations import names_a_stratum
 from jaxmal.inference.rows import as_times, chosen_places
+from jaxmal.names import some
 
 #: Treated cases a head a year: the most that is believed, and what is assumed with no population.
 _MOST_INCIDENCE, ASSUMED_INCIDENCE = 2.5, 0.1
 _MOST_PEOPLE = 2e9
-
-
-def some(names: Sequence[str], most: int = 8) -> str:
-    return ", ".join(name or "all places" for name in names[:most]) + ", ..." * (len(names) > most)
 
 
 def matched(model: Model, incidence: np.ndarray) -> Mapping[str, np.ndarray]:
@@ -61,11 +57,10 @@ def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
     given = pd.Series(given.reindex(assumed.index.str.casefold()).to_numpy(), assumed.index)
     is_usable = (given >= needed) & (given < _MOST_PEOPLE)
     if wrong := assumed.index[~is_usable].tolist():
-        warnings.warn(
+        warn(
             f"The population is missing, or cannot hold the cases, for {some(wrong)}. One with "
             f"{1000 * ASSUMED_INCIDENCE:g} cases per 1,000 a year is assumed. That hardly changes a "
             "forecast, but it does change what a campaign would do.",
-            ResultWarning,
             stacklevel=3,
         )
     return given.where(is_usable, assumed)

@@ -1,7 +1,6 @@
 """Profile likelihoods, with every held value of every parameter refitted in one batch."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxmal.core.values import listed
-from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.errors import InputError, suggest, warn
 from jaxmal.inference.curvature import Curvature
 from jaxmal.inference.predictor import Predictor
 from jaxmal.inference.problem import Points, Problem
@@ -76,7 +75,7 @@ def profile(
     losses = np.reshape([search.loss for search in ends], shape)
     if losses.min() < optimum.loss - 0.05:
         message = "The profile found a better fit than the estimate. Fit again, with more starts."
-        warnings.warn(message, ResultWarning, stacklevel=3)
+        warn(message, stacklevel=3)
     deviance = 2 * (losses - min(losses.min(), optimum.loss)) / curvature.widening**2
     held = np.reshape([search.point[search.held[0]] for search in ends], shape)
     values, intervals = [], []

@@ -8,7 +8,6 @@ to the particles. Its steps stay long in many dimensions, where a random walk's 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize, stats
@@ -38,6 +37,9 @@ class Particles(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Particles":
         return Particles(*(column[rows] for column in self))
+
+    def joined(self, others: "Particles") -> "Particles":
+        return Particles(*map(np.concatenate, zip(self, others, strict=True)))
 
 
 class Tempered(NamedTuple):
@@ -133,8 +135,7 @@ def tempered(
             log_ratio = log_target(trial) - log_target(particles)
             log_ratio += log_reference(white) - log_reference(proposed)
             is_accepted = -random.exponential(size=count) < log_ratio
-            both = jax.tree.map(lambda *columns: np.concatenate(columns), particles, trial)
-            particles = both.take(np.arange(count) + count * is_accepted)
+            particles = particles.joined(trial).take(np.arange(count) + count * is_accepted)
             step = min(step * np.exp(2 * (is_accepted.mean() - _ACCEPTANCE)), 1.0)
             allowed = _MIXED_AT_THE_END if temperature == 1 else _MIXED_ON_THE_WAY
             if has_mixed := _correlation(origins, particles.standard) < allowed:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtyping import Float
 from jaxmal.core.declarations import Parameter, declarations
 from jaxmal.core.model import Model
 from jaxmal.dates import to_years
-from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.errors import InputError, suggest, warn
 from jaxmal.io.cases.dates import Reading
 from jaxmal.io.cases.periods import labels_of
 from jaxmal.io.tables.cells import looks_numeric, show
@@ -100,7 +99,7 @@ def read_districts(
         message = (
             f"{table.name}: the columns {', '.join(unused)} name no parameter, and were not used."
         )
-        warnings.warn(message, ResultWarning, stacklevel=2)
+        warn(message, stacklevel=2)
     given = [at for at, key in enumerate(keys) if key in known and key != "survey_date"]
     # Together, so that one column's decimal mark settles another's.
     numbers, columns = parse_numbers(table, given, decimal=decimal), {}

@@ -1,17 +1,17 @@
 """Values between places, such as travel: a square table, or a row for each pair."""
 
 import os
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.vocabulary import senses
 from jaxmal.io.tables.cells import check_size, looks_numeric, show
 from jaxmal.io.tables.grid import Table, read_table
-from jaxmal.io.tables.headers import listed, name_key, report_columns
+from jaxmal.io.tables.headers import listed, report_columns
 from jaxmal.io.tables.numeric import check_names, complete_numbers, header_places
+from jaxmal.names import name_key
 
 _TOTALS = {"total", "totals", "grand total", "sum"}
 
@@ -87,10 +87,9 @@ def _long(table: Table, origin: int, destination: int, decimal: str | None) -> p
     places = [names[key] for key in order]
     if len(unlisted := np.argwhere(np.isnan(matrix) & ~np.eye(len(order), dtype=bool))):
         first, second = (show(places[at]) for at in unlisted[0])
-        warnings.warn(
+        warn(
             f"{table.name} has no row from {first} to {second}, which is taken as 0. Pairs like "
             f"this: {len(unlisted)}.",
-            ResultWarning,
             stacklevel=3,
         )
     used = zip(("origins", "destinations", "values"), (origin, destination, *others), strict=True)

@@ -1,11 +1,10 @@
 """The measures and prices of an allocation, which are written beside its plan for users to edit."""
 
 import contextlib
-import warnings
 from importlib import resources
 from pathlib import Path
 
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.io.atomic import Writer
 from jaxmal.io.inputs import is_input
 from jaxmal.io.tables.decoding import decode
@@ -35,10 +34,9 @@ def sparing_edited_options(files: dict[str, Writer], file: Path, used: str) -> d
     if _holds(file, used):
         return others
     beside = file.with_stem(f"{file.stem}_used")
-    warnings.warn(
+    warn(
         f"{file} was edited, and is left as it is. This plan does not use it: its options are in "
         f"{beside.name}. To use yours, give --options {file}.",
-        ResultWarning,
         stacklevel=3,
     )
     return others | {beside.name: files[file.name]}

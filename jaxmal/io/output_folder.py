@@ -7,13 +7,12 @@ those of `save` or of an earlier release, are known by the NetCDF result that th
 import functools
 import itertools
 import tempfile
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
 
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.io.atomic import Writer, check_writable, staged
 from jaxmal.io.inputs import is_input
 from jaxmal.io.options_file import OPTIONS_FILE, sparing_edited_options
@@ -105,7 +104,7 @@ class OutputFolder:
                 stale.append(file)
             elif is_unchanged or not contents.is_as_written(file.name):
                 message = f"{file} is from an earlier run. It was edited or read, so it stays."
-                warnings.warn(message, ResultWarning, stacklevel=3)
+                warn(message, stacklevel=3)
         return stale
 
     def write(

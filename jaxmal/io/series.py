@@ -13,8 +13,9 @@ from jaxmal.io.cases.roles import roles_of
 from jaxmal.io.cases.time_columns import find_time, no_time, read_time
 from jaxmal.io.tables.cells import looks_numeric, show
 from jaxmal.io.tables.grid import Table, read_table
-from jaxmal.io.tables.headers import find_column, listed, name_key, report_columns
+from jaxmal.io.tables.headers import find_column, listed, report_columns
 from jaxmal.io.tables.numeric import check_names, check_rows, complete_numbers
+from jaxmal.names import name_key
 
 
 def read_series(

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve
 from jaxmal.core.values import as_numbers
 from jaxmal.engine.entry import prepare
-from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.errors import InputError, suggest, warn
 from jaxmal.planning import firmness
 from jaxmal.planning.appraisal import BURDENS, Appraisal, Appraiser
 from jaxmal.planning.knapsack import Choice, best_choice, total
@@ -127,7 +126,7 @@ def allocation(
     for status, why in _LEFT_OUT.items():
         if len(left := table.index[found.status == status]):
             said = f"Left out of the plan, since {why}: {', '.join(left)}."
-            warnings.warn(said, ResultWarning, stacklevel=3)
+            warn(said, stacklevel=3)
     gains, is_known = found.averted(objective), found.status == "found"
     choice, rows = best_choice(found.costs, gains, budget), np.arange(len(table))
     names, figures = np.array([each.name for each in options], dtype=object), _figures(found)
@@ -148,7 +147,7 @@ def allocation(
             said = (
                 f"An end of the range cannot be run, so firmness leaves it out: {', '.join(left)}."
             )
-            warnings.warn(said, ResultWarning, stacklevel=3)
+            warn(said, stacklevel=3)
         least, most = np.split(ends.averted(objective), 2)
         three = np.where(wanted, np.stack([least, gains, most]), np.nan)
         variables |= _firmness(

@@ -11,14 +11,10 @@ from jaxmal.errors import InputError, suggest
 from jaxmal.inference.rows import as_times
 from jaxmal.models.products import PRODUCTS
 from jaxmal.models.programme import SIZES, Programme
+from jaxmal.names import name_key
 
 COLUMNS = ("district", "date", "measure", "product", "coverage")
 _OTHER_NAMES = {"irs": "spraying", "itn": "nets", "llin": "nets", "net": "nets"}
-
-
-def folded(name: str) -> str:
-    """A district's name, as it is matched among files."""
-    return " ".join(name.casefold().split())
 
 
 def _text(cell: object) -> str:
@@ -65,14 +61,12 @@ def calendar_time(cell: object, what: str) -> float:
     return time
 
 
-def _districts(cell: str, by_folded: Mapping[str, str]) -> list[str]:
+def _districts(cell: str, by_key: Mapping[str, str]) -> list[str]:
     if not cell:
-        return list(by_folded.values())
-    if folded(cell) not in by_folded:
-        raise InputError(
-            f"'{cell}' is not among the districts. {suggest(cell, by_folded.values())}"
-        )
-    return [by_folded[folded(cell)]]
+        return list(by_key.values())
+    if name_key(cell) not in by_key:
+        raise InputError(f"'{cell}' is not among the districts. {suggest(cell, by_key.values())}")
+    return [by_key[name_key(cell)]]
 
 
 def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.DataFrame:
@@ -80,7 +74,7 @@ def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.Da
     what = table.attrs.get("file", what)
     for column in {"date", "measure", "coverage"}.difference(table.columns) if len(table) else ():
         raise InputError(f"{what} has no column '{column}'. Give {', '.join(COLUMNS)}.")
-    by_folded = {folded(name): name for name in districts}
+    by_key = {name_key(name): name for name in districts}
     rounds = []
     first_rows: dict[tuple[str, float, str], object] = {}
     for number, row in table.iterrows():
@@ -89,7 +83,7 @@ def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.Da
             measure = _measure(_text(row["measure"]))
             product = _product(_text(row.get("product")), measure)
             coverage = _coverage(row["coverage"])
-            for district in _districts(_text(row.get("district")), by_folded):
+            for district in _districts(_text(row.get("district")), by_key):
                 if (key := (district, date, measure)) in first_rows:
                     raise InputError(
                         f"row {first_rows[key]} already has {measure} in {district} on that date. "

@@ -50,9 +50,8 @@ _EIR_SD, _SIZE_SD = 2.0, 0.4
 #: Assumed: the median and the standard deviation of the logarithm, of the share of positive fevers
 #: that is reported and of the counts' dispersion.
 _REPORTING, _DISPERSION = (0.2, 1.0), (0.05, 1.0)
-#: The importance samples to try in turn: the size of each, and the share of that which it has to be
-#: worth. Sequential Monte Carlo in so many dimensions would take minutes a district.
-_SAMPLES = (DRAWS, 0.6), (4 * DRAWS, 0.1)
+#: How many independent draws an importance sample has to be worth, and the most solves for it.
+_WORTH, _MOST_SOLVES = 100, 3000
 #: In log-likelihood, how far from its mode a search may end.
 _LOST = 10.0
 
@@ -191,11 +190,7 @@ def fitted(setup: Setup, district: Evidence, rounds: pd.DataFrame, seed: int) ->
     (mode,) = by_gauss_newton(predictor, [start], Settings(rounds=40, gain=0.02))
     if not mode.gain < _LOST:
         raise SolveError("the model cannot follow its data")
-    for count, enough in _SAMPLES:
-        draws = checked_draws(predictor, mode, count, seed, most_solves=count, enough=enough)
-        if not draws.doubts:
-            break
-    draws = draws._replace(points=draws.points[:DRAWS], expected=draws.expected[:DRAWS])
+    draws = checked_draws(predictor, mode, DRAWS, seed, most_solves=_MOST_SOLVES, worth=_WORTH)
     if not np.isfinite(draws.expected).all():
         raise SolveError("the model cannot be solved near its data")
     return DistrictFit(mode, draws)

@@ -1,7 +1,6 @@
 """What is known of each district: its values, its surveys and its counts."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,10 @@ from jaxmal.core.declarations import Parameter
 from jaxmal.core.model import Model
 from jaxmal.core.paths import find_declared
 from jaxmal.dates import YEARS
-from jaxmal.errors import InputError, ResultWarning, suggest
-from jaxmal.inference.places import some
+from jaxmal.errors import InputError, suggest, warn
 from jaxmal.inference.rows import tidy
-from jaxmal.planning.campaigns import calendar_time, folded
+from jaxmal.names import name_key, some
+from jaxmal.planning.campaigns import calendar_time
 
 SURVEY_COLUMNS = ("prevalence", "tested", "survey_date")
 #: Assumed: what a survey is worth if it does not say how many it tested.
@@ -55,9 +54,9 @@ def _names(table: pd.DataFrame) -> list[str]:
     names = [" ".join(str(name).split()) for name in table.get("district", table.index)]
     seen = set()
     for name in names:
-        if not name or folded(name) in seen:
+        if not name or name_key(name) in seen:
             raise InputError(f"The district name '{name}' is blank or repeated. Rename it.")
-        seen.add(folded(name))
+        seen.add(name_key(name))
     if not names:
         raise InputError("The table of districts has no rows.")
     return names
@@ -80,13 +79,13 @@ def _rows_by_district(model: Model, data: pd.DataFrame, names: list[str]) -> pd.
     rows = tidy(model, data, "clinical", (), YEARS)
     if not ((rows["count"] >= 0) & rows["start"].between(1900, 2200)).all():
         raise InputError("A projection needs counts at calendar times, and none that is negative.")
-    known = {folded(name): name for name in names} | ({"": names[0]} if len(names) == 1 else {})
-    rows["district"] = rows["place"].map(folded).map(known)
+    known = {name_key(name): name for name in names} | ({"": names[0]} if len(names) == 1 else {})
+    rows["district"] = rows["place"].map(name_key).map(known)
     if unmatched := rows["place"][rows["district"].isna()].unique().tolist():
         said = f"The counts of {some(unmatched)} match no district."
         if rows["district"].isna().all():
             raise InputError(f"{said} {suggest(unmatched[0], names)}")
-        warnings.warn(f"{said} They were not used.", ResultWarning, stacklevel=2)
+        warn(f"{said} They were not used.", stacklevel=2)
     return rows[rows["end"] > rows["end"].max() - _MOST_YEARS]
 
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -36,7 +35,7 @@ from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, ladder
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import solve_surely
-from jaxmal.errors import InputError, ResultWarning, SolveError
+from jaxmal.errors import InputError, SolveError, warn
 from jaxmal.planning.costing import Costing, OutcomesAndCounts, campaigns_end
 from jaxmal.planning.plan_search import ROUNDS, Lever, lever_values, resumed_run, searcher
 from jaxmal.progress import progress_bar
@@ -216,10 +215,9 @@ def _search(problem: _Problem, progress: bool | None) -> list[Point]:
         raise SolveError(
             "The search met values or derivatives that cannot be solved. Raise solver.steps_per_year."
         )
-    warnings.warn(
+    warn(
         "The derivatives that led to this plan fail their error check, so a better one may exist. "
         "Its outcomes are checked. Raise solver.steps_per_year.",
-        ResultWarning,
         stacklevel=3,
     )
     return found
@@ -325,11 +323,10 @@ def optimise(
     fullest = (problem.at_coverage(each, 1.0) for each in found)
     closest = min(fullest, key=lambda choice: (problem.outcomes(choice) / levels).max())
     worst = (problem.outcomes(closest) / levels).argmax()
-    warnings.warn(
+    warn(
         f"No plan meets the target{' with that probability' * bool(probability)}: at the highest "
         f"coverage allowed, {names[worst]} is {problem.outcomes(closest)[worst]:.4g}, against a "
         f"level of {levels[worst]:g}. That plan is given, as 'unreachable'.",
-        ResultWarning,
         stacklevel=2,
     )
     return _labelled(model, problem, closest, "unreachable")

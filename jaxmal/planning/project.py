@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +14,12 @@ from threadpoolctl import threadpool_limits
 from jaxmal.batches.workers import worker_devices
 from jaxmal.core.model import Model
 from jaxmal.engine.entry import prepare
-from jaxmal.errors import InputError, ResultWarning, SolveError
-from jaxmal.inference.places import some
+from jaxmal.errors import InputError, SolveError, warn
 from jaxmal.inference.unknowns import REPORTING
 from jaxmal.models.imperial_family import is_zero
 from jaxmal.models.programme import SIZES, Programme
-from jaxmal.planning.campaigns import calendar_time, folded, most_rounds, rounds_of
+from jaxmal.names import name_key, some
+from jaxmal.planning.campaigns import calendar_time, most_rounds, rounds_of
 from jaxmal.planning.district_fit import DistrictFit, Setup, fitted, posterior_of, predictor_of
 from jaxmal.planning.evidence import Evidence, evidence_of
 from jaxmal.planning.impact import impacts
@@ -61,10 +60,9 @@ def baseline_of(
 
     past = plan[is_past(plan)]
     if len(instead[is_past(instead)].merge(past)) < is_past(instead).sum():
-        warnings.warn(
+        warn(
             "The baseline has rounds before the last data that the campaigns lack. They were not "
             "used, since both share one past.",
-            ResultWarning,
             stacklevel=2,
         )
     return pd.concat([past, instead[~is_past(instead)]], ignore_index=True)
@@ -118,7 +116,7 @@ def _projected(
         return "it has neither a survey nor counts"
     plan, baseline = (each[each["district"] == district.name] for each in (plan, baseline))
     # By name, so that a district's draws do not depend on the other districts.
-    seed += zlib.crc32(folded(district.name).encode())
+    seed += zlib.crc32(name_key(district.name).encode())
     try:
         fit = fitted(setup, district, plan, seed)
         is_same = plan.to_numpy().tolist() == baseline.to_numpy().tolist()
@@ -152,7 +150,7 @@ def _warn_of(districts: Sequence[Evidence], results: Sequence[Projected | str]) 
             "those intervals are approximate."
         )
     for message in messages:
-        warnings.warn(message, ResultWarning, stacklevel=4)
+        warn(message, stacklevel=4)
 
 
 def projection(

@@ -10,7 +10,8 @@ from jaxmal.io.cases.roles import NOT_COUNTS, role_of
 from jaxmal.io.cases.vocabulary import UNTIL, senses, tokens
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.grid import Table
-from jaxmal.io.tables.headers import fold, listed, name_key, option
+from jaxmal.io.tables.headers import fold, listed, option
+from jaxmal.names import name_key
 
 _MOST_WORDS = 12
 

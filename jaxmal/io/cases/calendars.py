@@ -1,10 +1,9 @@
 """Which calendar a table's years and weeks are in, as far as the table shows it."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.dates import BUDDHIST
 from jaxmal.io.cases.vocabulary import OTHER_CALENDARS, senses, tokens
 from jaxmal.io.tables.grid import Table
@@ -62,12 +61,11 @@ def check_calendar(table: Table, names: Sequence[str], texts: Sequence[str]) -> 
         )
     if found := next(filter(None, map(BUDDHIST.search, some)), None):
         said = f"{found[0]} is taken as a year of the Buddhist era, which is {int(found[0]) - 543}."
-        warnings.warn(f"{table.name}: {said}", ResultWarning, stacklevel=2)
+        warn(f"{table.name}: {said}", stacklevel=2)
     if "fiscal" in senses(" ".join(names)):
-        warnings.warn(
+        warn(
             f"{table.name}: its fiscal years are read as years from January. If they begin in "
             "another month, give columns called start and end.",
-            ResultWarning,
             stacklevel=2,
         )
 
@@ -75,10 +73,9 @@ def check_calendar(table: Table, names: Sequence[str], texts: Sequence[str]) -> 
 def warn_of_weeks(table: Table, names: Sequence[str], first: str) -> None:
     """For numbered weeks that were read as ISO's by default. `first` is one as it is written."""
     if "epi" in senses(" ".join([*names, first])) or any("epi" in senses(t) for t in table.title):
-        warnings.warn(
+        warn(
             f"{table.name}: the weeks are read as ISO weeks, from Monday, but seem to be "
             f"epidemiological ones. If they run from Sunday, give {option('weeks', 'epi')}; "
             "or else iso, to say that Monday is right.",
-            ResultWarning,
             stacklevel=2,
         )

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmal.errors import InputError
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.counts import bare_number
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.roles import COUNTS, NOT_COUNTS, Role
-from jaxmal.io.cases.rows import warn
 from jaxmal.io.cases.vocabulary import is_known, is_missing, senses, tokens
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.grid import Table
-from jaxmal.io.tables.headers import listed, name_key, option, words
+from jaxmal.io.tables.headers import listed, option, words
+from jaxmal.names import name_key
 
 _MEASURES = {"cases", "positive", "subset", "disease", "number", "stratum", *NOT_COUNTS} - {"code"}
 _AS_ROWS = f"if each row is one case, give {option('rows', True)}"

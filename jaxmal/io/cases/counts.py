@@ -1,14 +1,13 @@
 """Counts of people: whole, not negative, and often missing."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.vocabulary import is_missing
 from jaxmal.io.tables.cells import StoredNumber, show
@@ -59,7 +58,7 @@ def dashes_left_out(table: Table, columns: list[int], options: Options) -> list[
     )
     if any(re.fullmatch(r"0([.,]0*)?", cell) for cell in distinct):
         return [said]
-    warnings.warn(f"{table.name} has no zeros. {said}", ResultWarning, stacklevel=3)
+    warn(f"{table.name} has no zeros. {said}", stacklevel=3)
     return []
 
 

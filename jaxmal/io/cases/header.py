@@ -7,7 +7,7 @@ from jaxmal.io.cases.dates import is_time, part_of_year
 from jaxmal.io.cases.vocabulary import is_known, is_missing, senses
 from jaxmal.io.tables.cells import looks_numeric
 from jaxmal.io.tables.grid import Table
-from jaxmal.io.tables.headers import name_key
+from jaxmal.names import name_key
 
 _MOST_ROWS = 4
 

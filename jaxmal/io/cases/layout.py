@@ -36,7 +36,8 @@ from jaxmal.io.cases.time_columns import (
 from jaxmal.io.cases.vocabulary import is_total, senses
 from jaxmal.io.tables.cells import looks_numeric, show
 from jaxmal.io.tables.grid import Table
-from jaxmal.io.tables.headers import find_column, listed, name_key, option
+from jaxmal.io.tables.headers import find_column, listed, option
+from jaxmal.names import name_key
 
 
 @dataclass(frozen=True, eq=False)

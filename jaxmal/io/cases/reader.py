@@ -14,23 +14,23 @@ import numpy as np
 import pandas as pd
 
 from jaxmal.dates import ROUNDING
-from jaxmal.errors import InputError
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.counts import dashes_left_out, missing_cells, read_counts
 from jaxmal.io.cases.header import with_whole_header
 from jaxmal.io.cases.layout import Layout, find_layout
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.periods import Times
 from jaxmal.io.cases.repeats import added, check_overlaps
-from jaxmal.io.cases.rows import warn
 from jaxmal.io.cases.spacing import to_bins, to_periods
 from jaxmal.io.cases.totals import find_totals
 from jaxmal.io.cases.trajectories import with_periods
 from jaxmal.io.cases.vocabulary import is_missing
 from jaxmal.io.tables.cells import check_size, show
 from jaxmal.io.tables.grid import Table, read_table
-from jaxmal.io.tables.headers import find_column, listed, name_key, report_columns
+from jaxmal.io.tables.headers import find_column, listed, report_columns
 from jaxmal.io.tables.numbers import parse_numbers
 from jaxmal.io.tables.numeric import check_rows
+from jaxmal.names import name_key
 
 _COLUMNS = ["start", "end", "place", "count", "tested", "start_year", "end_year"]
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxmal.errors import InputError
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.layout import Layout
-from jaxmal.io.cases.rows import adds_up, choose_one, warn
+from jaxmal.io.cases.rows import adds_up, choose_one
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.headers import option
 

@@ -1,7 +1,6 @@
 """Which rows of a table are data: not notes, totals or those with no time, and of one indicator."""
 
 import shlex
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import takewhile
@@ -10,21 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmal.errors import InputError, ResultWarning, suggest
+from jaxmal.errors import InputError, suggest, warn
 from jaxmal.io.cases.dates import is_time, part_of_year
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.roles import Role
 from jaxmal.io.cases.vocabulary import is_missing, is_total, senses
 from jaxmal.io.tables.cells import looks_numeric, show
 from jaxmal.io.tables.grid import Table
-from jaxmal.io.tables.headers import find_column, listed, name_key
+from jaxmal.io.tables.headers import find_column, listed
 from jaxmal.io.tables.numeric import check_rows
+from jaxmal.names import name_key
 
 Test = Callable[..., bool]
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, ResultWarning, stacklevel=3)
 
 
 def _keep(table: Table, rows: slice | NDArray[np.bool_]) -> Table:

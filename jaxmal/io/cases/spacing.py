@@ -1,6 +1,5 @@
 """The periods that dates or decimal years start, with their length taken from the spacing."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmal.dates import ROUNDING, Days, add_days, add_months, is_month_end, month_start
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.dates import FIRST_DAYS
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.periods import MONTHS_IN, Times, elapsed_times
@@ -201,10 +200,9 @@ def _warn_of_sparse_places(periods: Times, unit: str, places: Integers) -> None:
     regular = (each["size"] >= 3) & (each["max"] - each["min"] <= 3)
     sparse = each[regular & (each["min"] > 2.5 * _LENGTHS[unit][1])]
     if len(sparse):
-        warnings.warn(
+        warn(
             f"{periods.cell(int(sparse['idxmin'].iloc[0]))} is read as one {unit}, though this "
             f"place reports every {sparse['min'].iloc[0]:.0f} days or so. If its periods are "
             "longer, give columns called start and end.",
-            ResultWarning,
             stacklevel=4,
         )

@@ -1,11 +1,10 @@
 """A trajectory that jaxmal wrote, as case data. Its counts end at their time, where others start."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 from jaxmal.io.tables.cells import looks_numeric
 from jaxmal.io.tables.grid import Table
 from jaxmal.io.tables.headers import fold
@@ -40,10 +39,9 @@ def with_periods(table: Table, decimal: str | None) -> Table:
     if not _is_trajectory(table, decimal):
         return table
     # Said aloud, since a user's age groups can add up to a population too.
-    warnings.warn(
+    warn(
         f"{table.name} looks like a trajectory that jaxmal wrote, so each count is taken to end at "
         "its time. If its times are starts, rename the column patch to place.",
-        ResultWarning,
         stacklevel=3,
     )
     at = [fold(name) for name in table.header].index("time")

@@ -2,9 +2,8 @@
 
 import codecs
 import re
-import warnings
 
-from jaxmal.errors import InputError, ResultWarning
+from jaxmal.errors import InputError, warn
 
 # UTF-32 comes first because its mark starts with that of UTF-16.
 _MARKS = {
@@ -87,10 +86,9 @@ def _as_western(name: str, data: bytes, is_table: bool) -> str:
                 ", or name its code page (encoding= in Python, --encoding on the command line), such "
                 "as cp850, cp1250, cp1251, cp1256, cp874, cp932, gbk or cp949"
             )
-        warnings.warn(
+        warn(
             f"{name}, row {before.count(chr(10)) + 1}: the file is not UTF-8, and as Western text it "
             f"has {word!r}, which looks wrong. {remedy}.",
-            ResultWarning,
             stacklevel=2,
         )
     return text

@@ -10,6 +10,7 @@ from functools import lru_cache
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.grid import Table
+from jaxmal.names import name_key
 
 _LOG = logging.getLogger("jaxmal")
 
@@ -23,11 +24,6 @@ def fold(text: str) -> str:
 @lru_cache(maxsize=4096)
 def words(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|\d+", fold(text)))
-
-
-def name_key(name: str) -> str:
-    """Equal for names that differ only in letter case and spacing."""
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def option(name: str, value: str | bool | None = None) -> str:

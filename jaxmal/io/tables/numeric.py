@@ -13,8 +13,9 @@ from jaxmal.dates import Days, is_date
 from jaxmal.errors import InputError
 from jaxmal.io.tables.cells import looks_numeric, show
 from jaxmal.io.tables.grid import Table, read_table
-from jaxmal.io.tables.headers import name_key, report_columns
+from jaxmal.io.tables.headers import report_columns
 from jaxmal.io.tables.numbers import parse_numbers
+from jaxmal.names import name_key
 
 _looks_like_a_date = re.compile(r"\d{1,4}([-/. ])(\d\d?|[^\W\d]+)\1\d{1,4}").fullmatch
 
