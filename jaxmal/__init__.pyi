@@ -11,6 +11,7 @@ from .analysis.simulate import simulate as simulate
 from .analysis.summaries import bands as bands
 from .analysis.survey import eir_from_prevalence as eir_from_prevalence
 from .analysis.sweep import sweep as sweep
+from .analysis.tables import to_table as to_table
 from .analysis.threshold import elimination_score as elimination_score
 from .analysis.threshold import threshold as threshold
 from .core.abilities import Abilities as Abilities
@@ -58,9 +59,9 @@ from .io.cases.reader import read_cases as read_cases
 from .io.matrices import read_matrix as read_matrix
 from .io.presets import presets as presets
 from .io.projection import project as project
+from .io.reports import save_report as save_report
 from .io.results import open_result as open_result
 from .io.results import save as save
-from .io.results import to_table as to_table
 from .io.scenarios import from_toml as from_toml
 from .io.scenarios import load as load
 from .io.scenarios import save_scenario as save_scenario

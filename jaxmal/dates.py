@@ -15,6 +15,7 @@ Days = NDArray[np.datetime64]
 Years = NDArray[np.float64]
 # A month's first day, written to two decimals, is within this many years of a twelfth.
 ROUNDING = 0.008
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 #: The days in each unit that a model can count time in.
 DAYS_IN = {"day": 1, "week": 7, "year": 365}
 
@@ -36,6 +37,12 @@ def to_days(years: Years) -> Days:
 def iso_dates(years: Any) -> NDArray[np.object_]:
     """Decimal years as text such as 2027-07-31, which is how results hold dates."""
     return to_days(np.asarray(years, float)).astype(str).astype(object)
+
+
+def month_name(year: float) -> str:
+    """Write the month that begins nearest to a decimal year, as Apr 2025."""
+    whole, month = divmod(round(12 * year), 12)
+    return f"{_MONTHS[month]} {whole}"
 
 
 def add_days(days: Days, count: Any) -> Days:
@@ -91,6 +98,13 @@ class Clock:
     def period(self) -> float:
         """The usual time between saved rows: a month, or else the unit."""
         return 1 / 12 if self.unit == "year" else 1
+
+    def text(self, time: float) -> str:
+        """Write a time for a sentence. One within a calendar year is a date, and never 2025.25."""
+        if self.unit != "year" or not 1000 < time < 9000 or time % 1 == 0:
+            return f"{round(float(time), 2):g}"
+        is_a_month = abs(12 * time - round(12 * time)) < 12 * ROUNDING
+        return month_name(time) if is_a_month else str(to_days(np.array(time)))
 
     @property
     def label(self) -> str:

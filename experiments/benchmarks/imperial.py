@@ -29,5 +29,5 @@ districts = {
 header("jaxmal allocate", "whole process, s", "peak GB")
 with tempfile.TemporaryDirectory() as scratch:
     pd.DataFrame(districts).to_csv(f"{scratch}/districts.csv", index=False)
-    words = ["allocate", "--districts", "districts.csv", "--budget", "15e6"]
+    words = ["allocate", "imperial", "--districts", "districts.csv", "--budget", "15e6"]
     row("40 districts, with nothing cached", *command(*words, cwd=scratch))

@@ -82,7 +82,8 @@ def _too_late(model: Model, varied: Mapping[str, float], last: float) -> str:
             ending = [each.path for each in settings_of(model) if model.get(each.path) == last]
             settings = " and ".join(dict.fromkeys([*ending, "end"]))
             return (
-                f"{path} first acts in {first:g}, but this result ends in {last:g}, so it has no "
+                f"{path} first acts in {model._clock.text(first)}, but this result ends in "
+                f"{model._clock.text(last)}, so it has no "
                 f"effect on it. Move {settings} to after that."
             )
     return ""
@@ -112,6 +113,7 @@ def _rewrites_the_fit(model: Model, varied: Mapping[str, float]) -> str:
         return ""
     return (
         f"This changes {', '.join(early)}, which acted before the fitted data end in "
-        f"{fitted.until:g}. So it asks about another past, which the fit no longer matches. For a "
+        f"{model._clock.text(fitted.until)}. So it asks about another past, "
+        "which the fit no longer matches. For a "
         "future intervention, give it its date before you fit, and state past ones apart from it."
     )

@@ -1,21 +1,28 @@
 """What every labelled result carries."""
 
-from collections.abc import Collection
-from typing import Any
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from jaxmal.analysis.wording import names_of
+from jaxmal.analysis.wording import names_of, values_as_json
 from jaxmal.core.derived import abilities_of, declared_outcome, outcome_period
 from jaxmal.core.model import Model
 from jaxmal.core.scenario_text import to_toml
 from jaxmal.dates import YEARS, Clock
-from jaxmal.errors import InputError, warn
+from jaxmal.errors import InputError, noted_warnings, noting_warnings, warn
 from jaxmal.tracing.outline import outline
 from jaxmal.version import __version__
 
 RESULT_FORMAT = 1
+_WITH_REPORTS = ("allocation", "projection", "forecast", "estimates")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+#: By name: the dimensions, the values and the attributes, as a dataset is made from them.
+Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray, dict[str, str]]]
 
 
 def _caveat(model: Model, kind: str) -> str:
@@ -38,7 +45,17 @@ def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
         "names": names_of(model),
         **({} if clock == YEARS else {"time_unit": clock.unit, "origin": clock.origin}),
         **({"caveat": caveat} if (caveat := _caveat(model, kind)) else {}),
+        **({"values": values_as_json(model)} if kind in _WITH_REPORTS else {}),
         **more,
+    }
+
+
+def further_table(name: str, rows: pd.DataFrame) -> Variables:
+    """Give the variables of a table with any number of rows, which `to_table` gives back by `name`."""
+    return {
+        f"{name}.{column}": (f"{name}_row", values.to_numpy(), {"table": name})
+        for column, values in rows.items()
+        if len(rows)
     }
 
 
@@ -79,6 +96,20 @@ def as_dataset(result: Any) -> xr.Dataset:
             f"This {type(result).__name__} is not a jaxmal result. Pass the whole dataset."
         )
     return dataset
+
+
+def with_its_warnings(tool: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Have a tool keep the warnings that it gave in its result's ``warnings``, a line each."""
+
+    @functools.wraps(tool)
+    def noting(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with noting_warnings():
+            result = tool(*arguments, **options)
+            for one in result if isinstance(result, list) else [result]:
+                as_dataset(one).attrs["warnings"] = "\n".join(noted_warnings())
+        return result
+
+    return noting
 
 
 def outcome_attributes(model: Model, name: str) -> dict[str, Any]:

@@ -6,8 +6,12 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from jaxmal.core.declarations import Parameter, declarations
+import numpy as np
+
+from jaxmal.core.declarations import Parameter, declarations, parameters_of
 from jaxmal.core.model import Model
+from jaxmal.core.paths import numbers_of
+from jaxmal.dates import Clock
 
 _SPELT = {word.lower(): word for word in ("MDA", "RCD", "SMC", "EIR", "PCR", "PBO", "DALYs")}
 #: Paths that say little when their parts are read out.
@@ -44,6 +48,29 @@ def names_of(model: Model) -> str:
     names = {each.path: _parameter_words(each) for each in declared if isinstance(each, Parameter)}
     names |= {name: plain(name) for name in model._outcomes()}
     return json.dumps({**names, "": model.patches})
+
+
+def _value_text(leaf: object) -> str:
+    values = np.unique(numbers_of(leaf))
+    if len(values) == 1:
+        return f"{values[0]:,.0f}" if abs(values[0]) >= 1e4 else f"{values[0]:.6g}"
+    return f"{np.size(numbers_of(leaf))} values, from {amount(values[0])} to {amount(values[-1])}"
+
+
+def values_as_json(model: Model) -> str:
+    """List each parameter that has a value, with its unit, meaning and source, for a report."""
+    rows = [
+        {
+            "parameter": parameter.path,
+            "value": _value_text(leaf),
+            "unit": parameter.unit,
+            "meaning": parameter.doc,
+            "source_of_the_default": parameter.source,
+        }
+        for parameter in parameters_of(model)
+        if (leaf := getattr(model, parameter.name)) is not None
+    ]
+    return json.dumps(rows)
 
 
 _parsed = functools.lru_cache(8)(json.loads)
@@ -83,7 +110,8 @@ def subject(result: Any) -> str:
 def moment(result: Any, row: int) -> str:
     """One of a run's times."""
     unit = result.attrs.get("time_unit", "year")
-    return f"{unit} " * (unit != "year") + f"{result['time'].values[row].round(2):g}"
+    text = Clock(unit).text(result["time"].values[row])
+    return text if unit == "year" else f"{unit} {text}"
 
 
 def period(result: Any) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmal.core.editing import with_point
 from jaxmal.core.model import Model
+from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import integrator_of
 from jaxmal.engine.methods import Method
@@ -65,6 +67,38 @@ class Sharing:
     history: Int[np.ndarray, " points"]
 
 
+class Branching(NamedTuple):
+    """The caller's word that points which agree in their first `columns` are the same until `time`."""
+
+    time: float
+    columns: int
+
+
+def _histories(values: Values) -> Int[np.ndarray, " points"]:
+    """Number the distinct rows."""
+    history = np.zeros(len(values), dtype=np.int64)
+    for column in values.T:
+        codes, distinct = pd.factorize(column)
+        history = pd.factorize(history * len(distinct) + codes)[0]
+    return history
+
+
+def _intervals_until(readout: Readout, method: Method, model: Model, time: Array) -> Array:
+    return integrator_of(model, readout, method).mesh.intervals_before(time)
+
+
+def given_sharing(
+    model: Model, values: Values, readout: Readout, method: Method, branching: Branching
+) -> Sharing | None:
+    """Share what `branching` allows. No point may move a switch that comes before its time."""
+    history = _histories(values[:, : branching.columns])
+    if history.max() + 1 == len(values):
+        return None
+    count = compiled(Partial(_intervals_until, (readout, method)), model)
+    # Just short of it, since a switch at that very time belongs to the branches.
+    return Sharing(int(count(np.array(branching.time - 10 * SAME_TIME))), history)
+
+
 def find_sharing(
     model: Model, paths: tuple[str, ...], values: Values, readout: Readout, method: Method
 ) -> Sharing | None:
@@ -74,10 +108,7 @@ def find_sharing(
     onsets, (total,) = np.split(shared_intervals(model, paths, values, readout, method), [-1])
     best, least = None, 0.8 * len(values) * total
     for shared in np.unique(onsets[onsets > 0]):
-        history = np.zeros(len(values), dtype=np.int64)
-        for column in values.T[onsets < shared]:
-            codes, distinct = pd.factorize(column)
-            history = pd.factorize(history * len(distinct) + codes)[0]
+        history = _histories(values[:, onsets < shared])
         work = (history.max() + 1) * shared + len(values) * (total - shared)
         if work < least:
             best, least = Sharing(int(shared), history), work

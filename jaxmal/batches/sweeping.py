@@ -24,7 +24,7 @@ from jaxmal.batches.retries import (
     chunks,
     retrying,
 )
-from jaxmal.batches.sharing import Sharing, find_sharing
+from jaxmal.batches.sharing import Branching, Sharing, find_sharing, given_sharing
 from jaxmal.batches.workers import Workers, chunk_width, padded
 from jaxmal.core.dependence import depends
 from jaxmal.core.derived import pruned, state_size
@@ -185,13 +185,21 @@ def solve_batch(
     readout: Readout,
     execution: Execution = USUAL,
     report: Report | None = None,
+    branching: Branching | None = None,
 ) -> Readings:
-    """The readings and status of each point. One that is not OK holds NaN."""
+    """Give the readings and status of each point. One that is not OK holds NaN.
+
+    What points have in common is found from the model, unless `branching` says it.
+    """
 
     def tasks(model: Model, method: Method, width: int, left: Columns, workers: Workers) -> Any:
         work = execution.repeats * len(left) * state_size(model) * method.steps_in_a_run(model)
         shares = execution.share and (not method.known_lengths or work >= _WORTH_A_SECOND_KERNEL)
-        sharing = find_sharing(model, paths, left, readout, method) if shares else None
+        sharing = None
+        if shares and branching:
+            sharing = given_sharing(model, left, readout, method, branching)
+        elif shares:
+            sharing = find_sharing(model, paths, left, readout, method)
         attempt = _Attempt(model, paths, readout, method, width, len(left), execution.repeats)
         return attempt.tasks(left, sharing, workers)
 

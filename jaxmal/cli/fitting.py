@@ -11,6 +11,7 @@ from jaxmal.cli import data as d
 from jaxmal.cli import options as o
 from jaxmal.cli import questions as q
 from jaxmal.cli import user_code
+from jaxmal.cli.reporting import Handout, Report
 from jaxmal.errors import InputError
 
 if TYPE_CHECKING:
@@ -149,6 +150,7 @@ def fit(
     probability: Annotated[
         float, typer.Option(metavar="P", help="How sure the threshold has to be.")
     ] = 0.9,
+    report: Report = False,
     seed: o.Seed = 0,
     sets: o.Sets = None,
     model_file: o.ModelFile = None,
@@ -231,6 +233,7 @@ def fit(
     finally:
         # The fit is kept even if what follows it fails or is stopped.
         files |= {name: writer for result in further for name, writer in files_of(result).items()}
+        files |= Handout.of(report).files(fitted.result, *further[profile:])
         written = folder.write(fitted.result, files)
     for result in further:
         o.print_table(result)

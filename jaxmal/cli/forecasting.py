@@ -9,6 +9,7 @@ import jaxmal as jm
 from jaxmal.cli import data as d
 from jaxmal.cli import fitting as f
 from jaxmal.cli import options as o
+from jaxmal.cli.reporting import Handout, MapFile, Report
 
 
 @d.reads_cases
@@ -29,6 +30,8 @@ def forecast(
         list[str] | None, typer.Option(metavar="PLACE", help="Keep this place. Repeatable.")
     ] = None,
     population: f.Population = None,
+    report: Report = False,
+    map_file: MapFile = None,
     seed: o.Seed = 0,
     sets: o.Sets = None,
     model_file: o.ModelFile = None,
@@ -36,7 +39,8 @@ def forecast(
 ) -> None:
     """Fit a transmission model to each place, and forecast its cases."""
     model = o.load_model(scenario, sets, model_file, moves_nothing=True)
-    folder = o.output_folder(out, "forecast", data)
+    folder = o.output_folder(out, "forecast", data, map_file)
+    handout = Handout.of(report, map_file)
     cases = d.read(data, context, population=population or True, tested=False)
     result = jm.forecast(
         model,
@@ -64,4 +68,4 @@ def forecast(
             f"average, and the same period of last year by {means['error_of_last_year']:,.1f}. The 95% "
             f"interval held {means['within_95']:.0%}."
         )
-    o.finish(result, folder.write(result))
+    o.finish(result, folder.write(result, handout.files(result)))

@@ -4,6 +4,7 @@ import atexit
 import functools
 import gc
 import logging
+import shlex
 import sys
 import warnings
 from typing import Annotated, Any
@@ -22,11 +23,12 @@ from jaxmal.cli import (
     machine,
     projecting,
     questions,
+    reporting,
     runs,
     sweeping,
     user_code,
 )
-from jaxmal.errors import InputError, ResultWarning, SolveError
+from jaxmal.errors import InputError, ResultWarning, SolveError, noting_warnings
 from jaxmal.io.inputs import noting_inputs
 from jaxmal.version import __version__
 
@@ -117,7 +119,10 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for bad input, and with 1 for a run that failed in whole or in part."""
     if arguments is None:
         _save_time()
-    with warnings.catch_warnings(), cache.by_name(), noting_inputs():
+    reporting.COMMAND.set(
+        shlex.join(["jaxmal", *(sys.argv[1:] if arguments is None else arguments)])
+    )
+    with warnings.catch_warnings(), cache.by_name(), noting_inputs(), noting_warnings():
         warnings.simplefilter("always", ResultWarning)
         warnings.showwarning = _show_warning
         try:

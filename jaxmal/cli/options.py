@@ -45,6 +45,9 @@ PointsFile = Annotated[
     Path | None,
     typer.Option("--points", metavar="FILE", help="A table with a column a path, a row a point."),
 ]
+Counts = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Counts of cases, by period and district.")
+]
 READING = "Reading the file"
 _reading = functools.partial(typer.Option, rich_help_panel=READING)
 Decimal = Annotated[str | None, _reading(metavar="MARK", help="The decimal mark, '.' or ','.")]
@@ -164,9 +167,14 @@ def warn_if_overridden(sets: list[str] | None, moved: Iterable[str]) -> None:
             )
 
 
-def print_rows(rows: "pd.DataFrame") -> None:
+def print_rows(rows: "pd.DataFrame", is_for_managers: bool = False) -> None:
+    """Show a short table, with no exponents in large numbers. Managers get dollars and percentages."""
+    from jaxmal.report.columns import column_of, plain_number
+
     if 0 < len(rows) <= MOST_ROWS:
-        typer.echo(rows.to_string(index=False, na_rep="", float_format="{:.6g}".format))
+        formatters = {name: column_of(name).text for name in rows} if is_for_managers else None
+        options = {"float_format": plain_number, "formatters": formatters}
+        typer.echo(rows.to_string(index=False, na_rep="", **options))
 
 
 def print_table(result: "xr.Dataset") -> None:
@@ -197,7 +205,7 @@ def output_folder(out: Path, kind: str, *unread: Path | None) -> "OutputFolder":
 
 def finish(result: "xr.Dataset", written: list[Path], *further: "xr.Dataset") -> None:
     """Answer in words, say what was written, and exit with 1 if some points failed."""
-    from jaxmal.cli.answers import answer
+    from jaxmal.report.answers import answer
 
     typer.echo(" ".join(map(answer, (result, *further))))
     if caveat := result.attrs.get("caveat"):

@@ -8,6 +8,7 @@ import typer
 import jaxmal as jm
 from jaxmal.cli import data as d
 from jaxmal.cli import options as o
+from jaxmal.cli.reporting import Handout, MapFile, Report
 
 
 @d.reads_cases
@@ -23,13 +24,13 @@ def project(
     ],
     until: Annotated[str, typer.Option(metavar="DATE", help="When the projection ends.")],
     scenario: o.Scenario = "programme",
-    data: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Counts of cases, by period and district.")
-    ] = None,
+    data: o.Counts = None,
     baseline: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The campaigns to compare with; by default no more."),
     ] = None,
+    report: Report = False,
+    map_file: MapFile = None,
     seed: o.Seed = 0,
     sets: o.Sets = None,
     model_file: o.ModelFile = None,
@@ -37,7 +38,8 @@ def project(
 ) -> None:
     """Project what each district's nets, spraying, drugs and vaccines will change."""
     model = o.load_model(scenario, sets, model_file)
-    folder = o.output_folder(out, "projection", districts, campaigns, data, baseline)
+    folder = o.output_folder(out, "projection", districts, campaigns, data, baseline, map_file)
+    handout = Handout.of(report, map_file)
     result = jm.project(
         model,
         districts,
@@ -55,4 +57,4 @@ def project(
         typer.echo("Clinical cases averted, reported or not, with a 90% interval:")
         averted = jm.to_table(result, "averted").query("averted == 'clinical cases'")
         o.print_rows(averted.drop(columns="averted").round())
-    o.finish(result, folder.write(result))
+    o.finish(result, folder.write(result, handout.files(result)))

@@ -22,6 +22,7 @@ from jaxmal.core.flows import Arrays, Flow, Lag, Named, add_up, align
 from jaxmal.core.outcomes import Outcome, Run
 from jaxmal.core.schedules import SAME_TIME, Schedule
 from jaxmal.core.values import labelled_array, listed
+from jaxmal.dates import month_name
 from jaxmal.errors import InputError
 
 M = TypeVar("M", bound=Equations)
@@ -187,8 +188,13 @@ def declared_outcome(model: Equations, name: str) -> Outcome:
 
 def outcome_period(model: Equations, name: str) -> str:
     times, unit = declared_outcome(model, name).times(), model._clock.unit
-    # With a decimal point, so that 2019.0 to 2020.0 is not read as two years.
-    said = [str(round(float(t), 2)) if unit == "year" else f"{unit} {t:g}" for t in times]
+    if unit != "year":
+        said = [f"{unit} {t:g}" for t in times]
+    elif any(t > 1000 and t % 1 for t in times):
+        said = [month_name(t) if t % 1 == 0 else model._clock.text(t) for t in times]
+    else:
+        # With a decimal point, so that 2019.0 to 2020.0 is not read as two years.
+        said = [str(round(float(t), 2)) for t in times]
     return f"{said[0]} to {said[-1]}" if len(said) > 1 else "".join(f"at {t}" for t in said)
 
 

@@ -68,13 +68,14 @@ def assumptions(model: Model) -> str:
 
     places = [f" in {patch}" for patch in model.patches] or [""]
     people = [f"{n:,.0f}{at}" for n, at in zip(people_by_patch(model), places, strict=True)]
-    when = {"year": "in", "week": "in week", "day": "on day"}[model._clock.unit]
-    said = f"The scenario starts {when} {model.start:g}. Its people: {some(people)}."
+    clock = model._clock
+    when = {"year": "in", "week": "in week", "day": "on day"}[clock.unit]
+    said = f"The scenario starts {when} {clock.text(model.start)}. Its people: {some(people)}."
     fitted = model._study.fitted
     assert fitted is not None
     times = {path: np.unique(numbers_of(model.get(path))) for path in fitted.dates}
     dates = [
-        f"{path} = " + some([f"{x:g}" for x in each[each < fitted.until]])
+        f"{path} = " + some([clock.text(time) for time in each[each < fitted.until]])
         for path, each in times.items()
         if each.max() > model.start
     ]

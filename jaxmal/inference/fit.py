@@ -7,6 +7,7 @@ import optax
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from jaxmal.analysis.labels import with_its_warnings
 from jaxmal.core.model import Model
 from jaxmal.errors import InputError, warn
 from jaxmal.inference.conclusion import Findings
@@ -55,6 +56,7 @@ def _fits(batch: list[Posed], starts: Starts, settings: Settings, seed: int) -> 
         ]
 
 
+@with_its_warnings
 def fit(
     model: Model,
     data: pd.DataFrame | Sequence[pd.DataFrame],

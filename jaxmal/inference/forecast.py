@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.labels import provenance, with_its_warnings
 from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
@@ -113,6 +113,7 @@ def _backtest(
     return {"periods": used.sum(1), **means}
 
 
+@with_its_warnings
 def forecast(
     model: Model,
     data: pd.DataFrame,

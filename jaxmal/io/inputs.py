@@ -22,6 +22,10 @@ def note_input(path: Path) -> None:
         inputs.append(path.expanduser().absolute())
 
 
+def inputs_read() -> list[Path]:
+    return list(dict.fromkeys(_INPUTS.get() or ()))
+
+
 def is_input(path: Path) -> bool:
     """By any name, so also through a link."""
     inputs = _INPUTS.get() or []

@@ -12,8 +12,9 @@ from jaxmal.io.tables.decoding import decode
 OPTIONS_FILE = "options.toml"
 
 
-def usual_options() -> str:
-    return resources.files("jaxmal.io").joinpath(OPTIONS_FILE).read_text("utf-8")
+def usual_options(for_programme: bool = False) -> str:
+    name = "programme_options.toml" if for_programme else OPTIONS_FILE
+    return resources.files("jaxmal.io").joinpath(name).read_text("utf-8")
 
 
 def _holds(file: Path, text: str) -> bool:
@@ -28,7 +29,8 @@ def sparing_edited_options(files: dict[str, Writer], file: Path, used: str) -> d
 
     If it holds other options than those `used`, they go to a file of another name.
     """
-    if not file.exists() or (_holds(file, usual_options()) and not is_input(file)):
+    is_usual = any(_holds(file, usual_options(for_programme)) for for_programme in (False, True))
+    if not file.exists() or (is_usual and not is_input(file)):
         return files
     others = {name: writer for name, writer in files.items() if name != file.name}
     if _holds(file, used):

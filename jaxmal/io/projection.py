@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
+from jaxmal.analysis.labels import with_its_warnings
 from jaxmal.core.model import Model
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError
@@ -14,11 +15,36 @@ from jaxmal.io.campaigns import read_campaigns
 from jaxmal.io.cases.reader import read_cases
 from jaxmal.io.cases.vocabulary import is_total
 from jaxmal.io.districts import read_districts
+from jaxmal.planning.evidence import RANGES
 from jaxmal.planning.project import projection
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
+def districts_from(
+    source: Source, model: Model, has_dated_surveys: bool, **reading: str | None
+) -> pd.DataFrame:
+    if not isinstance(source, pd.DataFrame):
+        source = read_districts(
+            source, model, RANGES, has_dated_surveys=has_dated_surveys, **reading
+        )
+    for name in source.get("district", source.index):
+        if is_total(str(name)):
+            raise InputError(f"'{name}' looks like a total, and would count twice. Delete its row.")
+    return source
+
+
+def campaigns_from(source: Source | None, **reading: str | None) -> pd.DataFrame:
+    if source is None:
+        return pd.DataFrame()
+    return source if isinstance(source, pd.DataFrame) else read_campaigns(source, **reading)
+
+
+def counts_from(source: Source | None) -> pd.DataFrame | None:
+    return source if isinstance(source, pd.DataFrame | None) else read_cases(source, tested=False)
+
+
+@with_its_warnings
 def project(
     model: Model,
     districts: Source,
@@ -52,15 +78,7 @@ def project(
         NaN, and is named in a warning. `to_table` also gives ``"baseline"``, ``"averted"``,
         ``"total"``, ``"fit"``, and for campaigns within the counts, ``"past"``.
     """
-    if not isinstance(districts, pd.DataFrame):
-        districts = read_districts(districts, prepare(model), has_dated_surveys=True, **reading)
-    for name in districts.get("district", districts.index):
-        if is_total(str(name)):
-            raise InputError(f"'{name}' looks like a total, and would count twice. Delete its row.")
-    plan, instead = (
-        source if isinstance(source, pd.DataFrame) else read_campaigns(source, **reading)
-        for source in (campaigns, pd.DataFrame() if baseline is None else baseline)
-    )
-    if not isinstance(data, pd.DataFrame | None):
-        data = read_cases(data, tested=False)
-    return projection(model, districts, plan, until, data, instead, seed, progress)
+    table = districts_from(districts, prepare(model), True, **reading)
+    plan = campaigns_from(campaigns, **reading)
+    instead = campaigns_from(baseline, **reading)
+    return projection(model, table, plan, until, counts_from(data), instead, seed, progress)

@@ -1,10 +1,10 @@
-"""Results as tables, and as CSV, NetCDF and PNG files."""
+"""Results as CSV, NetCDF and PNG files."""
 
 import functools
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import xarray as xr
 
 from jaxmal.analysis.labels import RESULT_FORMAT, as_dataset
 from jaxmal.analysis.summaries import bands, has_many_runs
+from jaxmal.analysis.tables import parts_of, row_blocks
 from jaxmal.batches.names import from_stored_names, to_stored_names
 from jaxmal.batches.store import LARGE, open_store
 from jaxmal.core.values import listed
@@ -28,58 +29,6 @@ FORMATS = ("csv", "nc", "png", "toml")
 #: Results whose scenario is itself the answer, or whose options are there to be edited.
 _WITH_TOML = ("plan", "estimates", "allocation")
 _ROWS_A_BLOCK = 65_536
-
-
-def _blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
-    """Rows over every dimension of the result, the last one fastest."""
-    widest = sorted(result.data_vars.values(), key=lambda variable: -variable.ndim)
-    dimensions = list(dict.fromkeys(dim for variable in widest for dim in variable.dims))
-    shape = [result.sizes[dim] for dim in dimensions]
-    if math.prod(shape) > LARGE:
-        # A slab at a time, since the result may be on disk.
-        dim = next(dim for dim in dimensions if result.sizes[dim] > 1)
-        step = max(LARGE // 5 * result.sizes[dim] // math.prod(shape), 1)
-        for first in range(0, result.sizes[dim], step):
-            yield from _blocks(result.isel({dim: slice(first, first + step)}), size)
-        return
-    labels = [name for name in result.coords if name not in dimensions]
-    names = [*(dim for dim in dimensions if dim in result.coords), *labels, *result.data_vars]
-    leading = [name for name in result.attrs.get("first_columns", "").split() if name in names]
-    names = list(dict.fromkeys([*leading, *names]))
-    arrays = {name: np.asarray(result[name].values) for name in names}
-    for top in range(0, math.prod(shape), size):
-        rows = np.arange(top, min(top + size, math.prod(shape)))
-        at = dict(zip(dimensions, np.unravel_index(rows, shape or [1]), strict=False))
-        columns = {
-            name: np.broadcast_to(array[tuple(at[dim] for dim in result[name].dims)], len(rows))
-            for name, array in arrays.items()
-        }
-        block = pd.DataFrame({k: pd.Series(v, dtype=v.dtype) for k, v in columns.items()})
-        if result.attrs.get("kind") == "trajectory" and "time" in block and "patch" not in block:
-            block.insert(1, "patch", "all")
-        yield block
-
-
-def _parts(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
-    """The main table under None, and those that variables ask for with the attribute ``table``."""
-    groups: dict[str | None, list[Any]] = {}
-    for name, variable in result.data_vars.items():
-        groups.setdefault(variable.attrs.get("table"), []).append(name)
-    # Tables whose columns have the same names hold them as TABLE.NAME.
-    return {
-        table: result[names].rename({name: name.removeprefix(f"{table}.") for name in names})
-        for table, names in groups.items()
-    }
-
-
-def to_table(result: Any, part: str | None = None) -> pd.DataFrame:
-    """A result as the flat table of its main CSV file, or of the further file named `part`."""
-    parts = _parts(as_dataset(result))
-    if part not in parts:
-        raise InputError(
-            f"This result has no table '{part}'. {suggest(str(part), filter(None, parts))}"
-        )
-    return pd.concat(_blocks(parts[part], 2**62)).infer_objects()
 
 
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
@@ -100,7 +49,7 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
 
 def _write_table(table: xr.Dataset, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as stream:
-        write_csv(_blocks(table, _ROWS_A_BLOCK), stream)
+        write_csv(row_blocks(table, _ROWS_A_BLOCK), stream)
 
 
 def _write_figure(result: xr.Dataset, view: str | None, path: Path) -> None:
@@ -184,7 +133,7 @@ def files_of(
         formats = ("nc", "png") if is_large else usual_formats(kind)
     files: dict[str, Writer] = {}
     if "csv" in formats:
-        tables = _parts(result)
+        tables = parts_of(result)
         if has_many_runs(result):
             tables["bands"] = bands(result)
         for part, table in tables.items():
@@ -223,6 +172,11 @@ def save(
     if result.attrs["kind"] == "allocation":
         for options in [file for file in files if file.endswith(OPTIONS_FILE)]:
             files = sparing_edited_options(files, folder / options, result.attrs["options"])
+    return write_files(files, folder)
+
+
+def write_files(files: dict[str, Writer], folder: Path) -> list[Path]:
+    """Replace earlier files only once all the new ones are complete."""
     with staged(folder) as stage:
         for file, writer in files.items():
             stage.write(file, writer)

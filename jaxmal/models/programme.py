@@ -328,7 +328,22 @@ class Programme(ProgrammeValues):
 
     def units(self) -> dict[str, str]:
         own = dict.fromkeys(_MOSQUITOES, "against the start")
-        return own | {"positive_fevers": "fevers with a positive test"} | super().units()
+        counters = {
+            "positive_fevers": "fevers with a positive test",
+            "vaccines": "doses of vaccine",
+        }
+        return own | counters | super().units()
+
+    def _vaccine_doses(self, t: Scalar) -> Scalar:
+        """A course and its booster are counted at the first dose."""
+        if self.vaccine_coverage is None:
+            return jnp.zeros(())
+        dates = self._dates("vaccine")
+        ends = jnp.where(is_later(dates), dates[None], t).min(1)
+        covered_years = (self.vaccine_coverage * jnp.maximum(jnp.minimum(ends, t) - dates, 0)).sum()
+        yearly_deaths = DAYS * self.death_rate
+        infants = self.population * yearly_deaths * jnp.exp(-yearly_deaths * products.FIRST_DOSE)
+        return infants * covered_years * (3 + self.booster)
 
     def _handed_out(self, t: Scalar) -> Arrays:
         def people(measure: str) -> Scalar:
@@ -340,6 +355,7 @@ class Programme(ProgrammeValues):
             "nets": people("nets") / self.people_per_net,
             "sprayed": people("spraying"),
             "doses": children * people("smc"),
+            "vaccines": self._vaccine_doses(t),
         }
 
     def _interventions(self) -> list[Intervention]:
@@ -379,5 +395,6 @@ class Programme(ProgrammeValues):
             "nets.coverage": "nets",
             "spraying.coverage": "sprayed",
             "smc.coverage": "doses",
+            "vaccine.coverage": "vaccines",
         }
         return Campaign("nets.coverage", "nets.date", self.population, "cases", counters)

@@ -32,7 +32,7 @@ def _measure(cell: str) -> str:
     return measure
 
 
-def _product(cell: str, measure: str) -> str:
+def product_named(cell: str, measure: str) -> str:
     known = {_letters(name): name for name in PRODUCTS[measure]}
     if not cell and len(known) <= 1:
         return next(iter(known.values()), "")
@@ -81,7 +81,7 @@ def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.Da
         try:
             date = calendar_time(row["date"], "the date")
             measure = _measure(_text(row["measure"]))
-            product = _product(_text(row.get("product")), measure)
+            product = product_named(_text(row.get("product")), measure)
             coverage = _coverage(row["coverage"])
             for district in _districts(_text(row.get("district")), by_key):
                 if (key := (district, date, measure)) in first_rows:

@@ -58,11 +58,12 @@ _LOST = 10.0
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
-    """What all districts share. `room` is as in `with_rounds`."""
+    """What all districts share. `room` is as in `with_rounds`, and `planned` are further measures to come."""
 
     model: Programme
     timeline: Timeline
     room: Mapping[str, int]
+    planned: tuple[str, ...] = ()
 
     def model_of(self, district: Evidence, rounds: pd.DataFrame) -> Programme:
         model = self.model.set(district.values)
@@ -86,9 +87,9 @@ def _log_normal(name: str, role: u.Role, median: float, deviation: float) -> u.U
     return u.Unknown(name, role, scale, median).near_its_start(deviation)
 
 
-def _unknowns(setup: Setup, model: Programme, has_counts: bool) -> u.Unknowns:
+def _unknowns(setup: Setup, model: Programme, district: Evidence) -> u.Unknowns:
     each = [u.of_model(model, ["eir"])[0].near_its_start(_EIR_SD)]
-    in_play = {*setup.room, *["counts"] * (not setup.timeline.periods.empty)}
+    in_play = {*setup.room, *setup.planned, *["counts"] * (not setup.timeline.periods.empty)}
     for factor, measures in FACTORS.items():
         (unknown,) = u.of_model(model, [f"field.{factor}"])
         deviation = float(np.hypot(*factor_deviations(model, factor)))
@@ -96,7 +97,11 @@ def _unknowns(setup: Setup, model: Programme, has_counts: bool) -> u.Unknowns:
         # A share of 1 asks for the mechanics as they are.
         if is_used and deviation and unknown.given < unknown.scale.upper:
             each.append(unknown.near_its_start(deviation))
-    if has_counts:
+    if district.resistance_range:
+        # A prior needs some width, and has to lie inside the range.
+        low, high = np.clip(district.resistance_range, 0.01, 0.99) + np.array([-0.005, 0.005])
+        each.append(u.of_model(model, ["resistance"])[0].with_prior((low, high)))
+    if not district.counts.empty:
         # Reporting may pass 1, so that counts which are too many show as that and not as a failure.
         each.append(_log_normal(u.REPORTING, u.Role.REPORTING, *_REPORTING))
         each.append(_log_normal("dispersion", u.Role.NOISE, *_DISPERSION))
@@ -131,7 +136,7 @@ def posterior_of(setup: Setup, district: Evidence, rounds: pd.DataFrame) -> Post
     of_counts = Group(Poisson(), others)
     if has_counts:
         of_counts = Group(NegativeBinomial(), others, noise={"dispersion": _DISPERSION[0]})
-    unknowns, effects = _unknowns(setup, model, has_counts), _effects(timeline, model)
+    unknowns, effects = _unknowns(setup, model, district), _effects(timeline, model)
     likelihood = Likelihood((of_counts, Group(Binomial(), surveys)))
     problem = Problem(model, unknowns, effects, *timeline.readout(model), likelihood)
     prior = Prior.of(unknowns, effects).for_draws(problem.start)

@@ -11,10 +11,12 @@ from jaxmal.core.paths import find_declared
 from jaxmal.dates import YEARS
 from jaxmal.errors import InputError, suggest, warn
 from jaxmal.inference.rows import tidy
+from jaxmal.inference.unknowns import Z95
 from jaxmal.names import name_key, some
 from jaxmal.planning.campaigns import calendar_time
 
 SURVEY_COLUMNS = ("prevalence", "tested", "survey_date")
+RANGES = ("prevalence_low", "prevalence_high", "resistance_low", "resistance_high")
 #: Assumed: what a survey is worth if it does not say how many it tested.
 USUAL_TESTED = 200
 #: Earlier counts say little of today, and each year of them costs time.
@@ -27,11 +29,13 @@ class Evidence:
     """Attributes:
     values: By path, the parameters that are the district's own.
     rows: ``start``, ``end``, ``count`` and ``tested``, which a count of cases lacks.
+    resistance_range: Its 95% interval, if the table gives any district one.
     """
 
     name: str
     values: dict[str, float]
     rows: pd.DataFrame
+    resistance_range: tuple[float, float] | None = None
 
     @property
     def counts(self) -> pd.DataFrame:
@@ -50,23 +54,51 @@ class Evidence:
         return dataclasses.replace(self, rows=self.rows[self.rows["end"] <= time])
 
 
-def _names(table: pd.DataFrame) -> list[str]:
+def district_names(table: pd.DataFrame) -> list[str]:
     names = [" ".join(str(name).split()) for name in table.get("district", table.index)]
     seen = set()
     for name in names:
-        if not name or name_key(name) in seen:
-            raise InputError(f"The district name '{name}' is blank or repeated. Rename it.")
+        if not name:
+            raise InputError("A district has no name. Give it one.")
+        if name_key(name) in seen:
+            raise InputError(f"'{name}' has two rows. Give each district one, or rename it.")
         seen.add(name_key(name))
     if not names:
         raise InputError("The table of districts has no rows.")
     return names
 
 
-def _survey(name: str, row: pd.Series) -> list[tuple[float, ...]]:
+def _range(name: str, row: pd.Series, column: str, middle: float) -> tuple[float, float] | None:
+    """Read ``COLUMN_low`` and ``COLUMN_high``. An end that is missing mirrors the other."""
+    low, high = (row.get(f"{column}_{end}", np.nan) for end in ("low", "high"))
+    for end, is_wrong in (("low", low > middle or low < 0), ("high", high < middle or high > 1)):
+        if is_wrong:
+            raise InputError(
+                f"{name}: {column}_{end} is on the wrong side of its {column}, or of 0 to 1."
+            )
+    if pd.isna(low) and pd.isna(high):
+        return None
+    low = max(2 * middle - high, 0) if pd.isna(low) else low
+    return low, min(2 * middle - low, 1) if pd.isna(high) else high
+
+
+def _tested(name: str, row: pd.Series) -> float:
+    """Give the size of a survey, or that which its range or else a usual survey is worth."""
+    ends = _range(name, row, "prevalence", row["prevalence"])
+    if pd.notna(row.get("tested")) or ends is None:
+        return USUAL_TESTED if pd.isna(row.get("tested")) else row["tested"]
+    middle = np.mean(ends)
+    standard_error = max(ends[1] - ends[0], 0.01) / (2 * Z95)
+    return max(float(middle * (1 - middle)) / standard_error**2, 1)
+
+
+def _survey(name: str, row: pd.Series, may_be_undated: bool) -> list[tuple[float, ...]]:
     if pd.isna(prevalence := row.get("prevalence")):
         return []
-    time = calendar_time(row.get("survey_date"), f"The survey_date of {name}")
-    tested = USUAL_TESTED if pd.isna(row.get("tested")) else row["tested"]
+    time = np.nan
+    if "survey_date" in row or not may_be_undated:
+        time = calendar_time(row.get("survey_date"), f"The survey_date of {name}")
+    tested = _tested(name, row) if 0 <= prevalence <= 1 else USUAL_TESTED
     if not (0 <= prevalence <= 1 and 0 < tested < np.inf):
         raise InputError(
             f"{name} has a prevalence of {prevalence:g} among {tested:g} tested. Give a share from "
@@ -89,21 +121,34 @@ def _rows_by_district(model: Model, data: pd.DataFrame, names: list[str]) -> pd.
     return rows[rows["end"] > rows["end"].max() - _MOST_YEARS]
 
 
-def evidence_of(model: Model, table: pd.DataFrame, data: pd.DataFrame | None) -> list[Evidence]:
+def evidence_of(
+    model: Model, table: pd.DataFrame, data: pd.DataFrame | None, may_be_undated: bool = False
+) -> list[Evidence]:
+    """With `may_be_undated`, a table with no ``survey_date`` gives surveys whose times are NaN."""
     if "population" not in table:
         raise InputError(f"The districts need a population. {suggest('population', table.columns)}")
-    names = _names(table)
-    paths = [str(name) for name in table if name not in ("district", *SURVEY_COLUMNS)]
+    names = district_names(table)
+    paths = [str(name) for name in table if name not in ("district", *SURVEY_COLUMNS, *RANGES)]
     for path in paths:
         declared = find_declared(model, path)
         if not isinstance(declared, Parameter) or declared.by or declared.timed:
-            raise InputError(f"{path} cannot be a column of the districts. Remove it.")
+            raise InputError(
+                f"{path} cannot be a column of the districts. List rounds among the campaigns. "
+                "For nets already in use, give existing_nets.coverage."
+            )
     seen = None if data is None else _rows_by_district(model, data, names)
-    found = []
+    has_resistance_ranges = any(column in table for column in RANGES[2:])
+    districts = []
     for name, (_, row) in zip(names, table.iterrows(), strict=True):
-        rows = _survey(name, row)
+        rows = _survey(name, row, may_be_undated)
         if seen is not None:
             rows += seen.loc[seen["district"] == name, _ROW].to_numpy().tolist()
         values = {path: row[path] for path in paths}
-        found.append(Evidence(name, values, pd.DataFrame(rows, columns=_ROW, dtype=float)))
-    return found
+        resistance = values.get("resistance", model.get("resistance"))
+        ends = None
+        if has_resistance_ranges and resistance is not None:
+            ends = _range(name, row, "resistance", resistance) or (resistance, resistance)
+        districts.append(
+            Evidence(name, values, pd.DataFrame(rows, columns=_ROW, dtype=float), ends)
+        )
+    return districts

@@ -1,63 +1,62 @@
-"""How firm each district's choice is, given ranges for its prevalence and resistance.
+"""How firm each district's choice is: the whole plan is chosen again in each of many draws.
 
-Measures do least at the low end of prevalence and the high end of resistance, and most at the other
-two ends. The chosen option and its closest rivals are run at both corners. Then each district is
-drawn between its own corners, apart from the others, and the whole plan is chosen again.
+Only the chosen option, its closest rivals and nothing new are run at the draws.
 """
 
+import dataclasses
+
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
-from scipy import stats
+from jaxtyping import Float, Int
 
-from jaxmal.errors import InputError
-from jaxmal.planning.knapsack import ByOption, Choice, best_choice, marginal_gain
+from jaxmal.planning.appraisal import BURDENS, Drawn, Shortlist
+from jaxmal.planning.knapsack import Choice, Effort
+from jaxmal.planning.purchase import Purchase
 
-RANGES = ("prevalence_low", "prevalence_high", "resistance_low", "resistance_high")
-#: Assumed, where a district has no range: a factor on the odds of prevalence, and a step in resistance.
-ODDS, STEP = 1.3, 0.15
-DRAWS, RIVALS = 50, 2
+_DRAWS, _RIVALS = 50, 2
+_SECONDS_A_DRAW = 2.0
 
 
-def corners(table: pd.DataFrame) -> pd.DataFrame:
-    """The districts at their least favourable corner, and under them at the most."""
-    ends = {}
-    for name in {"prevalence", "resistance"} & set(table):
-        middle = table[name]
-        for end, sign in (("low", -1), ("high", 1)):
-            raised = middle * ODDS**sign
-            usual = raised / (1 - middle + raised) if name == "prevalence" else middle + sign * STEP
-            values = table.get(column := f"{name}_{end}", usual).fillna(usual).clip(0, 1)
-            for district in table.index[sign * (values - middle) < 0][:1]:
-                raise InputError(f"{district}: {column} is on the wrong side of its {name}.")
-            ends[name, (sign > 0) == (name == "prevalence")] = values
-    plain = table.drop(columns=list(RANGES), errors="ignore")
-    return pd.concat(
-        plain.assign(**{name: each for (name, most), each in ends.items() if most == favourable})
-        for favourable in (False, True)
-    )
-
-
-def contenders(
-    costs: ByOption, gains: ByOption, budget: float, choice: Choice
-) -> Bool[np.ndarray, "districts options"]:
-    """The choice, nothing new, and the rivals that gain most beyond what their money would elsewhere."""
-    rows = np.arange(len(choice))
-    surplus = np.nan_to_num(gains - marginal_gain(costs, gains, budget) * costs, nan=-np.inf)
-    surplus[costs > budget] = -np.inf
-    surplus[rows, choice] = np.inf
-    wanted = (np.argsort(np.argsort(-surplus)) <= RIVALS) & (surplus > -np.inf)
-    wanted[:, 0] = True
-    return wanted
+def shortlist_of(purchase: Purchase, choice: Choice) -> Shortlist:
+    """List the choice, the rivals that gain most beyond what their money would elsewhere, and nothing new."""
+    knapsack = purchase.knapsack
+    costs = knapsack.costs
+    gain_of_a_dollar = np.full(len(choice), knapsack.marginal_gain(purchase.budget))
+    if purchase.most_per_daly:
+        gains, dalys = (np.nansum(values, axis=1) for values in (knapsack.gains, purchase.dalys))
+        least_gain = gains / np.maximum(dalys, 1e-9) / purchase.most_per_daly
+        gain_of_a_dollar = np.maximum(gain_of_a_dollar, least_gain)
+    surplus = np.nan_to_num(knapsack.gains - gain_of_a_dollar[:, None] * costs, nan=-np.inf)
+    surplus[(costs > purchase.budget) | ~np.asarray(knapsack.allowed)] = -np.inf
+    surplus[np.arange(len(choice)), choice] = np.inf
+    best = np.argsort(-surplus, kind="stable")[:, : 1 + _RIVALS]
+    best[np.take_along_axis(surplus, best, 1) == -np.inf] = -1
+    return np.column_stack([best, np.zeros_like(choice)])
 
 
 def drawn_choices(
-    costs: ByOption, gains: Float[np.ndarray, "3 districts options"], budget: float
-) -> np.ndarray:
-    """A choice for each draw. `gains` are at the least corner, the estimate and the most."""
-    least, middle, most = gains
-    # A corner that cannot be reached adds no spread.
-    least, most = (np.where(np.isnan(each[:, :1]), middle, each) for each in (least, most))
-    draws = 2 * stats.qmc.LatinHypercube(len(costs), rng=0).random(DRAWS)[..., None] - 1
-    at_draws = middle + abs(draws) * np.where(draws < 0, least - middle, most - middle)
-    return np.array([best_choice(costs, each, budget) for each in at_draws])
+    purchase: Purchase, shortlist: Shortlist, drawn: Drawn, objective: str
+) -> Int[np.ndarray, "draws districts"]:
+    """Choose the plan in each draw. One in which the rules cannot be met is left out."""
+    districts, places = np.nonzero(shortlist >= 0)
+    effort = Effort(purchase.tolerance, _SECONDS_A_DRAW)
+    choices = []
+    for draw in drawn[:_DRAWS]:
+        averted = np.full((*purchase.dalys.shape, len(BURDENS)), np.nan)
+        averted[districts, shortlist[districts, places]] = draw[districts, places]
+        by_burden = dict(zip(BURDENS, np.moveaxis(averted, -1, 0), strict=True))
+        knapsack = dataclasses.replace(purchase.knapsack, gains=by_burden[objective])
+        in_draw = dataclasses.replace(purchase, knapsack=knapsack, dalys=by_burden["dalys"])
+        if solution := in_draw.worthwhile.best(purchase.budget, effort):
+            choices.append(solution.choice)
+    return np.array(choices, dtype=int).reshape(-1, len(shortlist))
+
+
+def firmness_and_runner_up(
+    choices: Int[np.ndarray, "draws districts"], choice: Choice, names: np.ndarray
+) -> tuple[Float[np.ndarray, " districts"], np.ndarray]:
+    """Give the share of draws in which each district keeps its option, and its likeliest other."""
+    districts = np.arange(len(choice))
+    shares = (choices[..., None] == np.arange(len(names))).sum(0) / (len(choices) or np.nan)
+    firmness = shares[districts, choice]
+    shares[districts, choice] = 0
+    return firmness, np.where(shares.max(1) > 0, names[shares.argmax(1)], "").astype(object)

@@ -3,25 +3,62 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from jaxmal.core.paths import flatten_keys
 from jaxmal.errors import InputError, suggest
 
 NOTHING = "nothing new"
 _MOST_OPTIONS = 1000
+#: Assumed: the share of a year's cases that four months have to hold for SMC to be offered.
+_SMC_SEASON = 0.6
+#: A table of a TOML file, before its entries are checked.
+Entries = Mapping[str, object]
 
 
 @dataclasses.dataclass(frozen=True)
-class Option:
+class Measure:
     name: str
-    values: Mapping[str, float]
+    #: A district gets at most one measure of a kind.
+    kind: str
+    #: By path. Only a product is given as text.
+    values: Mapping[str, float | str]
     #: Each a counter, and the dollars for one of what it counts.
     prices: tuple[tuple[str, float], ...]
 
 
-def _entries(given: Any, what: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> Any:
+@dataclasses.dataclass(frozen=True)
+class Option:
+    measures: tuple[Measure, ...]
+
+    @property
+    def name(self) -> str:
+        return " + ".join(measure.name for measure in self.measures) or NOTHING
+
+    @property
+    def values(self) -> dict[str, float | str]:
+        return {path: value for measure in self.measures for path, value in measure.values.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Menu:
+    """What a file of options holds. The first option is nothing new."""
+
+    measures: tuple[Measure, ...]
+    options: tuple[Option, ...]
+    years: float
+    smc_season: float
+    rules: tuple[object, ...]
+
+    @property
+    def priced_counters(self) -> tuple[str, ...]:
+        return tuple(sorted({counter for m in self.measures for counter, _ in m.prices}))
+
+
+def checked_entries(
+    given: object, what: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> Entries:
+    """Refuse all but a table with the `needed` keys, and no others than the `optional` ones."""
     if not isinstance(given, Mapping):
         raise InputError(f"{what} is {given!r}, but has to be a table of {', '.join(needed)}.")
     for key in given:
@@ -32,7 +69,7 @@ def _entries(given: Any, what: str, needed: tuple[str, ...], optional: tuple[str
     return given
 
 
-def _number(value: Any, what: str, least: float = -math.inf) -> float:
+def checked_number(value: object, what: str, least: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise InputError(f"{what} is {value!r}. Give a plain number.")
     if value < least:
@@ -40,52 +77,64 @@ def _number(value: Any, what: str, least: float = -math.inf) -> float:
     return float(value)
 
 
-def _listed(given: Any, what: str) -> list[Any]:
+def _tables(given: object, what: str) -> Sequence[object]:
     if not isinstance(given, list | tuple) or not given:
         raise InputError(f"{what} has to be a list of one or more tables.")
-    return list(given)
+    return given
 
 
-def _measure(given: Any) -> tuple[str, Option]:
-    given = _entries(given, "A measure", ("name", "kind", "set", "prices"))
-    name, prices = str(given["name"]), []
-    for price in _listed(given["prices"], f"prices of '{name}'"):
-        _entries(price, f"A price of '{name}'", ("per", "dollars"), ("item", "year", "source"))
-        prices.append((str(price["per"]), _number(price["dollars"], f"A price of '{name}'", 0)))
-    if not isinstance(given["set"], Mapping) or not given["set"]:
+def _measure(given: object) -> Measure:
+    entries = checked_entries(given, "A measure", ("name", "kind", "set", "prices"))
+    name = str(entries["name"])
+    prices = []
+    for table in _tables(entries["prices"], f"prices of '{name}'"):
+        what = f"A price of '{name}'"
+        price = checked_entries(table, what, ("per", "dollars"), ("item", "year", "source"))
+        prices.append((str(price["per"]), checked_number(price["dollars"], what, 0)))
+    if not isinstance(entries["set"], Mapping) or not entries["set"]:
         raise InputError(f"set of '{name}' has to give values, as {{ \"nets.coverage\" = 0.8 }}.")
-    values = {k: _number(v, f"{k} of '{name}'") for k, v in flatten_keys(given["set"]).items()}
-    return str(given["kind"]), Option(name, values, tuple(prices))
+    values: dict[str, float | str] = {}
+    for path, value in flatten_keys(entries["set"]).items():
+        is_name = path.endswith(".product") and isinstance(value, str)
+        values[path] = value if is_name else checked_number(value, f"{path} of '{name}'")
+    return Measure(name, str(entries["kind"]), values, tuple(prices))
 
 
-def _combined(measures: list[Option]) -> Option:
+def _check_can_be_combined(first: Measure, second: Measure) -> None:
+    shared_paths = first.values.keys() & second.values.keys()
+    shared_counters = dict(first.prices).keys() & dict(second.prices).keys()
+    if shared := shared_paths or shared_counters:
+        raise InputError(
+            f"'{first.name}' and '{second.name}' both have {min(shared)}, so a district cannot "
+            "get both. Give them the same kind."
+        )
+
+
+def _combinations(measures: Sequence[Measure]) -> tuple[Option, ...]:
+    """Combine at most one measure of each kind in every way, those with fewest first."""
     for first, second in itertools.combinations(measures, 2):
-        paid = [{counter for counter, _ in each.prices} for each in (first, second)]
-        if shared := (first.values.keys() & second.values.keys()) or paid[0] & paid[1]:
-            raise InputError(
-                f"'{first.name}' and '{second.name}' both have {min(shared)}, so a district cannot "
-                "get both. Give them the same kind."
-            )
-    return Option(
-        " + ".join(each.name for each in measures) or NOTHING,
-        {path: value for each in measures for path, value in each.values.items()},
-        tuple(price for each in measures for price in each.prices),
-    )
-
-
-def options_of(document: Mapping[str, Any]) -> tuple[list[Option], float]:
-    """The options of a file, with nothing new first; and for how many years they are run."""
-    _entries(document, "The options", ("measures",), ("years",))
-    kinds: dict[str, list[Option | None]] = {}
-    for kind, measure in map(_measure, _listed(document["measures"], "measures")):
-        kinds.setdefault(kind, [None]).append(measure)
-    if (count := math.prod(map(len, kinds.values()))) > _MOST_OPTIONS:
+        if first.kind != second.kind:
+            _check_can_be_combined(first, second)
+    by_kind: dict[str, list[Measure | None]] = {}
+    for measure in measures:
+        by_kind.setdefault(measure.kind, [None]).append(measure)
+    if (count := math.prod(map(len, by_kind.values()))) > _MOST_OPTIONS:
         raise InputError(f"These measures have {count:,} combinations. Keep to {_MOST_OPTIONS:,}.")
-    mixes = sorted(
-        (list(filter(None, each)) for each in itertools.product(*kinds.values())), key=len
-    )
-    options = list(map(_combined, mixes))
-    names = [each.name for each in options]
+    mixes = (tuple(filter(None, mix)) for mix in itertools.product(*by_kind.values()))
+    return tuple(Option(mix) for mix in sorted(mixes, key=len))
+
+
+def menu_of(document: Entries) -> Menu:
+    """Check a parsed file of options."""
+    checked_entries(document, "The options", ("measures",), ("years", "smc_season", "rules"))
+    measures = tuple(map(_measure, _tables(document["measures"], "measures")))
+    options = _combinations(measures)
+    names = [option.name for option in options]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"Two options are named '{repeated[0]}'. Rename one.")
-    return options, _number(document.get("years", 3), "years", 0.1)
+    smc_season = checked_number(document.get("smc_season", _SMC_SEASON), "smc_season", 0)
+    if smc_season > 1:
+        raise InputError(f"smc_season is {smc_season:g}. Give a share from 0 to 1.")
+    years = checked_number(document.get("years", 3), "years", 0.1)
+    rules = _tables(document["rules"], "rules") if document.get("rules") else ()
+    return Menu(measures, options, years, smc_season, tuple(rules))

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from jaxmal.batches.workers import worker_devices
 from jaxmal.core.model import Model
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError, SolveError, warn
+from jaxmal.inference.problem import Problem
 from jaxmal.inference.unknowns import REPORTING
 from jaxmal.models.imperial_family import is_zero
 from jaxmal.models.programme import SIZES, Programme
@@ -31,9 +33,21 @@ from jaxmal.progress import progress_bar
 _BELIEVED_REPORTING = 0.01, 1.1
 #: In standard errors, how far the fit may miss a survey.
 _LARGEST_MISS = 3.0
+District = TypeVar("District")
+Result = TypeVar("Result")
 
 
-def _checked(model: Model) -> Programme:
+class Conflict(NamedTuple):
+    message: str
+    #: Whether no values of the model give the survey's prevalence.
+    is_out_of_reach: bool = False
+
+
+def is_programme(model: Model) -> bool:
+    return isinstance(model, Programme)
+
+
+def checked_programme(model: Model) -> Programme:
     model = prepare(model)
     if not isinstance(model, Programme):
         raise InputError(
@@ -68,28 +82,43 @@ def baseline_of(
     return pd.concat([past, instead[~is_past(instead)]], ignore_index=True)
 
 
-def _with_nets_kept_up(district: Evidence, rounds: pd.DataFrame, model: Programme) -> Evidence:
-    """Existing nets last until the first nets or spraying of either the plan or the baseline."""
-    if model.existing_until is not None:
-        return district
-    own = rounds[rounds["district"] == district.name]
-    until = min(own["date"][own["measure"].isin(["nets", "spraying"])], default=model.end)
+def _with_nets_kept_up(district: Evidence, rounds: pd.DataFrame, latest: float) -> Evidence:
+    """Existing nets last until the district's first nets or spraying, or until `latest`."""
+    is_first = (rounds["district"] == district.name) & rounds["measure"].isin(["nets", "spraying"])
+    until = min([*rounds["date"][is_first], latest])
     return dataclasses.replace(district, values={"existing_nets.until": until, **district.values})
 
 
 def set_up(
-    model: Programme, districts: Sequence[Evidence], tables: Sequence[pd.DataFrame], until: float
+    model: Programme,
+    districts: Sequence[Evidence],
+    tables: Sequence[pd.DataFrame],
+    until: float,
+    plan_begins: float = np.inf,
+    planned: Sequence[str] = (),
 ) -> tuple[Setup, list[Evidence]]:
-    """What the districts share, and each district. `tables` hold the rounds that may be run."""
+    """Give what the districts share, and each district.
+
+    `tables` hold the rounds that may be run. An allocation adds rounds of its own, of the `planned`
+    measures, from `plan_begins`.
+    """
     rounds = pd.concat(tables)
     timeline = Timeline.of(districts, rounds["date"], until)
     model = model.set(timeline.values)
-    setup = Setup(model, timeline, most_rounds(tables))
-    return setup, [_with_nets_kept_up(district, rounds, model) for district in districts]
+    setup = Setup(model, timeline, most_rounds(tables), tuple(planned))
+    if model.existing_until is not None:
+        return setup, list(districts)
+    latest = min(plan_begins, model.end)
+    return setup, [_with_nets_kept_up(district, rounds, latest) for district in districts]
 
 
-def _conflict(setup: Setup, district: Evidence, fit: DistrictFit) -> str:
-    """Why the district's data cannot all be right, if that is so."""
+def seed_of(district: Evidence, seed: int) -> int:
+    """By name, so that a district's draws do not depend on the other districts."""
+    return seed + zlib.crc32(name_key(district.name).encode())
+
+
+def conflict_of(setup: Setup, district: Evidence, fit: DistrictFit) -> Conflict | None:
+    """Say why the district's data cannot all be right, if that is so."""
     posterior, surveys = fit.mode.posterior, setup.timeline.prevalence
     seen, expected = posterior.data.seen, fit.mode.near.expected[surveys]
     errors = np.sqrt(np.maximum(seen.reference[surveys] * expected * (1 - expected), 1))
@@ -98,14 +127,15 @@ def _conflict(setup: Setup, district: Evidence, fit: DistrictFit) -> str:
     is_unlikely = reporting < _BELIEVED_REPORTING[0] or reporting > _BELIEVED_REPORTING[1]
     if is_unlikely or (miss > _LARGEST_MISS and not district.counts.empty):
         other = "population" if district.surveys.empty else "survey"
-        return (
+        return Conflict(
             f"In {district.name}, the {other} and the counts cannot both be right: the counts would "
             f"be {reporting:.1%} of all fevers with a positive test. Check the population, the "
             "ages and date of any survey, and whether the cases were caught there."
         )
     if miss > _LARGEST_MISS:
-        return f"In {district.name}, the model cannot reach the survey's prevalence. Check it."
-    return ""
+        message = f"In {district.name}, the model cannot reach the survey's prevalence. Check it."
+        return Conflict(message, is_out_of_reach=True)
+    return None
 
 
 def _projected(
@@ -115,8 +145,7 @@ def _projected(
     if district.rows.empty:
         return "it has neither a survey nor counts"
     plan, baseline = (each[each["district"] == district.name] for each in (plan, baseline))
-    # By name, so that a district's draws do not depend on the other districts.
-    seed += zlib.crc32(name_key(district.name).encode())
+    seed = seed_of(district, seed)
     try:
         fit = fitted(setup, district, plan, seed)
         is_same = plan.to_numpy().tolist() == baseline.to_numpy().tolist()
@@ -126,31 +155,63 @@ def _projected(
         past = impacts(setup, district, plan, seed)
     except (InputError, SolveError) as error:
         return str(error).rstrip(".")
-    conflict = _conflict(setup, district, fit)
-    return summarised(setup.timeline, district, fit, without, past, conflict, seed)
+    conflict = conflict_of(setup, district, fit)
+    message = conflict.message if conflict else ""
+    return summarised(setup.timeline, district, fit, without, past, message, seed)
 
 
-def _compile_readings(setup: Setup, district: Evidence, plan: pd.DataFrame) -> None:
+def compile_readings(setup: Setup, district: Evidence, plan: pd.DataFrame) -> Problem:
     """On one core, while another compiles the Jacobian. Any fault is met again where it can be told."""
     problem = posterior_of(setup, district, plan[plan["district"] == district.name]).problem
     predictor_of(problem).readings(problem.start[None])
+    return problem
+
+
+def warn_of_doubts(districts: Sequence[str]) -> None:
+    if districts:
+        warn(
+            f"The draws for {some(districts)} could not be wholly corrected to the posterior, so "
+            "those intervals are approximate."
+        )
 
 
 def _warn_of(districts: Sequence[Evidence], results: Sequence[Projected | str]) -> None:
-    messages, doubted = [], []
+    doubted = []
     for district, result in zip(districts, results, strict=True):
         if isinstance(result, str):
-            messages.append(f"{district.name} has no projection, and is in no total: {result}.")
-        else:
-            messages += filter(None, [result.conflict])
-            doubted += [district.name] * result.is_doubted
-    if doubted:
-        messages.append(
-            f"The draws for {some(doubted)} could not be wholly corrected to the posterior, so "
-            "those intervals are approximate."
-        )
-    for message in messages:
-        warn(message, stacklevel=4)
+            warn(f"{district.name} has no projection, and is in no total: {result}.")
+            continue
+        if result.conflict:
+            warn(result.conflict)
+        if result.is_doubted:
+            doubted.append(district.name)
+    warn_of_doubts(doubted)
+
+
+def for_each_district(
+    work: Callable[[District], Result],
+    districts: Sequence[District],
+    unit: str,
+    progress: bool | None,
+    meanwhile: Callable[[], object] | None = None,
+) -> list[Result]:
+    """Do `work` on several districts at once, since each keeps one core busy. `meanwhile` goes first."""
+    results = []
+    with (
+        # Their matrices are small.
+        threadpool_limits(1),
+        progress_bar(len(districts), unit, progress, is_logged=True) as report,
+    ):
+        pool = ThreadPoolExecutor(len(worker_devices(None)))
+        try:
+            if meanwhile:
+                pool.submit(meanwhile)
+            for result in pool.map(work, districts):
+                results.append(result)
+                report(1)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return results
 
 
 def projection(
@@ -164,7 +225,8 @@ def projection(
     progress: bool | None,
 ) -> xr.Dataset:
     """As `jaxmal.project`, from tables."""
-    model, end = _checked(model), calendar_time(until, "until")
+    model = checked_programme(model)
+    end = calendar_time(until, "until")
     districts = evidence_of(model, table, data)
     names = [district.name for district in districts]
     plan = rounds_of(campaigns, names, "The campaigns").query("date < @end")
@@ -172,19 +234,8 @@ def projection(
     baseline = baseline_of(plan, later, districts)
     setup, districts = set_up(model, districts, [plan, baseline], end)
     project_one = functools.partial(_projected, setup, plan, baseline, seed)
-    results = []
-    # A search keeps one core busy, so several districts run at once. Their matrices are small.
-    with (
-        threadpool_limits(1),
-        progress_bar(len(districts), "districts", progress, is_logged=True) as report,
-    ):
-        pool = ThreadPoolExecutor(len(worker_devices(None)))
-        try:
-            pool.submit(_compile_readings, setup, districts[0], plan)
-            for result in pool.map(project_one, districts):
-                results.append(result)
-                report(1)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    compiling = functools.partial(compile_readings, setup, districts[0], plan)
+    results = for_each_district(project_one, districts, "districts", progress, compiling)
     _warn_of(districts, results)
-    return as_result(model, setup.timeline, districts, results, plan, seed)
+    rounds = {"campaigns": plan, "baseline_campaigns": later}
+    return as_result(model, setup.timeline, districts, results, rounds, seed)

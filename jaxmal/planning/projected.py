@@ -1,14 +1,14 @@
 """From each district's draws to the tables of a projection."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxmal.analysis.labels import provenance
+from jaxmal.analysis.labels import further_table, provenance
 from jaxmal.core.model import Model
 from jaxmal.dates import iso_dates
 from jaxmal.inference.unknowns import REPORTING
@@ -87,13 +87,20 @@ def summarised(
     )
 
 
-def _summed(projected: Sequence[Projected], seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of what all districts avert and have at stake. A Gaussian copula pairs their draws."""
-    random, count = np.random.default_rng(seed), 8 * DRAWS
+def paired_ranks(districts: int, count: int, seed: int) -> Int[np.ndarray, "districts count"]:
+    """Pair the districts' draws by a Gaussian copula: the rank of each district's in each joint draw."""
+    random = np.random.default_rng(seed)
     shared = np.sqrt(SHARED) * random.normal(size=count)
-    averted, at_stake = np.zeros((count, len(AVERTED))), np.zeros(count)
-    for district in projected:
-        ranks = (shared + np.sqrt(1 - SHARED) * random.normal(size=count)).argsort().argsort()
+    apart = np.sqrt(1 - SHARED) * random.normal(size=(districts, count))
+    return (shared + apart).argsort(1).argsort(1)
+
+
+def _summed(projected: Sequence[Projected], seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draw what all districts avert and have at stake."""
+    count = 8 * DRAWS
+    averted = np.zeros((count, len(AVERTED)))
+    at_stake = np.zeros(count)
+    for district, ranks in zip(projected, paired_ranks(len(projected), count, seed), strict=True):
         draws = district.averted[:, 0].argsort()[ranks * DRAWS // count]
         averted += np.nan_to_num(district.averted[draws])
         at_stake += district.at_stake[draws]
@@ -106,15 +113,6 @@ def _with_share(averted: np.ndarray, at_stake: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         share = averted[:, 0] / at_stake
     return _quantiles(np.column_stack([averted, share]), list(_INTERVAL.values()))
-
-
-def _table(name: str, rows: pd.DataFrame) -> dict[str, Any]:
-    """The variables of a further table with any number of rows."""
-    return {
-        f"{name}.{column}": (f"{name}_row", values.to_numpy(), {"table": name})
-        for column, values in rows.items()
-        if len(rows)
-    }
 
 
 def _past(impacts: Sequence[Impact]) -> pd.DataFrame:
@@ -133,10 +131,10 @@ def as_result(
     timeline: Timeline,
     districts: Sequence[Evidence],
     results: Sequence[Projected | str],
-    rounds: pd.DataFrame,
+    rounds: Mapping[str, pd.DataFrame],
     seed: int,
 ) -> xr.Dataset:
-    """A district that has a reason in place of a projection holds NaN."""
+    """A district that has a reason in place of a projection holds NaN. `rounds` are by table."""
     solved = [each for each in results if isinstance(each, Projected)]
     no_bands = np.full((len(SERIES), timeline.months, len(QUANTILES)), np.nan)
     no_draws = np.full((DRAWS, len(AVERTED)), np.nan)
@@ -167,9 +165,14 @@ def as_result(
     variables |= {f"fit.{k}": ("district", v, {"table": "fit"}) for k, v in fits.items()}
     seen = pd.concat([district.rows.assign(district=district.name) for district in districts])
     seen = seen.assign(start=iso_dates(seen["start"]), end=iso_dates(seen["end"]))
-    variables |= _table("data", seen[["district", "start", "end", "count", "tested"]])
-    variables |= _table("campaigns", rounds.assign(date=iso_dates(rounds["date"])))
-    variables |= _table("past", _past([impact for one in solved for impact in one.past]))
+    variables |= further_table("data", seen[["district", "start", "end", "count", "tested"]])
+    for name, table in rounds.items():
+        variables |= further_table(name, table.assign(date=iso_dates(table["date"])))
+    given = pd.DataFrame([{"district": district.name, **district.values} for district in districts])
+    variables |= further_table(
+        "districts", given.drop(columns="existing_nets.until", errors="ignore")
+    )
+    variables |= further_table("past", _past([impact for one in solved for impact in one.past]))
     coordinates = {
         "district": np.array([district.name for district in districts], object),
         "series": np.array(series, object),

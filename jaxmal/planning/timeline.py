@@ -33,12 +33,18 @@ class Timeline:
             no counts there are none.
         knots: Those of the weather, each quarter from the start of the run.
         last: When the data of all districts end.
+        end: That of the model's run.
+        summed: The counters of `totals`.
+        surveyed: The output that surveys observe.
     """
 
     edges: Float[np.ndarray, " edges"]
     periods: pd.DataFrame
     knots: Float[np.ndarray, " knots"]
     last: float
+    end: float
+    summed: tuple[str, ...] = TOTALS
+    surveyed: str = "survey_prevalence"
 
     @classmethod
     def of(cls, districts: Sequence[Evidence], dates: pd.Series, until: float) -> "Timeline":
@@ -62,7 +68,14 @@ class Timeline:
         monthly = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
         periods = pd.concat([monthly, _to_the_day(counts)]).drop_duplicates(ignore_index=True)
         periods = periods[:0] if counts.empty else periods
-        return cls(edges, periods, knots, last)
+        return cls(edges, periods, knots, last, edges[-1])
+
+    def until_last_data(self, pcr: bool) -> "Timeline":
+        """Read no month after the data, so that a fit's runs stop there. Surveys may be by PCR."""
+        edges = self.edges[: np.searchsorted(self.edges, self.last, "right") + 1]
+        periods = self.periods[self.periods["start"] < edges[-1]].reset_index(drop=True)
+        surveyed = "survey_prevalence_pcr" if pcr else self.surveyed
+        return dataclasses.replace(self, edges=edges, periods=periods, summed=(), surveyed=surveyed)
 
     @property
     def months(self) -> int:
@@ -70,7 +83,7 @@ class Timeline:
 
     @property
     def size(self) -> int:
-        return self.prevalence.stop + len(TOTALS)
+        return self.prevalence.stop + len(self.summed)
 
     @property
     def fevers(self) -> slice:
@@ -87,23 +100,23 @@ class Timeline:
 
     @property
     def totals(self) -> slice:
-        return slice(self.size - len(TOTALS), self.size)
+        return slice(self.size - len(self.summed), self.size)
 
     @property
     def values(self) -> dict[str, object]:
         """Those that put a model on it."""
         weather = Table(self.knots, np.zeros(len(self.knots)))
-        return {"start": self.knots[0], "end": self.edges[-1], "weather": weather}
+        return {"start": self.knots[0], "end": self.end, "weather": weather}
 
     def readout(self, model: Model) -> tuple[Observed, Int[np.ndarray, " rows"]]:
         months = pd.DataFrame({"start": self.edges[:-1], "end": self.edges[1:]})
         parts = [
             self.periods.assign(series="positive_fevers", tested=np.nan),
             months.assign(series="clinical", tested=np.nan),
-            months.assign(series="survey_prevalence", tested=1.0),
+            months.assign(series=self.surveyed, tested=1.0),
         ]
         rows = pd.concat([part for part in parts if len(part)], ignore_index=True).assign(place="")
-        readout, cells = lay_out(model, rows, TOTALS)
+        readout, cells = lay_out(model, rows, self.summed)
         return readout, np.append(cells, np.flatnonzero(readout.is_outcome))
 
     def rows_of(self, counts: pd.DataFrame) -> Int[np.ndarray, " counts"]:

@@ -13,7 +13,7 @@ from jaxmal.report.forecast import plot_forecast
 from jaxmal.report.pairs import plot_pairs
 from jaxmal.report.projection import plot_projection
 from jaxmal.report.sensitivity import plot_over_time, plot_sobol, plot_tornado
-from jaxmal.report.style import Picture
+from jaxmal.report.style import Picture, with_dates_on_its_axes
 from jaxmal.report.sweep import plot_sweep
 from jaxmal.report.threshold import plot_plan, plot_threshold
 from jaxmal.report.trajectory import plot_compartments, plot_trajectory
@@ -64,4 +64,4 @@ def plot(result: Any, view: str | None = None) -> Picture:
     kind = result.attrs["kind"]
     if view is not None and view not in _VIEWS.get(kind, ()):
         raise InputError(f"A result of the kind '{kind}' has no view '{view}'.")
-    return _BY_KIND[view or kind](result)
+    return with_dates_on_its_axes(_BY_KIND[view or kind](result))

@@ -1,5 +1,6 @@
 """A fit beside its data, its residuals, its profiles, and the decision that follows."""
 
+import functools
 import json
 from typing import Any
 
@@ -7,7 +8,11 @@ import numpy as np
 import xarray as xr
 
 from jaxmal.analysis.labels import clock_of
-from jaxmal.analysis.wording import target, words
+from jaxmal.analysis.tables import to_table
+from jaxmal.analysis.wording import amount, target, words
+from jaxmal.report.columns import Column, Style, with_interval
+from jaxmal.report.contents import Contents, Illustration, Sheet
+from jaxmal.report.pairs import has_pairs, plot_pairs
 from jaxmal.report.style import (
     COLOURS,
     RED,
@@ -18,7 +23,7 @@ from jaxmal.report.style import (
     shared_legend,
 )
 
-_MOST_PANELS = 24
+_MOST_PANELS, _MOST_IN_WORDS, _MOST_ROWS_SHOWN = 24, 6, 120
 _DEVIANCE_95 = 3.841
 
 
@@ -148,3 +153,61 @@ def plot_decision(result: xr.Dataset) -> Picture:
     )
     shared_legend(figure, [panel])
     return figure
+
+
+def fit_answer(result: xr.Dataset) -> str:
+    rows = (
+        result[["count", "band_lower", "band_upper", "held_out"]]
+        .to_dataframe()
+        .query("not held_out")
+    )
+    within = rows["count"].between(rows["band_lower"], rows["band_upper"]).sum()
+    verdict = (
+        "did not converge, so do not rely on it" if result.attrs.get("failed") else "converged"
+    )
+    return f"The fit {verdict}. Its 95% band holds {within:,} of the {len(rows):,} values fitted."
+
+
+def fit_contents(result: xr.Dataset) -> Contents:
+    estimates = to_table(result)
+    leading = []
+    for row in estimates[:_MOST_IN_WORDS].itertuples():
+        interval = f"{amount(row.lower)} to {amount(row.upper)}"
+        leading.append(f"{words(result, row.parameter)} is {amount(row.estimate)} ({interval})")
+    answer = [fit_answer(result)]
+    if leading:
+        answer.append(f"With 95% intervals, {'; '.join(leading)}.")
+    views = {"The fit beside the data.": plot_fit, "What the fit misses.": plot_residuals}
+    if has_pairs(result):
+        views["Draws of the estimates, two at a time."] = plot_pairs
+    times = {end: Column(end.capitalize(), unit=clock_of(result).unit) for end in ("start", "end")}
+    dates = {f"{end}_date": Column(f"{end.capitalize()} date", Style.DATE) for end in times}
+    rows = to_table(result, "fitted")
+    rows = rows.drop(columns=list(times)) if "start_date" in rows else rows
+    return Contents(
+        f"A fit of {result.attrs['scenario_name']}",
+        answer,
+        [Illustration(caption, functools.partial(view, result)) for caption, view in views.items()],
+        [
+            Sheet(
+                "Estimates",
+                estimates,
+                own_columns=with_interval("estimate", "Estimate", "95%", Style.ANY),
+            )
+        ],
+        [
+            Sheet(
+                "Data and fit",
+                rows.dropna(axis=1, how="all"),
+                "The band is a 95% one.",
+                None if len(rows) <= _MOST_ROWS_SHOWN else (),
+                times | dates,
+            )
+        ],
+        [
+            result.attrs["assumed"],
+            f"The likelihood is {result.attrs['likelihood'].replace('_', ' ')}. Parameters that were "
+            "not fitted count as certain.",
+            f"{result.attrs['convergence']} Intervals are checked by {result.attrs['draws_by']}.",
+        ],
+    )

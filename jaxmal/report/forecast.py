@@ -1,11 +1,16 @@
 """A fan chart for each place."""
 
+import functools
 import math
 
 import numpy as np
 import xarray as xr
 
+from jaxmal.analysis.tables import to_table
+from jaxmal.analysis.wording import amount
 from jaxmal.dates import to_years
+from jaxmal.report.columns import Column, Style, with_interval
+from jaxmal.report.contents import Contents, Illustration, Layer, Sheet
 from jaxmal.report.style import COLOURS, Picture, literal, shared_legend
 
 #: The places on one page, and the years of counts that it shows.
@@ -100,3 +105,57 @@ def plot_forecast(result: xr.Dataset, note: str = "") -> Picture:
     )
     shared_legend(figure, list(axes[:1]), loc="lower center")
     return figure
+
+
+def forecast_answer(result: xr.Dataset) -> str:
+    medians = result["count"].sel(quantile=0.5).dropna("place")
+    if not medians.size:
+        return "No place could be forecast."
+    places, periods = medians.sizes["place"], medians.sizes["start"]
+    totals = medians.sum("start")
+    where = f" in {places:,} places, with the most in {totals.idxmax().item()}" * (places > 1)
+    return (
+        f"Over the {periods} period{'s' * (periods > 1)} from {result['origin'].values[0]}, the median "
+        f"forecasts add up to {amount(totals.sum())} cases{where}."
+    )
+
+
+def forecast_contents(result: xr.Dataset) -> Contents:
+    bands = result["count"].sel(quantile=[0.5, 0.025, 0.975])
+    rows = bands.assign_coords(quantile=["median", "lower", "upper"]).to_dataset("quantile")
+    rows = rows.to_dataframe(["place", "start"]).reset_index()
+    pages = range(0, result.sizes["place"], PAGE)
+    observed = {"observed": Column("Cases", Style.WHOLE)}
+    observed |= {
+        f"observed_{end}": Column(end.capitalize(), Style.DATE) for end in ("start", "end")
+    }
+    return Contents(
+        f"A forecast from {result['origin'].values[0]}",
+        [forecast_answer(result)],
+        [
+            Illustration(
+                "Each place's counts and forecast.",
+                functools.partial(plot_forecast, result.isel(place=slice(first, first + PAGE))),
+            )
+            for first in pages
+        ],
+        [
+            Sheet(
+                "Forecast",
+                rows[["place", "start", "end", "median", "lower", "upper"]],
+                "A period runs to the day before its end.",
+                own_columns=with_interval("median", "Median cases", "95%", Style.WHOLE),
+            ),
+            Sheet("Backtest", to_table(result, "backtest", missing_ok=True)),
+            Sheet(
+                "All quantiles", to_table(result), "", (), {"count": Column("Cases", Style.WHOLE)}
+            ),
+        ],
+        [Sheet("Counts", to_table(result, "data").dropna(), "", (), observed)],
+        [
+            "The forecast is of counts as they will be reported. Reporting and control are taken to "
+            "go on as they have, but for any intervention that the scenario sets.",
+            "Each place is fitted by itself, with a season and a drift in transmission.",
+        ],
+        [Layer("The forecast", "cases in the first period (median)", bands[:, 0, 0].to_series())],
+    )

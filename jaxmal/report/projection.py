@@ -1,12 +1,18 @@
 """A district's projection beside its baseline, its data and its campaigns; or what all districts avert."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from jaxmal.analysis.tables import to_table
+from jaxmal.analysis.wording import amount
 from jaxmal.dates import to_years
+from jaxmal.report.columns import Column, Style, with_interval
+from jaxmal.report.contents import Contents, Illustration, Layer, Sheet
 from jaxmal.report.style import COLOURS, Picture, literal, panels, shared_legend
 
 _AXES = {
@@ -15,7 +21,7 @@ _AXES = {
     "prevalence": "prevalence in\nthe survey's ages",
 }
 _MARKERS = {"nets": "v", "spraying": "s", "smc": "D", "mda": "P", "vaccine": "^", "treatment": "X"}
-_MOST_NAMES = 60
+_MOST_NAMES, _MOST_COURSES = 60, 12
 
 
 def _years(dates: xr.DataArray | pd.Series) -> np.ndarray:
@@ -24,9 +30,8 @@ def _years(dates: xr.DataArray | pd.Series) -> np.ndarray:
 
 def _rows(result: xr.Dataset, table: str) -> pd.DataFrame:
     """Those of a further table that are of the result's one district."""
-    names = [str(name) for name in result.data_vars if str(name).startswith(f"{table}.")]
-    rows = pd.DataFrame({name.partition(".")[2]: result[name].values for name in names})
-    return rows[rows["district"] == result["district"].item()] if names else rows
+    rows = to_table(result, table, missing_ok=True)
+    return rows[rows["district"] == result["district"].item()] if len(rows) else rows
 
 
 def _draw_data(panel: Axes, series: str, data: pd.DataFrame) -> None:
@@ -115,3 +120,121 @@ def plot_projection(result: xr.Dataset) -> Picture:
     if result["district"].size > 1:
         return _plot_averted(result)
     return _plot_district(result.isel(district=0) if "district" in result.dims else result)
+
+
+def projection_answer(result: xr.Dataset) -> str:
+    def averted(what: str) -> str:
+        ends = (result[f"total.{k}"].sel(averted=what) for k in ("median", "lower", "upper"))
+        return "{} {what} ({} to {})".format(*map(amount, ends), what=what)
+
+    medians = result["total.median"].to_series()
+    if np.isnan(medians["clinical cases"]):
+        return "No district could be projected."
+    if not result["total.lower"].fillna(0).any() and not result["total.upper"].fillna(0).any():
+        return (
+            "After the last data, the campaigns are the same as the baseline, and so avert nothing."
+        )
+    said = (
+        f"From the last data until {result['end'].values[-1]}, against the baseline, the campaigns "
+        f"avert {averted('clinical cases')}, or {medians['share of clinical cases']:.0%}; "
+        f"{averted('deaths')}; and {averted('DALYs')}."
+    )
+    if np.isfinite(medians["reported cases"]):
+        said += f" In the districts with counts, that is {averted('reported cases')}."
+    return f"{said} The intervals are 90% ones."
+
+
+def _wide(result: xr.Dataset, name: str, series: str) -> pd.DataFrame:
+    """Give one series by district and month, with its median and interval as columns."""
+    bands = result[name].sel(series=series, quantile=[0.5, 0.05, 0.95], drop=True)
+    columns = bands.assign_coords(quantile=["median", "lower", "upper"]).to_dataset("quantile")
+    rows = columns.to_dataframe(["district", "start"]).reset_index()
+    return rows[["district", "start", "median", "lower", "upper"]].dropna()
+
+
+def _result_tables(result: xr.Dataset) -> list[Sheet]:
+    counts = with_interval("median", "Median", "90%", Style.WHOLE)
+    shares = with_interval("median", "Median", "90%", Style.SHARE)
+    averted, total = to_table(result, "averted").dropna(), to_table(result, "total").dropna()
+    is_share = averted["averted"].str.startswith("share")
+    falls = {
+        f"fall{end}": Column(f"Fall{end.replace('_', ', ')}", Style.SHARE)
+        for end in ("", "_lower", "_upper")
+    }
+    falls |= {
+        name: Column(name.replace("_", " ").capitalize(), Style.WHOLE)
+        for name in ("reported", "expected_without")
+    }
+    sheets = [
+        Sheet(
+            "Averted in all", total[~total["averted"].str.startswith("share")], own_columns=counts
+        ),
+        Sheet("Averted by district", averted[~is_share], own_columns=counts),
+        Sheet(
+            "Share of cases averted", averted[is_share].drop(columns="averted"), own_columns=shares
+        ),
+        Sheet(
+            "Past campaigns",
+            to_table(result, "past", missing_ok=True),
+            "The fall in reported cases, against those expected without it, with a 90% interval.",
+            own_columns=falls,
+        ),
+        Sheet("Each district's fit", to_table(result, "fit")),
+    ]
+    for series in result["series"].values:
+        title = series.capitalize() if series == "prevalence" else f"{series.capitalize()} cases"
+        columns = shares if series == "prevalence" else counts
+        for name, suffix in (("value", ""), ("baseline.value", ", baseline")):
+            sheets.append(
+                Sheet(title + suffix, _wide(result, name, series), "By month.", (), columns)
+            )
+    return sheets
+
+
+def projection_contents(result: xr.Dataset) -> Contents:
+    count = result.sizes["district"]
+    averted = result["averted.median"].sel(averted="clinical cases", drop=True).to_series()
+    largest = averted.sort_values(ascending=False, kind="stable").index[:_MOST_COURSES]
+    figures = [
+        Illustration(
+            f"{name}, through time.", functools.partial(plot_projection, result.sel(district=name))
+        )
+        for name in largest
+    ]
+    if count > 1:
+        caption = "What each district averts."
+        if count > len(largest):
+            caption += f" The {len(largest)} that avert most follow."
+        figures.insert(0, Illustration(caption, functools.partial(plot_projection, result)))
+    data = to_table(result, "data", missing_ok=True)
+    is_survey = data["tested"].notna()
+    surveys = (
+        data[is_survey]
+        .assign(prevalence=data["count"] / data["tested"])
+        .rename(columns={"start": "date"})
+    )
+    return Contents(
+        f"A projection for {count:,} districts" if count > 1 else f"A projection for {largest[0]}",
+        [projection_answer(result), "Clinical cases are all episodes of malaria, reported or not."],
+        figures,
+        _result_tables(result),
+        [
+            Sheet("Districts", to_table(result, "districts", missing_ok=True)),
+            Sheet("Campaigns", to_table(result, "campaigns", missing_ok=True)),
+            Sheet(
+                "The baseline's campaigns", to_table(result, "baseline_campaigns", missing_ok=True)
+            ),
+            Sheet("Surveys", surveys[["district", "date", "prevalence", "tested"]]),
+            Sheet("Counts", data[~is_survey].drop(columns="tested"), on_the_page=()),
+        ],
+        [
+            "The baseline has the same past. After each district's last data it has only the "
+            "campaigns that were given for it, and by default none.",
+            "The effects of nets and spraying are fitted to trials and programmes in East Africa. "
+            "Those of drugs, vaccines and DDT were never tested against the field, nor were deaths.",
+            "In totals, half of the variance in what campaigns do is common to all districts.",
+            "A survey that does not say how many it tested is worth 200 children. With counts and no "
+            "survey, about a fifth of the fevers with a positive test are taken to be reported.",
+        ],
+        [Layer("Cases averted by the campaigns", "clinical cases (median)", averted)],
+    )

@@ -3,6 +3,7 @@
 import io
 import math
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,18 @@ import numpy as np
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from jaxmal.analysis.wording import words
+from jaxmal.dates import month_name
+from jaxmal.planning.options import NOTHING
 
 #: Okabe and Ito's palette, without its yellow, which is faint on white.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 DASHES = ("-", "--", ":", "-.")
 RED, GREY = "#D7191C", "#BDBDBD"
 _MOST_LABELS = 30
+_HATCHES = ("", "//", "..", "xx", "--", "oo")
 
 
 class Picture(Figure):
@@ -28,13 +33,13 @@ class Picture(Figure):
         self.savefig(buffer, format="png")
         return buffer.getvalue()
 
-    def write(self, file: Path) -> None:
+    def write(self, file: Path | io.BytesIO) -> None:
         """Save it, with the layout final. Otherwise `savefig` makes a trial drawing first."""
         FigureCanvasAgg(self)
         if engine := self.get_layout_engine():
             engine.execute(self)
         self.set_layout_engine(None)
-        self.savefig(file)
+        self.savefig(file, format="png")
 
 
 def literal(text: Any) -> str:
@@ -58,6 +63,36 @@ def axis_label(
 def line_style(number: int) -> dict[str, Any]:
     """Dashes as well as colours, so that lines which coincide both show."""
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def category_style(name: str, categories: Sequence[str]) -> dict[str, Any]:
+    """Fill an area by colour, and by hatching once colours run out. Having nothing is grey."""
+    coloured = [category for category in categories if category != NOTHING]
+    if name not in coloured:
+        return {"facecolor": GREY, "edgecolor": "white"}
+    hatch, colour = divmod(coloured.index(name), len(COLOURS) - 1)
+    return {
+        "facecolor": COLOURS[colour],
+        "hatch": _HATCHES[hatch % len(_HATCHES)],
+        "edgecolor": "white",
+    }
+
+
+def with_dates_on_its_axes(figure: Picture) -> Picture:
+    """Label by month each axis of calendar years that is too short for whole years."""
+    for panel in figure.axes:
+        labels = {other.get_xlabel() for other in panel.get_shared_x_axes().get_siblings(panel)}
+        first, last = panel.get_xlim()
+        ticks = panel.get_xticks()
+        if "year" not in labels or first < 1000 or np.allclose(ticks, np.round(ticks), rtol=0):
+            continue
+        months = next((m for m in (1, 2, 3, 6) if 12 * (last - first) / m <= 5), None)
+        if months is None:
+            panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        elif last - first > 1 / 6:
+            panel.xaxis.set_major_locator(MultipleLocator(months / 12))
+            panel.xaxis.set_major_formatter(lambda year, _: month_name(year))
+    return figure
 
 
 def panels(

@@ -36,7 +36,7 @@ def test_a_patch_that_is_set_and_then_varied(cli):
 
 
 def test_a_short_window_has_no_level_of_elimination(assembly):
-    with pytest.raises(jm.InputError, match=r"in 3 months, 2019\.0 to 2019\.25\) has no level"):
+    with pytest.raises(jm.InputError, match=r"in 3 months, Jan 2019 to Apr 2019\) has no level"):
         jm.threshold(assembly.set({"window.end": 2019.25}), "mda.coverage", "incidence.patch1")
 
 

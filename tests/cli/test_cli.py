@@ -240,7 +240,7 @@ def test_a_failed_write_leaves_earlier_results_whole(tmp_path, monkeypatch):
     jm.save(jm.sweep(Decay(), {"rate": [1, 2]}), tmp_path)
     before = {file: file.read_bytes() for file in tmp_path.iterdir()}
 
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError("No space left on device")
 
     monkeypatch.setattr("jaxmal.report.style.Picture.savefig", full_disk)

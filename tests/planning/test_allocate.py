@@ -8,13 +8,17 @@ import pandas as pd
 import pytest
 
 import jaxmal as jm
-from jaxmal.planning.firmness import corners, drawn_choices
-from jaxmal.planning.knapsack import best_choice, total
+from jaxmal.planning.knapsack import Effort, Knapsack, total
+from jaxmal.planning.steady_appraiser import between_corners, corners
 
 COARSE = {"ages": [0, 0.25, 2, 5, 10, 20], "exposure_classes": 2}
 DISTRICTS = pd.DataFrame(
     {"district": ["North", "South"], "population": 1e5, "prevalence": 0.3, "resistance": 0.5}
 )
+
+
+def best_choice(costs, gains, budget):
+    return Knapsack(costs, gains).best(budget, Effort()).choice
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -37,8 +41,10 @@ def test_the_choice_is_the_best_of_all(seed, capfd):
 
 def test_two_districts_that_are_alike_each_win_half_the_draws():
     costs, gains = np.array([[0.0, 1]] * 3), np.array([[0.0, 10], [0, 10], [0, 50]])
-    drawn = drawn_choices(costs, np.stack([0.8 * gains, gains, 1.2 * gains]), budget=2)
-    np.testing.assert_allclose(drawn.mean(0), [0.5, 0.5, 1], atol=0.12)
+    drawn = [
+        best_choice(costs, draw, 2) for draw in between_corners(0.8 * gains, gains, 1.2 * gains)
+    ]
+    np.testing.assert_allclose(np.mean(drawn, 0), [0.5, 0.5, 1], atol=0.12)
 
 
 def test_given_ranges_replace_the_assumed_ones():
@@ -82,6 +88,13 @@ def test_from_a_file_to_a_plan(cli):
     assert row["cost"] == pytest.approx(0.8 * 2e5 * ((2.63 + 1.5) / 1.8 + 3 * 7.44))
     for name in ("cases", "deaths", "dalys"):
         assert row[f"{name}_averted"] == pytest.approx(-np.diff(runs[name])[0], rel=1e-4)
+
+    # Districts that differ only in their people are run once.
+    twins = DISTRICTS.assign(population=[2e5, 5e4], prevalence=0.455, resistance=0.8, treated=0.3)
+    by_head = jm.allocate(model, twins, 1e6, ranges=False)["options.cases_averted"]
+    np.testing.assert_allclose(
+        by_head, np.outer([1, 0.25], options.loc[:15, "cases_averted"]), 1e-4
+    )
 
     # The options that it wrote are there to be edited.
     text = Path("results/options.toml").read_text()

@@ -8,6 +8,10 @@ from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.summaries import by_patch
 from jaxmal.analysis.wording import amount, period, subject, target, words
 from jaxmal.batches.store import LARGE
+from jaxmal.report.allocation import allocation_answer
+from jaxmal.report.fit import fit_answer
+from jaxmal.report.forecast import forecast_answer
+from jaxmal.report.projection import projection_answer
 
 
 def _span(values: xr.DataArray | np.ndarray) -> str:
@@ -191,62 +195,6 @@ def _eir(result: xr.Dataset) -> str:
     return f"The EIR behind {which} is {_span(found)} infectious bites an adult a year."
 
 
-def _estimates(result: xr.Dataset) -> str:
-    rows = (
-        result[["count", "band_lower", "band_upper", "held_out"]]
-        .to_dataframe()
-        .query("not held_out")
-    )
-    within = rows["count"].between(rows["band_lower"], rows["band_upper"]).sum()
-    verdict = (
-        "did not converge, so do not rely on it" if result.attrs.get("failed") else "converged"
-    )
-    return f"The fit {verdict}. Its 95% band holds {within:,} of the {len(rows):,} values fitted."
-
-
-def _forecast(result: xr.Dataset) -> str:
-    medians = result["count"].sel(quantile=0.5).dropna("place")
-    if not medians.size:
-        return "No place could be forecast."
-    places, periods = medians.sizes["place"], medians.sizes["start"]
-    totals = medians.sum("start")
-    where = f" in {places:,} places, with the most in {totals.idxmax().item()}" * (places > 1)
-    return (
-        f"Over the {periods} period{'s' * (periods > 1)} from {result['origin'].values[0]}, the median "
-        f"forecasts add up to {amount(totals.sum())} cases{where}."
-    )
-
-
-def _projection(result: xr.Dataset) -> str:
-    def averted(what: str) -> str:
-        ends = (result[f"total.{k}"].sel(averted=what) for k in ("median", "lower", "upper"))
-        return "{} {what} ({} to {})".format(*map(amount, ends), what=what)
-
-    medians = result["total.median"].to_series()
-    if np.isnan(medians["clinical cases"]):
-        return "No district could be projected."
-    if not result["total.lower"].fillna(0).any() and not result["total.upper"].fillna(0).any():
-        return (
-            "After the last data, the campaigns are the same as the baseline, and so avert nothing."
-        )
-    said = (
-        f"From the last data until {result['end'].values[-1]}, against the baseline, the campaigns "
-        f"avert {averted('clinical cases')}, or {medians['share of clinical cases']:.0%}; "
-        f"{averted('deaths')}; and {averted('DALYs')}."
-    )
-    if np.isfinite(medians["reported cases"]):
-        said += f" In the districts with counts, that is {averted('reported cases')}."
-    return f"{said} The intervals are 90% ones."
-
-
-def _allocation(result: xr.Dataset) -> str:
-    sums = (
-        float(result[k].sum()) for k in ("cost", "cases_averted", "deaths_averted", "dalys_averted")
-    )
-    said = "The plan spends ${:,.0f}, and averts {:,.0f} cases, {:,.0f} deaths and {:,.0f} DALYs"
-    return f"{said.format(*sums)} in {result.years:g} years."
-
-
 _BY_KIND = {
     "trajectory": _trajectory,
     "replicates": _replicates,
@@ -261,10 +209,10 @@ _BY_KIND = {
     "equilibrium": _equilibrium,
     "steady_state": _steady_state,
     "eir": _eir,
-    "estimates": _estimates,
-    "forecast": _forecast,
-    "projection": _projection,
-    "allocation": _allocation,
+    "estimates": fit_answer,
+    "forecast": forecast_answer,
+    "projection": projection_answer,
+    "allocation": lambda result: "\n".join(allocation_answer(result)),
 }
 
 

@@ -1,0 +1,70 @@
+"""Results as flat tables."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmal.analysis.labels import as_dataset
+from jaxmal.batches.store import LARGE
+from jaxmal.errors import InputError, suggest
+
+
+def row_blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
+    """Rows over every dimension of the result, the last one fastest."""
+    widest = sorted(result.data_vars.values(), key=lambda variable: -variable.ndim)
+    dimensions = list(dict.fromkeys(dim for variable in widest for dim in variable.dims))
+    shape = [result.sizes[dim] for dim in dimensions]
+    if math.prod(shape) > LARGE:
+        # A slab at a time, since the result may be on disk.
+        dim = next(dim for dim in dimensions if result.sizes[dim] > 1)
+        step = max(LARGE // 5 * result.sizes[dim] // math.prod(shape), 1)
+        for first in range(0, result.sizes[dim], step):
+            yield from row_blocks(result.isel({dim: slice(first, first + step)}), size)
+        return
+    labels = [name for name in result.coords if name not in dimensions]
+    names = [*(dim for dim in dimensions if dim in result.coords), *labels, *result.data_vars]
+    leading = [name for name in result.attrs.get("first_columns", "").split() if name in names]
+    names = list(dict.fromkeys([*leading, *names]))
+    arrays = {name: np.asarray(result[name].values) for name in names}
+    for top in range(0, math.prod(shape), size):
+        rows = np.arange(top, min(top + size, math.prod(shape)))
+        at = dict(zip(dimensions, np.unravel_index(rows, shape or [1]), strict=False))
+        columns = {
+            name: np.broadcast_to(array[tuple(at[dim] for dim in result[name].dims)], len(rows))
+            for name, array in arrays.items()
+        }
+        block = pd.DataFrame({k: pd.Series(v, dtype=v.dtype) for k, v in columns.items()})
+        if result.attrs.get("kind") == "trajectory" and "time" in block and "patch" not in block:
+            block.insert(1, "patch", "all")
+        yield block
+
+
+def parts_of(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
+    """The main table under None, and those that variables ask for with the attribute ``table``."""
+    groups: dict[str | None, list[Any]] = {}
+    for name, variable in result.data_vars.items():
+        groups.setdefault(variable.attrs.get("table"), []).append(name)
+    # Tables whose columns have the same names hold them as TABLE.NAME.
+    return {
+        table: result[names].rename({name: name.removeprefix(f"{table}.") for name in names})
+        for table, names in groups.items()
+    }
+
+
+def to_table(result: Any, part: str | None = None, *, missing_ok: bool = False) -> pd.DataFrame:
+    """Give a result as the flat table of its main CSV file, or of the further file named `part`.
+
+    With `missing_ok`, a part that the result lacks is an empty table.
+    """
+    parts = parts_of(as_dataset(result))
+    if part not in parts and missing_ok:
+        return pd.DataFrame()
+    if part not in parts:
+        raise InputError(
+            f"This result has no table '{part}'. {suggest(str(part), filter(None, parts))}"
+        )
+    return pd.concat(row_blocks(parts[part], 2**62)).infer_objects()

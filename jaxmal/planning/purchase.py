@@ -1,0 +1,124 @@
+"""What money buys: the best plan within a budget, the frontier of other budgets, and where that flattens."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmal.errors import InputError
+from jaxmal.planning.knapsack import ByOption, Choice, Effort, Knapsack, Solution, total
+from jaxmal.planning.rules import worth_paying_for
+
+_SECONDS_FOR_THE_PLAN, _SECONDS_A_BUDGET = 30.0, 3.0
+_BUDGETS = 31
+
+
+class Frontier(NamedTuple):
+    budgets: Float[np.ndarray, " budgets"]
+    solutions: list[Solution]
+
+
+class Bend(NamedTuple):
+    """Three plans on the frontier. Returns flatten at the one furthest above the line through the others."""
+
+    cheapest: Choice
+    flattening: Choice
+    fullest: Choice
+
+
+@dataclasses.dataclass(frozen=True)
+class Purchase:
+    """Attributes:
+    knapsack: With the rules.
+    tolerance: The runs' relative error. No search proves a plan more closely than that.
+    """
+
+    knapsack: Knapsack
+    dalys: ByOption
+    budget: float
+    most_per_daly: float | None
+    tolerance: float
+
+    @functools.cached_property
+    def worthwhile(self) -> Knapsack:
+        """Without the options whose further DALYs cost too much."""
+        if self.most_per_daly is None:
+            return self.knapsack
+        costs, allowed = self.knapsack.costs, np.asarray(self.knapsack.allowed)
+        kept = worth_paying_for(costs, self.dalys, allowed, self.most_per_daly)
+        return dataclasses.replace(self.knapsack, allowed=kept)
+
+    @functools.cached_property
+    def least_budget(self) -> float:
+        return self.knapsack.least_budget()
+
+    def _refusal(self) -> InputError:
+        least = self.worthwhile.least_budget()
+        if math.isinf(least):
+            others = "what is required or fixed" if self.least_budget == least else "most_per_daly"
+            return InputError(
+                f"No budget can meet the rules, since the caps conflict with {others}. Ease one."
+            )
+        return InputError(
+            f"The rules cannot be met with ${self.budget:,.0f}. The least budget that meets them "
+            f"is ${math.ceil(least):,}."
+        )
+
+    def best(self) -> Solution:
+        effort = Effort(self.tolerance, _SECONDS_FOR_THE_PLAN, tries_exactly=True)
+        solution = self.worthwhile.best(self.budget, effort)
+        if solution is None:
+            raise self._refusal()
+        return solution
+
+    def frontier(self, plan: Solution) -> Frontier:
+        """Solve budgets from the least to enough for everything, closer together at the low end.
+
+        They keep the rules, but spend all that they can, whatever a DALY costs.
+        """
+        knapsack = self.knapsack
+        least = self.least_budget
+        everything = max(np.nan_to_num(knapsack.costs).max(1).sum(), least)
+        spread = np.ceil(least + (everything - least) * np.linspace(0, 1, _BUDGETS) ** 2)
+        budgets = np.unique([*spread, self.budget])
+        effort = Effort(self.tolerance, _SECONDS_A_BUDGET)
+        solutions: list[Solution] = []
+        for budget in budgets:
+            is_the_plan = budget == self.budget and self.most_per_daly is None
+            solution = plan if is_the_plan else knapsack.best(budget, effort)
+            # Each is only proved within a gap, so a smaller budget's plan may be the better.
+            candidates = filter(None, [solution, *([] if is_the_plan else solutions[-1:])])
+            solutions.append(max(candidates, key=lambda s: total(knapsack.gains, s.choice)))
+        return Frontier(budgets, solutions)
+
+    def bend(self, frontier: Frontier) -> Bend:
+        knapsack = self.knapsack
+        cheapest, fullest = frontier.solutions[0].choice, frontier.solutions[-1].choice
+        extra_cost = total(knapsack.costs, fullest) - total(knapsack.costs, cheapest)
+        if extra_cost <= 0:
+            return Bend(cheapest, cheapest, fullest)
+        slope = (total(knapsack.gains, fullest) - total(knapsack.gains, cheapest)) / extra_cost
+        above_the_line = dataclasses.replace(
+            knapsack, gains=knapsack.gains - slope * knapsack.costs
+        )
+        solution = above_the_line.best(
+            frontier.budgets[-1], Effort(self.tolerance, _SECONDS_A_BUDGET)
+        )
+        return Bend(cheapest, solution.choice if solution else cheapest, fullest)
+
+
+def next_cheaper(costs: ByOption, gains: ByOption, choice: Choice) -> Choice:
+    """Find the efficient option just below each district's choice, or -1 where that costs nothing.
+
+    It is the cheaper one over which the choice gains least for each further dollar. Options that a
+    mix of others would beat are thereby passed over, as they would flatter the choice.
+    """
+    chosen = np.arange(len(choice))[:, None], choice[:, None]
+    extra_costs = costs[chosen] - costs
+    is_cheaper = (extra_costs > 0) & ~np.isnan(gains)
+    slopes = np.full(costs.shape, np.inf)
+    np.divide(gains[chosen] - gains, extra_costs, slopes, where=is_cheaper)
+    return np.where(is_cheaper.any(1), slopes.argmin(1), -1)
