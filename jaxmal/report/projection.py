@@ -30,7 +30,9 @@ def _years(dates: xr.DataArray | pd.Series) -> np.ndarray:
 
 def _rows(result: xr.Dataset, table: str) -> pd.DataFrame:
     """Those of a further table that are of the result's one district."""
-    rows = to_table(result, table, missing_ok=True)
+    # Not by `to_table`, for which the district that was selected would clash with their column.
+    names = [str(name) for name in result.data_vars if str(name).startswith(f"{table}.")]
+    rows = pd.DataFrame({name.partition(".")[2]: result[name].values for name in names})
     return rows[rows["district"] == result["district"].item()] if len(rows) else rows
 
 

@@ -128,6 +128,8 @@ def test_the_plan_parts_from_its_baseline_at_its_date(projected):
 
 
 @pytest.mark.slow
+# Fell's counts drop at a stroke, which leaves its draws near the edge of their check.
+@pytest.mark.filterwarnings("ignore:The draws for Fell")
 def test_going_on_as_planned_averts_nothing(inputs):
     districts, campaigns, data = inputs
     plan = campaigns[campaigns["district"] != "Placebo"]
