@@ -30,9 +30,12 @@ def row_blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
     leading = [name for name in result.attrs.get("first_columns", "").split() if name in names]
     names = list(dict.fromkeys([*leading, *names]))
     arrays = {name: np.asarray(result[name].values) for name in names}
-    for top in range(0, math.prod(shape), size):
+    # A table with no rows still has its header.
+    for top in range(0, max(math.prod(shape), 1), size):
         rows = np.arange(top, min(top + size, math.prod(shape)))
-        at = dict(zip(dimensions, np.unravel_index(rows, shape or [1]), strict=False))
+        at = dict(
+            zip(dimensions, np.unravel_index(rows, np.maximum(shape or [1], 1)), strict=False)
+        )
         columns = {
             name: np.broadcast_to(array[tuple(at[dim] for dim in result[name].dims)], len(rows))
             for name, array in arrays.items()
@@ -49,10 +52,13 @@ def parts_of(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
     for name, variable in result.data_vars.items():
         groups.setdefault(variable.attrs.get("table"), []).append(name)
     # Tables whose columns have the same names hold them as TABLE.NAME.
-    return {
+    parts = {
         table: result[names].rename({name: name.removeprefix(f"{table}.") for name in names})
         for table, names in groups.items()
     }
+    if "latest" in parts and "place" in parts["latest"].dims:
+        parts["alerts"] = parts["latest"].isel(place=parts["latest"]["alert"].values != "")
+    return parts
 
 
 def to_table(result: Any, part: str | None = None, *, missing_ok: bool = False) -> pd.DataFrame:

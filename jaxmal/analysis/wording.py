@@ -57,6 +57,26 @@ def _value_text(leaf: object) -> str:
     return f"{np.size(numbers_of(leaf))} values, from {amount(values[0])} to {amount(values[-1])}"
 
 
+def changes_between(baseline: Model, model: Model) -> str:
+    """Name each parameter that differs from the baseline's, with its new value, a line each."""
+    before = {
+        parameter.path: getattr(baseline, parameter.name) for parameter in parameters_of(baseline)
+    }
+    lines = []
+    for parameter in parameters_of(model):
+        leaf = getattr(model, parameter.name)
+        if leaf is None or np.array_equal(numbers_of(leaf), numbers_of(before.get(parameter.path))):
+            continue
+        values = np.unique(numbers_of(leaf))
+        text = _value_text(leaf)
+        if len(values) == 1 and parameter.is_date:
+            text = model._clock.text(values[0])
+        elif len(values) == 1 and parameter.unit == "proportion":
+            text = f"{100 * values[0]:g}%"
+        lines.append(f"{_parameter_words(parameter)} {text}")
+    return "\n".join(lines)
+
+
 def values_as_json(model: Model) -> str:
     """List each parameter that has a value, with its unit, meaning and source, for a report."""
     rows = [

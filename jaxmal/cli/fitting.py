@@ -29,6 +29,10 @@ Drift = Annotated[
     list[str] | None,
     typer.Option(metavar="PATH", help="Let it drift through time in each place. Repeatable."),
 ]
+Covariate = Annotated[
+    list[str] | None,
+    typer.Option(metavar="PATH=COLUMN", help="Let a column act on it, at a lag. Repeatable."),
+]
 Population = Annotated[
     str | None,
     typer.Option(
@@ -80,10 +84,7 @@ def fit(
     ] = None,
     seasonal: Seasonal = None,
     drift: Drift = None,
-    covariate: Annotated[
-        list[str] | None,
-        typer.Option(metavar="PATH=COLUMN", help="Let a column act on it, at a lag. Repeatable."),
-    ] = None,
+    covariate: Covariate = None,
     pooled: Annotated[
         list[str] | None,
         typer.Option(

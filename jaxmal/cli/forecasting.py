@@ -1,7 +1,7 @@
 """The command that forecasts a file of cases."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +10,38 @@ from jaxmal.cli import data as d
 from jaxmal.cli import fitting as f
 from jaxmal.cli import options as o
 from jaxmal.cli.reporting import Handout, MapFile, Report
+from jaxmal.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _print_first_period(result: "xr.Dataset") -> None:
+    if result.sizes["place"] > o.MOST_ROWS:
+        return
+    first = result.isel(start=0)
+    levels = {"median": 0.5, "lower": 0.025, "upper": 0.975}
+    rows = first["place"].to_dataframe()[["place"]]
+    rows = rows.assign(
+        **{name: first["count"].sel(quantile=level) for name, level in levels.items()}
+    )
+    if "baseline.count" in first:
+        rows["median without"] = first["baseline.count"].sel(quantile=0.5)
+    typer.echo(f"Cases in the period from {result['origin'].values[0]}, with a 95% interval:")
+    o.print_rows(rows)
+
+
+def _print_backtest(result: "xr.Dataset") -> None:
+    scores = jm.to_table(result, "backtest").dropna()
+    o.print_rows(scores)
+    count = scores["periods"].sum()
+    means = scores.iloc[:, 2:].mul(scores["periods"], axis=0).sum() / count
+    typer.echo(
+        f"Backtest on {count:,} counts: the median was off by {means['error']:,.1f} on average, and "
+        f"the same period of last year by {means['error_of_last_year']:,.1f}. The 95% interval held "
+        f"{means['within_95']:.0%}, and the 50% interval {means['within_50']:.0%}. For totals:"
+    )
+    o.print_rows(jm.to_table(result, "backtest_totals", missing_ok=True))
 
 
 @d.reads_cases
@@ -25,11 +57,28 @@ def forecast(
     ] = False,
     seasonal: f.Seasonal = None,
     drift: f.Drift = None,
+    covariate: f.Covariate = None,
     series: f.Series = None,
     only: Annotated[
         list[str] | None, typer.Option(metavar="PLACE", help="Keep this place. Repeatable.")
     ] = None,
     population: f.Population = None,
+    region: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COL", rich_help_panel=o.READING, help="Also give totals by this column."
+        ),
+    ] = None,
+    samples: Annotated[
+        int,
+        typer.Option(
+            metavar="N", help="Also write so many joint samples of all places and periods."
+        ),
+    ] = 0,
+    hub_format: Annotated[
+        str | None,
+        typer.Option("--format", metavar="hubverse", help="Also write a forecast hub's file."),
+    ] = None,
     report: Report = False,
     map_file: MapFile = None,
     seed: o.Seed = 0,
@@ -41,31 +90,35 @@ def forecast(
     model = o.load_model(scenario, sets, model_file, moves_nothing=True)
     folder = o.output_folder(out, "forecast", data, map_file)
     handout = Handout.of(report, map_file)
-    cases = d.read(data, context, population=population or True, tested=False)
+    if hub_format not in (None, "hubverse"):
+        raise InputError(f"--format is '{hub_format}'. Give hubverse, or leave it out.")
+    covariates = o.pairs("--covariate", covariate)
+    further_columns = {"population": population or True, "region": region}
+    cases = d.read(
+        data, context, tested=False, covariates=list(covariates.values()), **further_columns
+    )
     result = jm.forecast(
         model,
         cases,
         horizon,
         seasonal=seasonal,
         drift=drift,
+        covariates=covariates,
         series=series,
+        baseline=o.load_model(scenario, None, model_file) if sets else None,
+        samples=samples,
         only=only or (),
         backtest=backtest,
         seed=seed,
     )
-    totals = result["count"].sel(quantile=[0.5, 0.025, 0.975]).isel(start=0, drop=True).to_pandas()
-    if len(totals) <= o.MOST_ROWS:
-        typer.echo(f"Cases in the period from {result['origin'].values[0]}, with a 95% interval:")
-        o.print_rows(totals.set_axis(["median", "lower", "upper"], axis=1).reset_index())  # type: ignore[call-overload, union-attr]
+    _print_first_period(result)
     if "population" not in cases:
         typer.echo("The file gives no population, so each place has one assumed; see --population.")
     if backtest:
-        scores = jm.to_table(result, "backtest").dropna()
-        o.print_rows(scores)
-        means = scores.iloc[:, 2:].mul(scores["periods"], axis=0).sum() / scores["periods"].sum()
-        typer.echo(
-            f"Backtest on {scores['periods'].sum():,} counts: the median was off by {means['error']:,.1f} on "
-            f"average, and the same period of last year by {means['error_of_last_year']:,.1f}. The 95% "
-            f"interval held {means['within_95']:.0%}."
-        )
-    o.finish(result, folder.write(result, handout.files(result)))
+        _print_backtest(result)
+    files = handout.files(result)
+    if hub_format:
+        from jaxmal.io.hubverse import hubverse_file
+
+        files |= hubverse_file(result)
+    o.finish(result, folder.write(result, files))

@@ -15,6 +15,7 @@ from jaxmal import cache
 from jaxmal.cli import (
     allocating,
     benchmark,
+    chap,
     data,
     equilibrium,
     fitting,
@@ -47,6 +48,7 @@ _COMMANDS: dict[str, list[Any]] = {
         projecting.project,
         fitting.fit,
         equilibrium.equilibrium,
+        chap.chap,
     ],
     "What would happen": [runs.simulate, runs.compare, sweeping.sweep, questions.sensitivity],
     "What to do": [questions.threshold, questions.optimise, allocating.allocate],
@@ -61,6 +63,11 @@ for group, commands in _COMMANDS.items():
             # The paths after the first in `--free a b c` arrive as extra arguments.
             context_settings={"allow_extra_args": command is fitting.fit},
         )(command)
+
+
+# CHAP runs these, from the folder that `jaxmal chap` writes.
+app.command("chap-train", hidden=True)(chap.train)
+app.command("chap-predict", hidden=True)(chap.predict)
 
 
 def _print_version(asked: bool) -> None:

@@ -205,6 +205,35 @@ def _with_covariate(
     )
 
 
+def with_covariate_in_its_drift(
+    model: Model, effects: Effects, path: str, values: pd.DataFrame, place: int
+) -> Effects:
+    """Let the drift of `path` follow one place's covariate, by a further component of its prior for each lag.
+
+    The unknowns stay as they are, so places with their own covariates still share a batch.
+    """
+    table = f"drift.{_whole_path(model, path)}"
+    basis = effects.basis[np.char.startswith(effects.paths, f"{table}.")][1:]
+    knots = model._clock.years(np.array(model.get(table).times[1:]))
+    months = np.floor(12 * knots).astype(int)
+    to_unknowns = np.linalg.pinv(basis)
+    known = values.iloc[:, place].dropna()
+    usual = known.groupby(known.index % 12).transform("mean")
+    # What is not yet known of it has the spread of its past departures from the season.
+    unforeseen = np.nan_to_num((known - usual).var() / (np.nanvar(values - values.mean()) or 1))
+    components = list(effects.components)
+    for lag in LAGS:
+        course = to_unknowns @ _standardised(values, months - lag)[place]
+        is_unknown = ~np.isin(months - lag, known.index)
+        covariance = (
+            np.outer(course, course) + (to_unknowns * unforeseen * is_unknown) @ to_unknowns.T
+        )
+        components.append(
+            Component(f"{path} at lag {lag}", covariance, *_COVARIATE_SIZE, is_relative=False)
+        )
+    return dataclasses.replace(effects, components=tuple(components))
+
+
 def with_effects(
     model: Model, varying: Varying, span: Span, in_whole_years: bool = False
 ) -> tuple[Model, Effects]:

@@ -1,55 +1,44 @@
-"""Forecasts from a transmission model that is fitted to each place, and their backtest."""
+"""Forecasts from a transmission model that is fitted to each place."""
 
-from collections.abc import Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from jaxmal.analysis.labels import provenance, with_its_warnings
+from jaxmal.analysis.labels import Variables, further_table, provenance, with_its_warnings
+from jaxmal.analysis.wording import changes_between
 from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
 from jaxmal.core.values import listed
-from jaxmal.dates import YEARS, add_days, add_months, iso_dates, to_days, to_years
+from jaxmal.dates import YEARS, iso_dates
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError, warn
+from jaxmal.inference import forecast_tables as tables
+from jaxmal.inference.backtest import Backtest, backtest_of, origins_of
 from jaxmal.inference.effects import Varying
-from jaxmal.inference.forecaster import FEWEST_COUNTS, QUANTILES, Counts, Forecaster, Forecasts
-from jaxmal.inference.places import populations
+from jaxmal.inference.forecaster import DRAWS, FEWEST_COUNTS, Fits, Forecaster, Panel
+from jaxmal.inference.outlook import Samples
+from jaxmal.inference.periods_ahead import following
+from jaxmal.inference.places import monthly, populations, regions_of
 from jaxmal.inference.rows import tidy
-from jaxmal.inference.search import Report
 from jaxmal.names import some
 from jaxmal.progress import progress_bar
 
 #: Earlier counts say little of the months ahead, and the work grows with the cube of the years.
 _MOST_YEARS = 8
+_MOST_SAMPLES = 20_000
+Paths = str | Sequence[str]
 
 
-def _following(periods: pd.DataFrame, horizon: int) -> Float[np.ndarray, " edges"]:
-    """The edges of the periods that come next: each as long as the last, in days or in months."""
-    starts, ends = (to_days(periods[name].to_numpy(float)) for name in ("start", "end"))
-    days, steps = (ends - starts).astype(int), np.arange(1, horizon + 1)
-    months = round(days[-1] * 12 / 365.25)
-    # Calendar months differ in length, which sets them apart from periods of 28 or 30 days.
-    is_in_days = len(days) > 3 and len(set(days[-4:])) == 1
-    if months and abs(days[-1] * 12 / 365.25 - months) < 0.12 and not is_in_days:
-        following = add_months(np.full(horizon, add_days(ends[-1], 3)), months * steps)
-    else:
-        following = add_days(np.full(horizon, ends[-1]), days[-1] * steps)
-    return np.append(periods["end"].iloc[-1], to_years(following))
-
-
-def _varying(
-    model: Model, seasonal: str | Sequence[str] | None, drift: str | Sequence[str] | None
-) -> Varying:
+def _varying(model: Model, seasonal: Paths | None, drift: Paths | None, covaried: Paths) -> Varying:
     transmission = abilities_of(model).transmission
     usual = [transmission.path] if transmission else []
-    varying = Varying(
-        usual if seasonal is None else listed(seasonal), usual if drift is None else listed(drift)
-    )
+    # A covariate is a part of its parameter's drift.
+    drifting = dict.fromkeys([*(usual if drift is None else listed(drift)), *covaried])
+    varying = Varying(usual if seasonal is None else listed(seasonal), list(drifting))
     if not varying.paths:
         raise InputError(
             f"{model.name} does not say which parameter sets its transmission. Give --seasonal "
@@ -58,59 +47,148 @@ def _varying(
     return varying
 
 
-def _warn_of(places: np.ndarray, forecasts: Forecasts) -> int:
-    """Name the places that failed or did not converge, and give how many failed."""
-    if failed := places[np.isnan(forecasts.quantiles).any((1, 2))].tolist():
+def _check(rows: pd.DataFrame, horizon: int, samples: int) -> None:
+    is_count = rows["tested"].isna() & (rows["end"] > rows["start"]) & (rows["count"] >= 0)
+    if not (is_count & rows["start"].between(1000, 9000)).all():
+        raise InputError(
+            "A forecast needs counts of cases at calendar times: no surveys or levels, and none "
+            "that is negative."
+        )
+    length = (rows["end"] - rows["start"])[rows["end"].idxmax()]
+    if not isinstance(horizon, int | np.integer) or not 0 < horizon * length < 10.1:
+        raise InputError(
+            f"horizon is {horizon}. Give a whole number of periods, from 1 to ten years' worth."
+        )
+    if not isinstance(samples, int | np.integer) or not 0 <= samples <= _MOST_SAMPLES:
+        raise InputError(f"samples is {samples}. Give a whole number up to {_MOST_SAMPLES:,}.")
+
+
+def _laid_out(
+    model: Model,
+    data: pd.DataFrame,
+    rows: pd.DataFrame,
+    horizon: int,
+    covariates: Mapping[str, str],
+) -> tuple[Panel, pd.DataFrame]:
+    """Give the places' counts, and their periods with those to come."""
+    places = rows["place"].unique()
+    last = rows.loc[rows["end"].idxmax()]
+    rows = rows[rows["end"] > last["end"] - _MOST_YEARS]
+    table = rows.pivot(index=["start", "end"], columns="place", values="count")
+    table = table.sort_index(level=["end", "start"]).reindex(columns=places)
+    past = table.index.to_frame(index=False)
+    edges = following(past, horizon)
+    future = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
+    periods = pd.concat([past, future], ignore_index=True)
+    panel = Panel(
+        np.asarray(places, object),
+        np.pad(table.to_numpy().T, ((0, 0), (0, horizon)), constant_values=np.nan),
+        populations(data, rows).reindex(places).to_numpy(),
+        regions_of(data, np.asarray(places)),
+        {path: monthly(YEARS, places, data, column) for path, column in covariates.items()},
+    )
+    return panel, periods.assign(place="", series=last["series"], tested=np.nan)
+
+
+def _warn_of(places: np.ndarray, fits: Fits) -> None:
+    if failed := places[fits.has_failed].tolist():
         warn(
             f"{len(failed)} of {len(places)} places could not be fitted, and hold NaN: {some(failed)}. "
-            f"A place needs {FEWEST_COUNTS} counts in the last {_MOST_YEARS} years, and ones that "
-            "the model can follow.",
-            stacklevel=3,
+            f"They are in no total. A place needs {FEWEST_COUNTS} counts in the last {_MOST_YEARS} "
+            "years, and ones that the model can follow."
         )
-    if unconverged := places[forecasts.is_unconverged].tolist():
+    if unconverged := places[fits.is_unconverged].tolist():
         warn(
             f"The fit did not converge for {some(unconverged)}, so those forecasts may be off. Check "
-            "their counts and populations.",
-            stacklevel=3,
+            "their counts and populations."
         )
-    return len(failed)
 
 
-def _backtest(
-    forecaster: Forecaster,
-    counts: Counts,
-    people: np.ndarray,
-    origins: list[np.ndarray],
-    report: Report,
-) -> dict[str, np.ndarray]:
-    """By place, over the counts that have both a forecast and a count one year before."""
-    middles = forecaster.periods[["start", "end"]].mean(axis=1).to_numpy()
-    lengths = (forecaster.periods["end"] - forecaster.periods["start"]).to_numpy()
-    truths, bands, last_year = [], [], []
-    for ahead in origins:
-        known = np.where(np.arange(len(middles)) < ahead[0], counts, np.nan)
-        # For a period over a year ahead, last year's count is not known yet.
-        wanted = middles[ahead] - np.ceil(
-            middles[ahead] - middles[ahead[0] - 1] - lengths[ahead] / 2
+def _groups(data: pd.DataFrame, panel: Panel, is_known: np.ndarray) -> list[tables.Group]:
+    """Leave out of the sums any place that the reader took for a total of others."""
+    places = panel.places
+    is_total = np.isin(places, data.attrs.get("totals", ()))
+    if is_total.all():
+        is_total[:] = False
+    if is_total.any():
+        warn(
+            f"These look like totals, so no total adds them again: {some(places[is_total].tolist())}."
         )
-        before = abs(middles - wanted[:, None]).argmin(1)
-        last_year.append(
-            np.where(abs(middles[before] - wanted) < lengths[ahead] / 2, known[:, before], np.nan)
-        )
-        truths.append(counts[:, ahead])
-        bands.append(forecaster.forecasts(known, people, ahead, report).quantiles)
-    truth, band, rival = (np.concatenate(each, axis=1) for each in (truths, bands, last_year))
-    used = ~np.isnan(truth + band[..., 0] + rival)
-    scores = {
-        "error": abs(band[..., QUANTILES == 0.5][..., 0] - truth),
-        "error_of_last_year": abs(rival - truth),
-        "within_95": (band[..., 0] <= truth) & (truth <= band[..., -1]),
+    return tables.groups_of(places, panel.regions, is_known & ~is_total)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Findings:
+    panel: Panel
+    #: Those of the counts, and then those to come.
+    periods: pd.DataFrame
+    fits: Fits
+    samples: Samples
+    without: Samples | None
+    groups: list[tables.Group]
+    backtest: Backtest | None
+
+    @property
+    def known(self) -> int:
+        """How many of the periods are past."""
+        return len(self.periods) - self.samples.counts.shape[1]
+
+    @property
+    def edges(self) -> np.ndarray:
+        """Those of the periods to come, as dates."""
+        return iso_dates(self.periods["end"][self.known - 1 :])
+
+
+def _places_table(findings: _Findings) -> pd.DataFrame:
+    panel = findings.panel
+    sums = [group.members for group in findings.groups if group.level == "all"]
+    table = pd.DataFrame({"population": panel.people, "is_in_totals": sums[0] if sums else False})
+    return table if panel.regions is None else table.assign(region=panel.regions)
+
+
+def _variables(findings: _Findings, samples: int) -> Variables:
+    counts, known = findings.samples.counts, findings.known
+    observed = findings.panel.counts[:, :known]
+    by_quantile = "place", "start", "quantile"
+    variables: Variables = {
+        "count": (by_quantile, tables.quantiles_of(counts), {"units": "cases a period"}),
+        "observed": (("place", "observed_start"), observed, {"table": "data"}),
+        **further_table("totals", tables.totals_table(counts, findings.groups, findings.edges)),
     }
-    with np.errstate(invalid="ignore"):
-        means = {
-            name: np.where(used, each, 0).sum(1) / used.sum(1) for name, each in scores.items()
-        }
-    return {"periods": used.sum(1), **means}
+    for name, column in _places_table(findings).items():
+        variables[str(name)] = "place", column.to_numpy(), {"table": "places"}
+    start, end = iso_dates(findings.periods.loc[known - 1, ["start", "end"]])
+    latest = tables.latest_table(observed[:, -1], findings.fits.latest)
+    for name, column in latest.assign(period_start=start, period_end=end).items():
+        variables[f"latest.{name}"] = "place", column.to_numpy(), {"table": "latest"}
+    if findings.without:
+        quantiles = tables.quantiles_of(findings.without.counts)
+        variables["baseline.count"] = by_quantile, quantiles, {"table": "baseline"}
+        pairs = findings.samples, findings.without, findings.groups, findings.edges
+        variables |= further_table("difference", tables.difference_table(*pairs))
+    if samples:
+        drawn = counts[..., :samples].astype(float)
+        variables["samples.count"] = ("place", "start", "sample"), drawn, {"table": "samples"}
+    if findings.backtest:
+        for name, scores in findings.backtest.by_place.items():
+            variables[name] = "place", scores, {"table": "backtest"}
+        variables |= further_table("backtest_totals", findings.backtest.of_totals)
+    return variables
+
+
+def _coordinates(findings: _Findings, samples: int) -> dict[str, object]:
+    edges = findings.edges
+    past = findings.periods[: findings.known]
+    return {
+        "place": findings.panel.places,
+        "start": edges[:-1],
+        "origin": ("start", np.full(len(edges) - 1, edges[0], object)),
+        "end": ("start", edges[1:]),
+        "quantile": tables.QUANTILES,
+        "observed_start": iso_dates(past["start"]),
+        "observed_end": ("observed_start", iso_dates(past["end"])),
+        **({"sample": np.arange(samples)} if samples else {}),
+    }
 
 
 @with_its_warnings
@@ -119,10 +197,13 @@ def forecast(
     data: pd.DataFrame,
     horizon: int,
     *,
-    seasonal: str | Sequence[str] | None = None,
-    drift: str | Sequence[str] | None = None,
+    seasonal: Paths | None = None,
+    drift: Paths | None = None,
+    covariates: Mapping[str, str] | None = None,
     series: str | None = None,
-    only: str | Sequence[str] = (),
+    only: Paths = (),
+    baseline: Model | None = None,
+    samples: int = 0,
     backtest: bool | int = False,
     seed: int = 0,
     progress: bool | None = None,
@@ -131,12 +212,16 @@ def forecast(
 
     Args:
         model: Such as ``jm.load("district")``. An intervention that it sets acts from its date on.
-        data: From `read_cases`, or as for `fit`, with calendar times and perhaps ``population``.
+        data: From `read_cases`, or as for `fit`, with calendar times. It may have the columns
+            ``population``, and ``region`` for totals by region.
         horizon: How many periods to forecast.
         seasonal: The paths that get a yearly curve; by default the model's rate of transmission.
         drift: Those that get a random course through time; by default the same.
+        covariates: By path, a column of `data` that acts on it, with a fitted effect and lag.
         series: The counter that the counts observe, as in `fit`.
         only: The places to keep.
+        baseline: A model to compare with, such as `model` without its campaign.
+        samples: How many joint samples over places and periods to keep.
         backtest: Also forecast from earlier origins, `horizon` apart: three, or this many.
         seed: For the draws.
         progress: As in `sweep`.
@@ -144,74 +229,41 @@ def forecast(
     Returns:
         ``count`` by place, period and quantile, for observed counts: it holds their noise, the
         uncertainty of the fit, and the drift still to come. A place that cannot be fitted holds
-        NaN, and is named in a warning. `to_table` gives the ``"backtest"`` and the ``"data"`` too.
+        NaN, and is named in a warning. `to_table` also gives ``"totals"``, ``"alerts"``,
+        ``"latest"`` and ``"data"``; and if they were asked for, ``"baseline"``, ``"difference"``,
+        ``"samples"``, ``"backtest"`` and ``"backtest_totals"``.
     """
     model = prepare(model)
-    varying = _varying(model, seasonal, drift)
+    varying = _varying(model, seasonal, drift, list(covariates or ()))
     rows = tidy(model, data, series, listed(only), YEARS)
-    is_count = rows["tested"].isna() & (rows["end"] > rows["start"]) & (rows["count"] >= 0)
-    if not (is_count & rows["start"].between(1000, 9000)).all():
-        raise InputError(
-            "A forecast needs counts of cases at calendar times: no surveys or levels, and none "
-            "that is negative."
-        )
-    last = rows.loc[rows["end"].idxmax()]
-    if (
-        not isinstance(horizon, int | np.integer)
-        or not 0 < horizon * (last["end"] - last["start"]) < 10.1
-    ):
-        raise InputError(
-            f"horizon is {horizon}. Give a whole number of periods, from 1 to ten years' worth."
-        )
-    places = rows["place"].unique()
-    rows = rows[rows["end"] > last["end"] - _MOST_YEARS]
-    people = populations(data, rows).reindex(places).to_numpy()
-    table = rows.pivot(index=["start", "end"], columns="place", values="count").sort_index()
-    past, known = table.index.to_frame(index=False), len(table)
-    edges = _following(past.sort_values("end"), horizon)
-    future = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
-    periods = pd.concat([past, future], ignore_index=True)
-    periods = periods.assign(place="", series=last["series"], tested=np.nan)
-    counts = np.pad(
-        table.reindex(columns=places).to_numpy().T, ((0, 0), (0, horizon)), constant_values=np.nan
-    )
-
-    firsts = known - horizon * np.arange(1, 1 + (3 if backtest is True else int(backtest)))
-    origins = [
-        at + np.arange(horizon)
-        for at in firsts[firsts > 0]
-        if periods["start"][at] > periods["start"][0] + 0.99
-    ]
-    if backtest and not origins:
-        raise InputError("A backtest needs a year of counts before the last `horizon` periods.")
-    forecaster = Forecaster.of(model, periods, last["end"], varying, seed)
-    # Matrices this small are slower on several threads.
+    _check(rows, horizon, samples)
+    panel, periods = _laid_out(model, data, rows, horizon, covariates or {})
+    ahead = np.arange(len(periods) - horizon, len(periods))
+    origins = origins_of(periods, horizon, backtest)
+    forecaster = Forecaster.of(model, periods, horizon, varying, seed, max(samples, DRAWS))
     with (
+        # Matrices this small are slower on several threads.
         threadpool_limits(1),
-        progress_bar(len(places) * (1 + len(origins)), "places", progress) as report,
+        progress_bar(len(panel.places) * (1 + len(origins)), "places", progress) as report,
     ):
-        forecasts = forecaster.forecasts(counts, people, known + np.arange(horizon), report)
-        scores = _backtest(forecaster, counts, people, origins, report) if origins else {}
-    failed = _warn_of(places, forecasts)
-    variables: dict[str, Any] = {
-        "count": (("place", "start", "quantile"), forecasts.quantiles, {"units": "cases a period"})
-    }
-    variables["observed"] = ("place", "observed_start"), counts[:, :known], {"table": "data"}
-    variables |= {name: ("place", each, {"table": "backtest"}) for name, each in scores.items()}
-    coordinates = {
-        "place": np.asarray(places, object),
-        "start": iso_dates(edges[:-1]),
-        "origin": ("start", iso_dates([edges[0]] * horizon)),
-        "end": ("start", iso_dates(edges[1:])),
-        "quantile": QUANTILES,
-        "observed_start": iso_dates(periods["start"][:known]),
-        "observed_end": ("observed_start", iso_dates(periods["end"][:known])),
-    }
-    said = provenance(
+        fits = forecaster.fitted(panel, ahead[0] - 1, report)
+        without = None
+        if baseline is not None:
+            other = Forecaster.of(
+                prepare(baseline), periods, horizon, varying, seed, forecaster.draws
+            )
+            without = other.samples(other.refitted(panel, ahead[0] - 1, fits), ahead)
+        groups = _groups(data, panel, ~fits.has_failed)
+        scores = backtest_of(forecaster, panel, origins, groups, report) if origins else None
+        drawn = forecaster.samples(fits.searches, ahead)
+    _warn_of(panel.places, fits)
+    findings = _Findings(panel, periods, fits, drawn, without, groups, scores)
+    attributes = provenance(
         model,
         "forecast",
-        failed=failed,
+        failed=int(fits.has_failed.sum()),
         seed=seed,
-        first_columns="place origin start end quantile",
+        first_columns="level name place origin start end quantile alert period_start period_end",
+        **({} if baseline is None else {"changes": changes_between(baseline, model)}),
     )
-    return xr.Dataset(variables, coordinates, said)
+    return xr.Dataset(_variables(findings, samples), _coordinates(findings, samples), attributes)

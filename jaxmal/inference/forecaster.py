@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,11 @@ from jaxmal.core.derived import people_by_patch
 from jaxmal.core.model import Model
 from jaxmal.engine.entry import prepare
 from jaxmal.errors import InputError
-from jaxmal.inference import panel
-from jaxmal.inference.curvature import information_at
-from jaxmal.inference.effects import Span, Varying, with_effects
+from jaxmal.inference import pooling
+from jaxmal.inference.effects import Span, Varying, with_covariate_in_its_drift, with_effects
 from jaxmal.inference.families import Observations
 from jaxmal.inference.likelihood import Data
-from jaxmal.inference.linear_algebra import inverse
+from jaxmal.inference.outlook import Outlook, Samples, joint_samples, outlook_of
 from jaxmal.inference.places import matched, matched_paths, settled
 from jaxmal.inference.posing import Options, problem_of
 from jaxmal.inference.predictor import Predictor, methods_for
@@ -26,18 +26,51 @@ from jaxmal.inference.problem import Posterior, Problem
 from jaxmal.inference.search import Report, Search, is_solved
 
 Counts = Float[np.ndarray, "places periods"]
-QUANTILES = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
-FEWEST_COUNTS, _DRAWS = 6, 5000
+FEWEST_COUNTS, DRAWS = 6, 4000
 #: The most places that are fitted together.
 _GROUP = 200
 #: In log-likelihood, how far from its mode a fit is warned of, and how far it is dropped.
 _UNCONVERGED, _LOST = 0.1, 10.0
 
 
-class Forecasts(NamedTuple):
-    #: NaN for a place that cannot be fitted.
-    quantiles: Float[np.ndarray, "places ahead quantiles"]
-    is_unconverged: Bool[np.ndarray, " places"]
+class Panel(NamedTuple):
+    places: np.ndarray
+    #: NaN where there is none, as in the periods to come.
+    counts: Counts
+    people: Float[np.ndarray, " places"]
+    regions: np.ndarray | None
+    #: By the path that it acts on, a covariate with a row for each month's number and a column a place.
+    covariates: Mapping[str, pd.DataFrame]
+
+    def before(self, first: int, periods: pd.DataFrame) -> "Panel":
+        """Forget all from the period numbered `first` on."""
+        counts = np.where(np.arange(len(periods)) < first, self.counts, np.nan)
+        month = round(12 * periods["start"][first])
+        covariates = {
+            path: values[values.index < month] for path, values in self.covariates.items()
+        }
+        return self._replace(counts=counts, covariates=covariates)
+
+
+class Fits(NamedTuple):
+    #: None for a place that cannot be fitted.
+    searches: list[Search | None]
+    #: Draws of each place's last count, from before the fit saw it.
+    latest: Float[np.ndarray, "places draws"]
+
+    @property
+    def has_failed(self) -> Bool[np.ndarray, " places"]:
+        return np.array([search is None for search in self.searches])
+
+    @property
+    def is_unconverged(self) -> Bool[np.ndarray, " places"]:
+        return np.array(
+            [search is not None and search.gain > _UNCONVERGED for search in self.searches]
+        )
+
+
+def _if_usable(search: Search) -> Search | None:
+    return search if is_solved(search) and search.gain < _LOST else None
 
 
 def _one_place(model: Model, fitted: list[str]) -> Model:
@@ -57,12 +90,22 @@ class Forecaster:
     problem: Problem
     periods: pd.DataFrame
     seed: int
+    draws: int
 
     @classmethod
     def of(
-        cls, model: Model, periods: pd.DataFrame, last: float, varying: Varying, seed: int
+        cls,
+        model: Model,
+        periods: pd.DataFrame,
+        horizon: int,
+        varying: Varying,
+        seed: int,
+        draws: int,
     ) -> "Forecaster":
-        first, end, clock = periods["start"].min(), periods["end"].max(), model._clock
+        """The last `horizon` of the `periods` are to come."""
+        first = periods["start"].min()
+        last, end = periods["end"].iloc[[-1 - horizon, -1]]
+        clock = model._clock
         if model.patches:
             model = _one_place(model, varying.paths)
         if matched_paths(model):
@@ -71,7 +114,9 @@ class Forecaster:
         times = {name: clock.from_calendar(periods[name]) for name in ("start", "end")}
         rows = periods.assign(**times, count=1.0)
         options = Options(likelihood="negative_binomial")
-        return cls(problem_of(prepare(model), rows, options, varying, effects), periods, seed)
+        return cls(
+            problem_of(prepare(model), rows, options, varying, effects), periods, seed, draws
+        )
 
     def _starts_and_exposures(self, counts: Counts, people: np.ndarray) -> tuple[np.ndarray, ...]:
         problem, unknowns = self.problem, self.problem.unknowns
@@ -88,53 +133,75 @@ class Forecaster:
         with np.errstate(all="ignore"):
             return unknowns.free(values), np.exp(np.nanmean(np.log((counts + 0.5) / readings), 1))
 
-    def _posteriors(self, counts: Counts, people: np.ndarray) -> list[Posterior]:
+    def _posteriors(
+        self, panel: Panel, places: Int[np.ndarray, " group"], last: int
+    ) -> list[Posterior]:
+        """Pose each place's fit, with its count in the period `last` held out."""
         problem = self.problem
-        usual, zeros = Prior.of(problem.unknowns, problem.effects), np.zeros(counts.shape[1])
-        starts, exposures = self._starts_and_exposures(counts, people)
+        counts = panel.counts[places]
+        is_fitted = ~np.isnan(counts) & (np.arange(counts.shape[1]) != last)
+        starts, exposures = self._starts_and_exposures(
+            np.where(is_fitted, counts, np.nan), panel.people[places]
+        )
+        zeros = np.zeros(counts.shape[1])
+        posteriors = []
+        for at, place in enumerate(places):
+            effects = problem.effects
+            for path, values in panel.covariates.items():
+                effects = with_covariate_in_its_drift(problem.model, effects, path, values, place)
+            prior = Prior.of(problem.unknowns, effects)
+            seen = Observations(np.nan_to_num(counts[at]), zeros, zeros)
+            data = Data(seen, is_fitted[at], zeros + exposures[at])
+            prior = dataclasses.replace(prior, mean=problem.padded(starts[at]))
+            posteriors.append(Posterior(dataclasses.replace(problem, effects=effects), data, prior))
+        return posteriors
+
+    def _outlook(self, search: Search | None, ahead: Int[np.ndarray, " ahead"]) -> Outlook | None:
+        if search is None or not search.gain < _LOST:
+            return None
+        return outlook_of(
+            search, ahead, float((self.periods["end"] - self.periods["start"]).median())
+        )
+
+    def fitted(self, panel: Panel, last: int, report: Report) -> Fits:
+        """Fit each place, whose counts end with the period `last`. `report` hears of those that are done.
+
+        That count is shown to the fit only at its last stage, so that it can be judged as news.
+        """
+        searches: list[Search | None] = [None] * len(panel.places)
+        latest: list[Outlook | None] = [None] * len(panel.places)
+        enough = np.flatnonzero((~np.isnan(panel.counts)).sum(1) >= FEWEST_COUNTS)
+        report(len(panel.places) - len(enough))
+        for group in np.array_split(enough, math.ceil(len(enough) / _GROUP)) if enough.size else ():
+            earlier = pooling.pooled_searches(self._posteriors(panel, group, last))
+            report(len(group) // 2)
+            for at, place in enumerate(group):
+                latest[place] = self._outlook(earlier[at], np.array([last]))
+                if not np.isnan(panel.counts[place, last]):
+                    earlier[at] = pooling.with_count_seen(earlier[at], last)
+            for place, search in zip(group, pooling.finished(earlier), strict=True):
+                searches[place] = _if_usable(search)
+            report(len(group) - len(group) // 2)
+        return Fits(searches, joint_samples(latest, 1, self.draws, self.seed).counts[:, 0])
+
+    def refitted(self, panel: Panel, last: int, fits: Fits) -> list[Search | None]:
+        """Go on from the `fits` of another model. If their past is the same, no search moves."""
+        known = {place: search for place, search in enumerate(fits.searches) if search}
+        if any(search.posterior.problem.paths != self.problem.paths for search in known.values()):
+            return self.fitted(panel, last, lambda _: None).searches
+        starts = []
+        for place, search in known.items():
+            problem = dataclasses.replace(self.problem, effects=search.posterior.problem.effects)
+            posterior = dataclasses.replace(search.posterior, problem=problem)
+            starts.append(Search(posterior, search.point, place, fits_variances=False))
+        searches = dict(zip(known, pooling.finished(starts) if starts else (), strict=True))
         return [
-            Posterior(
-                problem,
-                Data(
-                    Observations(np.nan_to_num(row), zeros, zeros), ~np.isnan(row), zeros + exposure
-                ),
-                dataclasses.replace(usual, mean=problem.padded(start)),
-            )
-            for row, start, exposure in zip(counts, starts, exposures, strict=True)
+            _if_usable(searches[place]) if place in known else None
+            for place in range(len(fits.searches))
         ]
 
-    def _quantiles(self, search: Search, ahead: Int[np.ndarray, " ahead"]) -> np.ndarray:
-        """The fit's uncertainty is carried to first order, in the logarithm of the counts."""
-        covariance, slopes = inverse(information_at(search)), search.near.slopes[ahead]
-        deviations = np.sqrt(((slopes @ covariance) * slopes).sum(1))
-        at = self.problem.unknowns.names.index("dispersion")
-        dispersion = search.posterior.noise(search.point)["dispersion"]
-        quantiles = []
-        for number, (expected, deviation) in enumerate(
-            zip(search.near.expected[ahead], deviations, strict=True)
-        ):
-            # A stream for each period, so that a campaign changes nothing before its date.
-            random = np.random.default_rng([self.seed, number])
-            means = np.exp(np.minimum(random.normal(np.log(expected), deviation, _DRAWS), 25))
-            dispersions = dispersion * random.lognormal(0, np.sqrt(covariance[at, at]), _DRAWS)
-            counts = random.poisson(means * random.gamma(1 / dispersions, dispersions))
-            quantiles.append(np.quantile(counts, QUANTILES, method="inverted_cdf"))
-        return np.array(quantiles)
-
-    def forecasts(
-        self, counts: Counts, people: np.ndarray, ahead: Int[np.ndarray, " ahead"], report: Report
-    ) -> Forecasts:
-        """Of the counts in the periods numbered `ahead`. `report` hears of each place that is done."""
-        quantiles = np.full((len(counts), len(ahead), len(QUANTILES)), np.nan)
-        is_unconverged = np.zeros(len(counts), bool)
-        enough = np.flatnonzero((~np.isnan(counts)).sum(1) >= FEWEST_COUNTS)
-        report(len(counts) - len(enough))
-        for group in np.array_split(enough, math.ceil(len(enough) / _GROUP)) if enough.size else ():
-            shares = iter(map(len, np.array_split(group, panel.STAGES)))
-            posteriors = self._posteriors(counts[group], people[group])
-            searches = panel.fitted_together(posteriors, lambda _, s=shares: report(next(s)))  # type: ignore[misc]
-            for place, search in zip(group, searches, strict=True):
-                if is_solved(search) and search.gain < _LOST:
-                    quantiles[place] = self._quantiles(search, ahead)
-                    is_unconverged[place] = search.gain > _UNCONVERGED
-        return Forecasts(quantiles, is_unconverged)
+    def samples(
+        self, searches: Sequence[Search | None], ahead: Int[np.ndarray, " ahead"]
+    ) -> Samples:
+        outlooks = [self._outlook(search, ahead) for search in searches]
+        return joint_samples(outlooks, len(ahead), self.draws, self.seed)

@@ -1,7 +1,7 @@
 """Give a model the places of a table, their people, and their level of cases."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,11 @@ import pandas as pd
 from jaxmal.core.declarations import declarations
 from jaxmal.core.derived import abilities_of
 from jaxmal.core.model import Model
+from jaxmal.dates import Clock
 from jaxmal.errors import InputError, suggest, warn
 from jaxmal.inference.observations import names_a_stratum
 from jaxmal.inference.rows import as_times, chosen_places
-from jaxmal.names import some
+from jaxmal.names import name_key, some
 
 #: Treated cases a head a year: the most that is believed, and what is assumed with no population.
 _MOST_INCIDENCE, ASSUMED_INCIDENCE = 2.5, 0.1
@@ -38,7 +39,7 @@ def settled(model: Model, first: float) -> Model:
 def _folded_places(table: pd.DataFrame) -> np.ndarray:
     if "place" not in table:
         return np.full(len(table), "")
-    return table["place"].fillna("").astype(str).str.casefold().to_numpy()
+    return table["place"].fillna("").astype(str).map(name_key).to_numpy()
 
 
 def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
@@ -54,7 +55,7 @@ def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
     given = (
         pd.to_numeric(table["population"], errors="coerce").groupby(_folded_places(table)).median()
     )
-    given = pd.Series(given.reindex(assumed.index.str.casefold()).to_numpy(), assumed.index)
+    given = pd.Series(given.reindex(assumed.index.map(name_key)).to_numpy(), assumed.index)
     is_usable = (given >= needed) & (given < _MOST_PEOPLE)
     if wrong := assumed.index[~is_usable].tolist():
         warn(
@@ -66,12 +67,27 @@ def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
     return given.where(is_usable, assumed)
 
 
+def regions_of(table: pd.DataFrame, places: np.ndarray) -> np.ndarray | None:
+    """Give each place's ``region``, if the table has that column."""
+    if "region" not in table:
+        return None
+    regions = table["region"].fillna("").astype(str)
+    first_spellings = regions.groupby(regions.map(name_key).to_numpy()).transform("first")
+    by_place = first_spellings[regions != ""].groupby(_folded_places(table)[regions != ""]).unique()
+    found = [by_place.get(name_key(place), []) for place in places]
+    for place, names in zip(places, found, strict=True):
+        if len(names) != 1:
+            fault = f"is in the regions {some(list(names))}" if len(names) else "has no region"
+            raise InputError(f"The place '{place}' {fault}. Give each place one.")
+    return np.array([names[0] for names in found], object)
+
+
 def renamed(table: pd.DataFrame, only: str | Sequence[str] | Mapping[str, str]) -> pd.DataFrame:
     """The places that `only` keeps, under their new names."""
     if not only or "place" not in table:
         return table
-    names = {old.casefold(): new for old, new in chosen_places(only).items()}
-    places = table["place"].astype(str).str.casefold().map(names)
+    names = {name_key(old): new for old, new in chosen_places(only).items()}
+    places = table["place"].astype(str).map(name_key).map(names)
     return table.assign(place=places).dropna(subset="place")
 
 
@@ -85,10 +101,10 @@ def for_places(model: Model, table: pd.DataFrame, rows: pd.DataFrame) -> Model:
     if places and can_take_places and not any(names_a_stratum(model, place) for place in places):
         model = model.set(patches=places)
     counts = rows[rows["tested"].isna()]
-    patches = {patch.casefold(): patch for patch in model.patches}
+    patches = {name_key(patch): patch for patch in model.patches}
     if len(patches) == 1:
         patches[""] = model.patches[0]
-    patch_of_row = counts["place"].str.casefold().map(patches)
+    patch_of_row = counts["place"].map(name_key).map(patches)
     is_one_for_one = bool(patches) and set(patch_of_row) == set(model.patches)
     has_levels = (counts["start"] == counts["end"]).any()
     if not is_one_for_one or has_levels or "population" not in declarations(type(model)):
@@ -114,8 +130,8 @@ def _has_its_default_people(model: Model) -> bool:
     return bool(np.all(model.get("population") == np.max(type(model)().get("population"))))
 
 
-def monthly(model: Model, table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """A covariate with a row for each month's number, and a column for each patch."""
+def monthly(clock: Clock, places: Iterable[str], table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A covariate with a row for each month's number, and a column for each of `places`."""
     if column not in table:
         raise InputError(
             f"The data have no column '{column}'. {suggest(column, map(str, table.columns))} "
@@ -124,12 +140,12 @@ def monthly(model: Model, table: pd.DataFrame, column: str) -> pd.DataFrame:
     if not {"start", "end"} <= {*table}:
         raise InputError("A covariate needs data with dates, or with the columns start and end.")
     values = pd.to_numeric(table[column], errors="coerce").to_numpy(float)
-    middles = sum(as_times(table[end], model._clock) for end in ("start", "end")) / 2
-    months = np.floor(12 * model._clock.years(middles)).astype(int)
+    middles = sum(as_times(table[end], clock) for end in ("start", "end")) / 2
+    months = np.floor(12 * clock.years(middles)).astype(int)
     by_place = pd.Series(values).groupby([months, _folded_places(table)]).mean().unstack()
     if not by_place.std().max() > 0:
         raise InputError(
             f"The covariate '{column}' does not change through time, or holds no numbers."
         )
     overall = by_place.mean(axis=1)
-    return pd.DataFrame({p: by_place.get(p.casefold(), overall) for p in model.patches or [""]})
+    return pd.DataFrame({p: by_place.get(name_key(p), overall) for p in places})

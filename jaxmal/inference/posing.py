@@ -180,7 +180,10 @@ def _with_time_varying_effects(model: Model, table: pd.DataFrame, options: Optio
     table, people = renamed(table, options.only), people_by_patch(model)
     model = for_places(model, table, in_years(rows, clock))
     columns = options.covariates or {}
-    covariates = {path: (name, monthly(model, table, name)) for path, name in columns.items()}
+    places = model.patches or [""]
+    covariates = {
+        path: (name, monthly(clock, places, table, name)) for path, name in columns.items()
+    }
     varying = Varying(listed(options.seasonal), listed(options.drift), covariates)
     ends = rows["start"].min(), rows["end"][~rows["held_out"]].max(), rows["end"].max()
     model, effects = with_effects(model, varying, Span(*map(clock.years, ends)))

@@ -72,13 +72,12 @@ def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
 
     kind = result.attrs["kind"]
     pages = math.ceil(result["place"].size / PAGE) if kind == "forecast" else 1
-    if pages > 1:
-        names = [f"{stem}.png", *(f"{stem}_{page}.png" for page in range(2, pages + 1))]
-        return {
-            name: functools.partial(_write_forecast_page, result, page, pages)
-            for page, name in enumerate(names, 1)
-        }
     figures: dict[str, Writer] = {f"{stem}.png": functools.partial(_write_figure, result, None)}
+    for page in range(1, pages + 1) if pages > 1 else ():
+        name = f"{stem}_{page}.png" if page > 1 else f"{stem}.png"
+        figures[name] = functools.partial(_write_forecast_page, result, page, pages)
+    if "totals.count" in result and result["place"].size > 1:
+        figures[f"{prefix}totals.png"] = functools.partial(_write_figure, result, "totals")
     if view := SECOND_VIEWS.get(kind):
         figures[f"{prefix}{view}.png"] = functools.partial(_write_figure, result, view)
     if kind == "projection" and result["district"].size > 1:
@@ -138,6 +137,7 @@ def files_of(
             tables["bands"] = bands(result)
         for part, table in tables.items():
             name = stem if part is None else prefix + part
+            name = "alerts" if name == "forecast_alerts" else name
             files[f"{name}.csv"] = functools.partial(_write_table, table)
     if "nc" in formats:
         files[f"{stem}.nc"] = functools.partial(_write_netcdf, result)

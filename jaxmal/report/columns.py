@@ -74,6 +74,11 @@ _USD = "US dollars"
 _BURDENS = {"cases": "Cases", "deaths": "Deaths", "dalys": "DALYs"}
 _COLUMNS = {
     **{name: Column(name.capitalize(), Style.DATE) for name in ("date", "start", "end", "origin")},
+    **{f"period_{end}": Column(end.capitalize(), Style.DATE) for end in ("start", "end")},
+    **{
+        f"within_{level}": Column(f"Within the {level}% interval", Style.SHARE)
+        for level in (50, 95)
+    },
     **{
         f"{name}_averted": Column(f"{word} averted", Style.WHOLE) for name, word in _BURDENS.items()
     },

@@ -9,7 +9,7 @@ from jaxmal.report.comparison import plot_comparison
 from jaxmal.report.elimination import plot_elimination
 from jaxmal.report.equilibrium import plot_eir, plot_equilibrium, plot_steady_state
 from jaxmal.report.fit import plot_decision, plot_fit, plot_profile, plot_residuals
-from jaxmal.report.forecast import plot_forecast
+from jaxmal.report.forecast import plot_forecast, plot_totals
 from jaxmal.report.pairs import plot_pairs
 from jaxmal.report.projection import plot_projection
 from jaxmal.report.sensitivity import plot_over_time, plot_sobol, plot_tornado
@@ -33,6 +33,7 @@ _BY_KIND = {
     "pairs": plot_pairs,
     "elimination": plot_elimination,
     "forecast": plot_forecast,
+    "totals": plot_totals,
     "projection": plot_projection,
     "profile": plot_profile,
     "decision": plot_decision,
@@ -48,6 +49,7 @@ SECOND_VIEWS = {"estimates": "residuals", "allocation": "frontier"}
 _VIEWS = {
     "estimates": ("residuals", "pairs"),
     "allocation": ("frontier",),
+    "forecast": ("totals",),
     "trajectory": ("compartments",),
     "replicates": ("compartments", "elimination"),
     "bands": ("compartments",),
@@ -58,7 +60,7 @@ def plot(result: Any, view: str | None = None) -> Picture:
     """The Matplotlib figure that suits a result or a fit. A notebook shows it; ``savefig`` writes it.
 
     A run has a second `view`, ``"compartments"``, and stochastic runs have ``"elimination"``. A fit
-    has ``"residuals"`` and ``"pairs"``, and an allocation has ``"frontier"``.
+    has ``"residuals"`` and ``"pairs"``, an allocation has ``"frontier"``, and a forecast ``"totals"``.
     """
     result = as_dataset(result)
     kind = result.attrs["kind"]

@@ -1,161 +1,315 @@
-"""A fan chart for each place."""
+"""A forecast in words, in a fan chart for each place, and in tables."""
 
 import functools
 import math
+import textwrap
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 from jaxmal.analysis.tables import to_table
 from jaxmal.analysis.wording import amount
 from jaxmal.dates import to_years
+from jaxmal.inference.forecast_tables import ALERT_CHANCE
+from jaxmal.names import some
 from jaxmal.report.columns import Column, Style, with_interval
-from jaxmal.report.contents import Contents, Illustration, Layer, Sheet
+from jaxmal.report.contents import Contents, Illustration, Layer, Sheet, lines_of
 from jaxmal.report.style import COLOURS, Picture, literal, shared_legend
 
 #: The places on one page, and the years of counts that it shows.
 PAGE, _YEARS = 20, 4
 _BANDS = {"95%": (0.025, 0.975, 0.2), "80%": (0.1, 0.9, 0.35), "50%": (0.25, 0.75, 0.6)}
+_INTERVAL = {0.5: "median", 0.025: "lower", 0.975: "upper"}
+#: By alert, its marker and what it says of the last count.
+_ALERTS = {"high": ("^", "far above expected"), "low": ("v", "far below expected")}
+_PERIODS = {7: "a week", 30: "a month", 91: "a quarter", 365: "a year"}
+
+# In words.
 
 
-def _middles(start: xr.DataArray, end: xr.DataArray) -> np.ndarray:
-    return sum(to_years(each.values.astype("M8[D]")) for each in (start, end)) / 2  # type: ignore[return-value]
+def _with_intervals(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Turn the rows of three quantiles into columns."""
+    columns = [
+        rows[rows["quantile"] == level].set_index(keys)["count"].rename(name)
+        for level, name in _INTERVAL.items()
+    ]
+    return pd.concat(columns, axis=1).reset_index()
 
 
-def plot_forecast(result: xr.Dataset, note: str = "") -> Picture:
-    """All places of `result`. Select some first, as with ``result.sel(place=[...])``, for a small figure."""
-    result = result if "place" in result.dims else result.expand_dims("place")
-    count = result.sizes["place"]
-    columns = 1 if count <= 2 else min(math.ceil(math.sqrt(count)), 4 if count <= PAGE else 8)
-    rows, size = math.ceil(count / columns), (8, 3.4) if count <= 2 else (3.4, 2.2)
-    figure = Picture(figsize=(columns * size[0], rows * size[1] + 1.25), dpi=100)
-    width, height = figure.get_size_inches()
-    # Placed by hand, since a layout engine takes seconds for a page.
-    margins = {
-        "left": 0.95 / width,
-        "right": 1 - 0.15 / width,
-        "top": 1 - 0.75 / height,
-        "bottom": 1.05 / height,
-    }
-    axes = np.ravel(
-        figure.subplots(rows, columns, gridspec_kw={**margins, "wspace": 0.27, "hspace": 0.42})
+def _totals(result: xr.Dataset) -> pd.DataFrame:
+    return _with_intervals(to_table(result, "totals"), ["level", "name", "start", "end"])
+
+
+def _over_the_horizon(result: xr.Dataset, rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[
+        (rows["start"] == result["start"].values[0]) & (rows["end"] == result["end"].values[-1])
+    ]
+
+
+def _total_sentence(result: xr.Dataset) -> str:
+    totals = _over_the_horizon(result, _totals(result))
+    whole = totals.iloc[0]
+    places = totals[totals["level"] == "place"].dropna()
+    periods = result.sizes["start"]
+    text = (
+        f"Over the {periods} period{'s' * (periods > 1)} from {result['origin'].values[0]}, the "
+        f"forecast is {amount(whole['median'])} cases (95% interval {amount(whole['lower'])} to "
+        f"{amount(whole['upper'])})"
     )
-    past, ahead = (
-        _middles(result["observed_start"], result["observed_end"]),
-        _middles(result["start"], result["end"]),
+    if len(places) < 2:
+        return f"{text}."
+    largest = places["name"][places["median"].idxmax()]
+    return f"{text} in {len(places):,} places, with the most in {largest}."
+
+
+def _difference_sentence(result: xr.Dataset) -> str:
+    if "difference.with" not in result:
+        return ""
+    whole = _over_the_horizon(result, to_table(result, "difference")).iloc[0]
+    changes = ", ".join(lines_of(result, "changes")) or "the scenario's settings"
+    difference, lower, upper = (whole[f"difference{end}"] for end in ("", "_lower", "_upper"))
+    if max(abs(lower), abs(upper)) < max(1e-4 * whole["without"], 0.5):
+        return f"That is with {changes}, which changes nothing in these periods."
+    sign, word = (-1, "fewer") if difference < 0 else (1, "more")
+    least, most = sorted([sign * lower, sign * upper])
+    return (
+        f"That is with {changes}. Without, it is {amount(whole['without'])}, and the difference is "
+        f"{amount(abs(difference))} {word} ({amount(least)} to {amount(most)})."
     )
-    shown, length = (
-        past > ahead[0] - _YEARS,
-        2 * (ahead[0] - to_years(result["origin"].values[:1].astype("M8[D]"))[0]),
-    )
-    # One period's band has that period's width.
-    times = ahead if len(ahead) > 1 else ahead + np.array([-0.5, 0.5]) * length
-    for at, panel in enumerate(axes[:count]):
-        own = result.isel(place=at)
-        bands = {
-            q: np.resize(own["count"].sel(quantile=q), len(times))
-            for q in result["quantile"].values
-        }
-        panel.plot(
-            past[shown],
-            own["observed"][shown],
-            ".-",
-            color="black",
-            lw=0.7,
-            ms=2.5,
-            label="reported",
-        )
-        panel.plot(times, bands[0.5], color=COLOURS[5], lw=1.5, label="median forecast")
-        for name, (low, high, alpha) in _BANDS.items():
-            panel.fill_between(
-                times,
-                bands[low],
-                bands[high],
-                color=COLOURS[0],
-                alpha=alpha,
-                lw=0,
-                label=f"{name} interval",
-            )
-        failed = " (not fitted)" * bool(np.isnan(bands[0.5]).any())
-        panel.set_title(
-            literal(str(own["place"].item() or "all places")[:38] + failed), fontsize=10, y=1.0
-        )
-        panel.set(
-            ylim=(0, max(panel.get_ylim()[1], 1)),
-            xlim=(past[shown][0] - length, ahead[-1] + length),
-        )
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.locator_params(nbins=4, integer=True, min_n_ticks=1)
-        panel.ticklabel_format(useOffset=False, style="plain")
-        panel.tick_params(labelsize=8)
-    for lowest in axes[:count][-columns:]:
-        lowest.set_xlabel("year", fontsize=9, labelpad=1)
-    for spare in axes[count:]:
-        spare.remove()
-    period = {7: "a week", 30: "a month", 91: "a quarter", 365: "a year"}
-    unit = next(
-        (name for days, name in period.items() if abs(365 * length / days - 1) < 0.1), "a period"
-    )
-    figure.supylabel(f"cases {unit}", x=0.1 / width)
-    figure.suptitle(
-        literal(
-            f"{result.attrs['scenario_name']}: forecast from {result['origin'].values[0]}{note}"
-        ),
-        y=1 - 0.15 / height,
-    )
-    shared_legend(figure, list(axes[:1]), loc="lower center")
-    return figure
+
+
+def _alert_text(row: pd.Series) -> str:
+    name = row["place"] or "this place"
+    if row["alert"] == "missing":
+        return name
+    return f"{name} ({row['count']:,.0f} against {row['expected']:,.0f})"
+
+
+def _alerts_sentence(result: xr.Dataset) -> str:
+    latest = to_table(result, "latest")
+    if latest["expected"].isna().all():
+        return ""
+    oddness = abs(np.log((latest["count"] + 1) / (latest["expected"] + 1)))
+    latest = latest.iloc[np.argsort(-oddness.to_numpy(), kind="stable")]
+    parts = []
+    for alert, meaning in (
+        ("high", "cases were far above what was expected in {}"),
+        ("low", "cases were so far below what was expected that reports may be missing in {}"),
+        ("missing", "there is no count for {}"),
+    ):
+        names = [_alert_text(row) for _, row in latest[latest["alert"] == alert].iterrows()]
+        if names:
+            parts.append(meaning.format(some(names, 12)))
+    text = "; ".join(parts) or "no count was far from what was expected"
+    return f"In the last period, from {latest['period_start'].iloc[0]}, {text}."
+
+
+def _paragraphs(result: xr.Dataset) -> list[str]:
+    if "totals.count" not in result:
+        return ["No place could be forecast."]
+    totals = " ".join(filter(None, [_total_sentence(result), _difference_sentence(result)]))
+    return list(filter(None, [totals, _alerts_sentence(result)]))
 
 
 def forecast_answer(result: xr.Dataset) -> str:
-    medians = result["count"].sel(quantile=0.5).dropna("place")
-    if not medians.size:
-        return "No place could be forecast."
-    places, periods = medians.sizes["place"], medians.sizes["start"]
-    totals = medians.sum("start")
-    where = f" in {places:,} places, with the most in {totals.idxmax().item()}" * (places > 1)
-    return (
-        f"Over the {periods} period{'s' * (periods > 1)} from {result['origin'].values[0]}, the median "
-        f"forecasts add up to {amount(totals.sum())} cases{where}."
+    return " ".join(_paragraphs(result))
+
+
+# In figures.
+
+
+def _years(dates: xr.DataArray) -> np.ndarray:
+    return to_years(dates.values.astype("M8[D]"))
+
+
+def _period_length(result: xr.Dataset) -> float:
+    return float((_years(result["end"]) - _years(result["start"]))[0])
+
+
+def _draw_fan(panel: Axes, place: xr.Dataset) -> None:
+    length = _period_length(place)
+    past = (_years(place["observed_start"]) + _years(place["observed_end"])) / 2
+    ahead = (_years(place["start"]) + _years(place["end"])) / 2
+    is_shown = past > ahead[0] - _YEARS
+    # One period's band has that period's width.
+    times = ahead if len(ahead) > 1 else ahead + np.array([-0.5, 0.5]) * length
+    quantiles = dict(zip(place["quantile"].values, place["count"].values.T, strict=True))
+    bands = {level: np.resize(values, len(times)) for level, values in quantiles.items()}
+    observed = place["observed"].values
+    panel.plot(
+        past[is_shown], observed[is_shown], ".-", color="black", lw=0.7, ms=2.5, label="reported"
     )
+    panel.plot(times, bands[0.5], color=COLOURS[5], lw=1.5, label="median forecast")
+    if "baseline.count" in place:
+        without = np.resize(place["baseline.count"].sel(quantile=0.5), len(times))
+        panel.plot(times, without, "--", color="black", lw=1.2, label="median without the change")
+    for name, (low, high, alpha) in _BANDS.items():
+        label = f"{name} interval"
+        panel.fill_between(
+            times, bands[low], bands[high], color=COLOURS[0], alpha=alpha, lw=0, label=label
+        )
+    alert = place["latest.alert"].item() if "latest.alert" in place else ""
+    note = (
+        " (not fitted)" if np.isnan(bands[0.5]).any() else f": last count {alert}" if alert else ""
+    )
+    if alert in _ALERTS:
+        marker, meaning = _ALERTS[alert]
+        panel.plot(
+            past[-1], observed[-1], marker, color=COLOURS[1], mec="black", ms=9, label=meaning
+        )
+    name = str(place["place"].item() or "all places")[: 38 - len(note)]
+    panel.set_title(literal(name + note), fontsize=10, y=1.0, fontweight="bold" if alert else None)
+    panel.set_ylim(0, max(panel.get_ylim()[1], 1))
+    panel.set_xlim(past[is_shown].min(initial=ahead[0]) - length, ahead[-1] + length)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.locator_params(nbins=4, integer=True, min_n_ticks=1)
+    panel.ticklabel_format(useOffset=False, style="plain")
+    panel.tick_params(labelsize=8)
+
+
+def _page(count: int, title: str) -> tuple[Picture, list[Axes]]:
+    """Place the panels by hand, since a layout engine takes seconds for a page."""
+    columns = 1 if count <= 2 else min(math.ceil(math.sqrt(count)), 4 if count <= PAGE else 8)
+    rows = math.ceil(count / columns)
+    width, panel_height = (8, 3.4) if count <= 2 else (3.4 * columns, 2.2)
+    title = textwrap.fill(title, int(10 * width))
+    above = 0.75 + 0.22 * title.count("\n")
+    below = 1.05 if width > 12 else 1.3
+    height = rows * panel_height + above + below - 0.55
+    figure = Picture(figsize=(width, height), dpi=100)
+    figure.suptitle(literal(title), y=1 - 0.15 / height)
+    margins = {"left": 0.95 / width, "right": 1 - 0.15 / width, "wspace": 0.27}
+    margins |= {"top": 1 - above / height, "bottom": below / height, "hspace": 0.42}
+    axes = list(np.ravel(figure.subplots(rows, columns, gridspec_kw=margins)))
+    for spare in axes[count:]:
+        spare.remove()
+    for lowest in axes[:count][-columns:]:
+        lowest.set_xlabel("year", fontsize=9, labelpad=1)
+    return figure, axes[:count]
+
+
+def plot_forecast(result: xr.Dataset, note: str = "") -> Picture:
+    """Draw all places of `result`. For a small figure, select some first, by ``result.sel(place=[...])``."""
+    count = result["place"].size
+    title = f"{result.attrs['scenario_name']}: forecast from {result['origin'].values[0]}{note}"
+    if changes := lines_of(result, "changes"):
+        title += f", with {some(changes, 5)}"
+    figure, axes = _page(count, title)
+    for at, panel in enumerate(axes):
+        _draw_fan(panel, result.isel(place=at) if "place" in result.dims else result)
+    days = 365 * _period_length(result)
+    unit = next(
+        (name for usual, name in _PERIODS.items() if abs(days / usual - 1) < 0.1), "a period"
+    )
+    figure.supylabel(f"cases {unit}", x=0.1 / figure.get_figwidth())
+    shared_legend(figure, axes, loc="lower center")
+    return figure
+
+
+def plot_totals(result: xr.Dataset) -> Picture:
+    """Draw the total of all places, and that of each region. A period that lacks a place's count is a gap."""
+    rows = to_table(result, "totals").query("level != 'place'")
+    is_a_period = rows["end"].to_numpy() == result["end"].sel(start=rows["start"].to_numpy()).values
+    quantiles = rows[is_a_period].set_index(["name", "start", "quantile"])["count"]
+    names = rows["name"].unique()[:PAGE]
+    members = [result["is_in_totals"].values] + [
+        result["is_in_totals"].values & (result["region"].values == name) for name in names[1:]
+    ]
+    observed = np.array([result["observed"].values[is_member].sum(0) for is_member in members])
+    counts = np.array([quantiles[name].to_numpy() for name in names]).reshape(
+        len(names), -1, result.sizes["quantile"]
+    )
+    totals = result.drop_dims("place").assign_coords(place=names)
+    totals["count"] = ("place", "start", "quantile"), counts
+    totals["observed"] = ("place", "observed_start"), observed
+    return plot_forecast(totals, " in total")
+
+
+# As a report.
+
+
+def _result_tables(result: xr.Dataset) -> list[Sheet]:
+    counts = with_interval("median", "Median cases", "95%", Style.WHOLE)
+    whole = {
+        name: Column(name.capitalize(), Style.WHOLE, "cases")
+        for name in ("count", "expected", "with", "without")
+    }
+    limits = {
+        end: Column(
+            f"{end.capitalize()} limit", Style.WHOLE, f"{1 - 2 * ALERT_CHANCE:.0%} interval"
+        )
+        for end in ("lower", "upper")
+    }
+    differences = {
+        f"difference{end}": Column(
+            f"Difference{end.replace('_', ', ')}", Style.WHOLE, "95% interval" if end else "cases"
+        )
+        for end in ("", "_lower", "_upper")
+    }
+    totals = _totals(result) if "totals.count" in result else pd.DataFrame()
+    note = "A period runs to the day before its end."
+    return [
+        Sheet(
+            "Alerts",
+            to_table(result, "alerts"),
+            "Against a forecast that had not seen that count.",
+            None,
+            whole | limits,
+        ),
+        Sheet(
+            "Totals", totals, f"From joint draws, so medians need not add up. {note}", None, counts
+        ),
+        Sheet(
+            "What the change does",
+            to_table(result, "difference", missing_ok=True),
+            own_columns=whole | differences,
+        ),
+        Sheet(
+            "Forecast",
+            _with_intervals(to_table(result), ["place", "start", "end"]),
+            note,
+            None,
+            counts,
+        ),
+        Sheet("Backtest", to_table(result, "backtest", missing_ok=True)),
+        Sheet("Backtest of totals", to_table(result, "backtest_totals", missing_ok=True)),
+        Sheet("Latest counts", to_table(result, "latest"), "", (), whole | limits),
+        Sheet("All quantiles", to_table(result), "", (), whole),
+    ]
 
 
 def forecast_contents(result: xr.Dataset) -> Contents:
-    bands = result["count"].sel(quantile=[0.5, 0.025, 0.975])
-    rows = bands.assign_coords(quantile=["median", "lower", "upper"]).to_dataset("quantile")
-    rows = rows.to_dataframe(["place", "start"]).reset_index()
-    pages = range(0, result.sizes["place"], PAGE)
-    observed = {"observed": Column("Cases", Style.WHOLE)}
-    observed |= {
-        f"observed_{end}": Column(end.capitalize(), Style.DATE) for end in ("start", "end")
-    }
+    places = result.sizes["place"]
+    figures = [
+        Illustration(
+            "Each place's counts and forecast.",
+            functools.partial(plot_forecast, result.isel(place=slice(first, first + PAGE))),
+        )
+        for first in range(0, places, PAGE)
+    ]
+    if places > 1 and "totals.count" in result:
+        figures.insert(0, Illustration("The totals.", functools.partial(plot_totals, result)))
+    observed = {f"observed_{end}": Column(end.capitalize(), Style.DATE) for end in ("start", "end")}
+    observed["observed"] = Column("Cases", Style.WHOLE)
+    medians = result["count"].sel(quantile=0.5).isel(start=0).to_series()
     return Contents(
         f"A forecast from {result['origin'].values[0]}",
-        [forecast_answer(result)],
+        _paragraphs(result),
+        figures,
+        _result_tables(result),
         [
-            Illustration(
-                "Each place's counts and forecast.",
-                functools.partial(plot_forecast, result.isel(place=slice(first, first + PAGE))),
-            )
-            for first in pages
+            Sheet("Places", to_table(result, "places")),
+            Sheet("Counts", to_table(result, "data").dropna(), "", (), observed),
         ],
-        [
-            Sheet(
-                "Forecast",
-                rows[["place", "start", "end", "median", "lower", "upper"]],
-                "A period runs to the day before its end.",
-                own_columns=with_interval("median", "Median cases", "95%", Style.WHOLE),
-            ),
-            Sheet("Backtest", to_table(result, "backtest", missing_ok=True)),
-            Sheet(
-                "All quantiles", to_table(result), "", (), {"count": Column("Cases", Style.WHOLE)}
-            ),
-        ],
-        [Sheet("Counts", to_table(result, "data").dropna(), "", (), observed)],
         [
             "The forecast is of counts as they will be reported. Reporting and control are taken to "
             "go on as they have, but for any intervention that the scenario sets.",
-            "Each place is fitted by itself, with a season and a drift in transmission.",
+            "Each place has its own season and drift in transmission. In totals, places err together "
+            "as much as they did in the past.",
+            f"A last count is an alert if one so high, or so low, had a chance of {ALERT_CHANCE:.0%} or "
+            "less. So about one place in fifty has an alert by chance alone.",
         ],
-        [Layer("The forecast", "cases in the first period (median)", bands[:, 0, 0].to_series())],
+        [Layer("The forecast", "cases in the first period (median)", medians)],
     )

@@ -1,16 +1,18 @@
 """Forecasts and fits with courses, on synthetic counts that no jaxmal model made."""
 
+from pathlib import Path
+
 import numpy as np
 import optax
 import pandas as pd
 import pytest
 from inference.problems import periods
-from scipy import stats
+from scipy import signal, stats
 
 import jaxmal as jm
 from jaxmal.dates import to_days, to_years
-from jaxmal.inference import panel as places_together
-from jaxmal.inference.forecast import _following
+from jaxmal.inference import pooling
+from jaxmal.inference.periods_ahead import following
 
 MONTHS = pd.period_range("2020-01", periods=54, freq="M")
 
@@ -65,6 +67,79 @@ def test_a_campaign_changes_the_forecast_from_its_date_on(cli):
     ].unstack()
     np.testing.assert_allclose(dosed.iloc[:, :2], usual.iloc[:, :2], rtol=0.02)
     assert (dosed.iloc[:, 3:] < 0.8 * usual.iloc[:, 3:]).all(axis=None)
+    table = pd.read_csv("results/forecast_difference.csv").query("name == 'p00'")
+    by_month = table[:-1]
+    np.testing.assert_allclose(by_month["without"], usual.loc["p00"], rtol=0.02)
+    np.testing.assert_allclose(by_month.filter(like="difference")[:2], 0, atol=0.1)
+    np.testing.assert_allclose(
+        by_month["difference"][3:], (dosed - usual).loc["p00"][3:], rtol=0.15
+    )
+    assert (
+        table["difference_lower"].iloc[-1]
+        < by_month["difference"].sum()
+        < table["difference_upper"].iloc[-1]
+        < 0
+    )
+    title = jm.plot(jm.open_result("results/forecast.nc")).get_suptitle().replace("\n", " ")
+    assert "MDA coverage 80%, MDA start Mar 2024" in title
+
+
+@pytest.mark.slow
+def test_alerts_totals_and_the_files_for_others(cli):
+    past = panel(8).query("period < '2024'")
+    is_last = past["period"] == "2023-12"
+    factors = past["place"].map({"p01": 5, "p02": 0.1, "p03": np.nan}).where(is_last, 1)
+    factors[is_last & ~past["place"].isin(["p01", "p02", "p03"])] = 1
+    past = past.assign(cases=(past["cases"] * factors).round())
+    past["zone"] = np.where(past["place"] < "p03", "North", "South")
+    options = "--place place --region zone --samples 4000 --format hubverse --report"
+    bands, status, said = forecast(cli, past, options)
+    assert status == 0
+    alerts = pd.read_csv("results/alerts.csv", index_col="place")["alert"].to_dict()
+    assert alerts == {"p01": "high", "p02": "low", "p03": "missing"}
+    for text in (said, Path("results/forecast.html").read_text()):
+        assert "far above what was expected in p01" in text
+        assert "reports may be missing in p02" in text
+
+    samples = pd.read_csv("results/forecast_samples.csv")
+    north = samples[samples["place"] < "p03"].groupby("sample")["count"].sum()
+    totals = pd.read_csv("results/forecast_totals.csv", index_col="quantile")
+    whole = totals.query("name == 'North' and start == '2024-01-01' and end == '2024-07-01'")
+    np.testing.assert_allclose(whole["count"], north.quantile(whole.index), rtol=0.01)
+
+    hub = pd.read_csv("results/forecast_hubverse.csv")
+    assert (hub["output_type"] == "sample").sum() == len(samples)
+    row = hub.query("output_type == 'quantile' and output_type_id == 0.5 and horizon == 2").iloc[0]
+    assert (row["target_end_date"], row["value"]) == ("2024-02-29", bands[0.5]["p00", "2024-02-01"])
+
+
+@pytest.mark.slow
+def test_intervals_of_totals_hold_shocks_that_places_share():
+    """Twelve synthetic countries of eight places each. Independent draws would hold about half."""
+    random, edges = np.random.default_rng(1), 2020 + np.arange(55) / 12
+    held = []
+    for _ in range(12):
+        shared = signal.lfilter([0.2], [1, -0.7], random.normal(size=54))
+        counts = random.poisson(500 * np.exp(shared + random.normal(0, 0.05, (8, 54))))
+        data = pd.concat(
+            periods(edges[:49], row[:48], place=f"p{n}") for n, row in enumerate(counts)
+        )
+        totals = jm.to_table(jm.forecast(jm.load("district"), data, 6), "totals")
+        bands = totals.query("level == 'all'")["count"].to_numpy().reshape(7, -1)[:6]
+        truths = counts[:, 48:].sum(0)
+        held.append((bands[:, 0] <= truths) & (truths <= bands[:, -1]))
+    assert 0.85 <= np.mean(held) < 1
+
+
+@pytest.mark.slow
+def test_a_covariate_sharpens_the_months_that_it_foretells(cli):
+    whole = panel(12)
+    past, truth = whole.query("period < '2024'"), whole.query("'2024' < period < '2024-03'")
+    errors = []
+    for option in ("", "--covariate contact_rate=rain"):
+        medians = forecast(cli, past, option)[0][0.5].unstack().iloc[:, :2].to_numpy()
+        errors.append(abs(np.log(medians.ravel() / truth["cases"])).mean())
+    assert errors[1] < 0.8 * errors[0]
 
 
 @pytest.mark.slow
@@ -217,8 +292,8 @@ def test_a_fit_with_a_season_has_all_that_a_plain_one_has():
 
 @pytest.mark.slow
 def test_a_forecast_names_the_places_whose_fit_did_not_converge(monkeypatch):
-    monkeypatch.setattr(places_together, "_ROUNDS_BEFORE_POOLING", (1, 1))
-    monkeypatch.setattr(places_together, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(pooling, "_ROUNDS_BEFORE_POOLING", (1, 1))
+    monkeypatch.setattr(pooling, "_MOST_ROUNDS", 0)
     with pytest.warns(jm.ResultWarning, match="did not converge for p00"):
         jm.forecast(jm.load("district"), noisy_panel(1.0, 1, 48), 6)
 
@@ -228,7 +303,35 @@ def test_a_forecast_names_the_places_whose_fit_did_not_converge(monkeypatch):
 )
 def test_periods_go_on_at_their_own_length(frequency, days):
     edges = to_years(pd.date_range(end="2023-03-01", periods=9, freq=frequency).to_numpy("M8[D]"))
-    assert np.diff(to_days(_following(periods(edges, 1), 3))).astype(int).tolist() == days
+    assert np.diff(to_days(following(periods(edges, 1), 3))).astype(int).tolist() == days
+
+
+@pytest.mark.parametrize(
+    "edges",
+    [
+        pd.date_range("2021-02-01", periods=15, freq="2MS"),
+        pd.date_range("2019-07-01", periods=11, freq="6MS"),
+        pd.date_range("2021-01-01", periods=20, freq="MS") + pd.Timedelta(days=25),
+        pd.date_range("2021-01-01", periods=20, freq="SMS-16"),
+        pd.date_range("2021-01-04", periods=20, freq="14D"),
+        pd.date_range("2021-01-04", periods=20, freq="91D"),
+        pd.DatetimeIndex(
+            [f"2021-{month:02}-{day:02}" for month in range(1, 6) for day in (1, 11, 21)]
+        ),
+    ],
+    ids=[
+        "two months",
+        "half years",
+        "from the 26th",
+        "half months",
+        "fortnights",
+        "13 weeks",
+        "dekads",
+    ],
+)
+def test_any_regular_periods_go_on_as_they_would_have(edges):
+    days = edges.to_numpy("M8[D]")
+    np.testing.assert_array_equal(to_days(following(periods(to_years(days[:-3]), 1), 3)), days[-4:])
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ from jaxmal.io.cases.trajectories import with_periods
 from jaxmal.io.cases.vocabulary import is_missing
 from jaxmal.io.tables.cells import check_size, show
 from jaxmal.io.tables.grid import Table, read_table
-from jaxmal.io.tables.headers import find_column, listed, report_columns
+from jaxmal.io.tables.headers import find_column, listed, option, report_columns
 from jaxmal.io.tables.numbers import parse_numbers
 from jaxmal.io.tables.numeric import check_rows
 from jaxmal.names import name_key
@@ -58,6 +58,7 @@ def read_cases(
     encoding: str | None = None,
     population: str | bool | None = None,
     covariates: str | Sequence[str] = (),
+    region: str | None = None,
 ) -> pd.DataFrame:
     """Read counts from a long or wide CSV, TSV, xlsx or xls file of up to 25 million cells.
 
@@ -87,6 +88,7 @@ def read_cases(
         dash: "zero" or "missing", for a cell that holds only a dash. The default is missing.
         population: A column to keep as `population`; or True, for one of that name if there is one.
         covariates: Other columns of numbers to keep under their own names, such as rainfall.
+        region: A column of text to keep as `region`, by which a forecast adds places up.
     """
     given = locals()
     options = Options(**{each.name: given[each.name] for each in dataclasses.fields(Options)})
@@ -101,9 +103,15 @@ def read_cases(
     if (periods := with_periods(table, decimal)) is not table:
         options = dataclasses.replace(options, time=("start", "end"))
     frames, uses, notes = [], dict[str, list[str]](), list[str]()
+    totals: list[str] = []
     for name, own in (each := _each_series(periods, series, options)).items():
         layout = find_layout(periods, own)
         frame, kept = _counts(layout, own, population, covariates)
+        if region:
+            column = find_column(layout.table, region, "region")
+            frame["region"] = frame["place"].map(_regions(layout, column))
+            kept["regions"] = [column]
+        totals += frame.attrs["totals"]
         # Surveys observe prevalence, whatever the counts beside them do.
         is_named = name and (len(each) > 1 or "tested" not in frame)
         frames.append(frame.assign(series=name) if is_named else frame)
@@ -115,6 +123,7 @@ def read_cases(
     notes += [f"Rows are those with {k} = {' or '.join(v)}." for k, v in options.wanted.items()]
     report_columns(table, uses, notes)
     frame = pd.concat(frames, ignore_index=True)
+    frame.attrs = {"totals": totals} if totals else {}
     # Where each row's own time lies in its period, at which a fit reads a level.
     if periods is not table or layout.times.ending:
         frame.attrs["written"] = "end" if periods is not table else "last day"
@@ -181,9 +190,28 @@ def _counts(
             **{"start": frame["start_year"], "end": frame["end_year"], unit: frame["start_year"]}
         )
         names = _COLUMNS[:5] if (frame["start"] < frame["end"]).all() else [unit, *_COLUMNS[2:5]]
-    return frame[[name for name in (*names, *kept) if name in frame]], {
-        k: [v] for k, v in kept.items()
-    }
+    frame = frame[[name for name in (*names, *kept) if name in frame]]
+    frame.attrs["totals"] = totals
+    return frame, {name: [column] for name, column in kept.items()}
+
+
+def _regions(layout: Layout, column: int) -> dict[str, str]:
+    """Give the region of each place."""
+    table = layout.table
+    if layout.place.ndim == 1:
+        raise InputError(
+            f"{table.name} has a column for each place, so no column gives their regions."
+        )
+    places = np.broadcast_to(layout.place[:, 0], len(table.rows))
+    regions: dict[str, str] = {}
+    for row, (place, region) in enumerate(zip(places, table.cells[:, column], strict=True)):
+        name = layout.names[place]
+        if region and name_key(regions.setdefault(name, region)) != name_key(region):
+            raise InputError(
+                f"{table.where(row, column)}: {show(name)} is in {show(region)}, and earlier in "
+                f"{show(regions[name])}. Correct it, or name both columns: {option('place')}."
+            )
+    return regions
 
 
 def _other_columns(

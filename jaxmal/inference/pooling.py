@@ -8,11 +8,10 @@ import numpy as np
 from jaxmal.inference.linear_algebra import inverse
 from jaxmal.inference.predictor import Predictor, methods_for
 from jaxmal.inference.problem import Posterior
-from jaxmal.inference.search import Report, Search, Settings, begun, by_gauss_newton, minimised
+from jaxmal.inference.search import Search, Settings, begun, by_gauss_newton, minimised
 
 #: The rounds before each time that places are pooled, and the most that follow.
 _ROUNDS_BEFORE_POOLING, _MOST_ROUNDS = (5, 2), 25
-STAGES = len(_ROUNDS_BEFORE_POOLING) + 1
 #: A fit that is this close to its mode forecasts as the mode would.
 _CLOSE = 0.02
 #: How many places the usual prior counts for: that of the variances, and that of the season.
@@ -68,18 +67,37 @@ def _pooled(searches: list[Search], usual: Posterior) -> list[Search]:
     return [informed(search) for search in searches]
 
 
-def fitted_together(posteriors: Sequence[Posterior], report: Report) -> list[Search]:
-    """A search for each, from the mean of its prior. `report` hears of each of the `STAGES`."""
+def pooled_searches(posteriors: Sequence[Posterior]) -> list[Search]:
+    """Search from the mean of each prior, and pool the places on the way. `finished` goes on from here."""
     problem = posteriors[0].problem
     predictor = Predictor(problem, methods_for(problem)[0])
-    starts = [Search(each, each.prior.mean, group) for group, each in enumerate(posteriors)]
+    starts = [
+        Search(posterior, posterior.prior.mean, group) for group, posterior in enumerate(posteriors)
+    ]
     searches = begun(predictor, starts)
     for rounds in _ROUNDS_BEFORE_POOLING:
         searches = by_gauss_newton(predictor, searches, Settings(rounds, _CLOSE))
         usable = [search for search in searches if np.isfinite(search.loss)]
         for search in _pooled(usable, posteriors[0]) if usable else ():
             searches[search.group] = _with_outliers_discounted(search)
-        report(1)
-    searches = minimised(searches, Settings(_MOST_ROUNDS, _CLOSE))
-    report(1)
     return searches
+
+
+def with_count_seen(search: Search, row: int) -> Search:
+    """Fit a count that was held out, with the extra dispersion that makes it no outlier."""
+    posterior, near = search.posterior, search.near
+    data = posterior.data
+    excess = data.seen.excess.copy()
+    if np.isfinite(search.loss):
+        slopes, expected = near.slopes[row], near.expected[row] + 0.5
+        noise = 1 / expected + posterior.noise(search.point)["dispersion"].item()
+        variance = slopes @ inverse(near.information) @ slopes + noise
+        miss = np.log((data.seen.value[row] + 0.5) / expected)
+        excess[row] = np.clip((miss / _OUTLYING) ** 2 - variance, 0, _MOST_EXCESS)
+    is_fitted = data.is_fitted | (np.arange(len(excess)) == row)
+    data = data._replace(seen=data.seen._replace(excess=excess), is_fitted=is_fitted)
+    return dataclasses.replace(search, posterior=dataclasses.replace(posterior, data=data))
+
+
+def finished(searches: Sequence[Search]) -> list[Search]:
+    return minimised(searches, Settings(_MOST_ROUNDS, _CLOSE))
