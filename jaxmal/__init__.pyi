@@ -56,6 +56,7 @@ from .inference.forecast import forecast as forecast
 from .io.allocation import allocate as allocate
 from .io.campaigns import read_campaigns as read_campaigns
 from .io.cases.reader import read_cases as read_cases
+from .io.districts import read_districts as read_districts
 from .io.matrices import read_matrix as read_matrix
 from .io.presets import presets as presets
 from .io.projection import project as project

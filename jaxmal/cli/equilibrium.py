@@ -36,6 +36,7 @@ def equilibrium(
     from jaxmal.analysis.equilibrium import has_equilibrium
     from jaxmal.batches.axes import axis_values
     from jaxmal.io.districts import read_districts
+    from jaxmal.planning.evidence import RANGES
 
     model = o.load_model(scenario, sets, model_file)
     inverses = (prevalence is not None) + (districts is not None)
@@ -56,6 +57,9 @@ def equilibrium(
         warn_if_idle(model, (), is_steady=True)
     if districts is not None:
         table = read_districts(districts, model, decimal=decimal, sheet=sheet, encoding=encoding)
+        if "prevalence" not in table:
+            raise InputError(f"{districts} needs one column named prevalence.")
+        table = table.drop(columns=["tested", "survey_date", *RANGES], errors="ignore")
         result = jm.eir_from_prevalence(model, table.pop("prevalence"), points=table, pcr=pcr)
     elif prevalence is not None:
         result = jm.eir_from_prevalence(model, axis_values("--prevalence", prevalence), pcr=pcr)

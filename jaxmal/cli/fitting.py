@@ -33,12 +33,6 @@ Covariate = Annotated[
     list[str] | None,
     typer.Option(metavar="PATH=COLUMN", help="Let a column act on it, at a lag. Repeatable."),
 ]
-Population = Annotated[
-    str | None,
-    typer.Option(
-        metavar="COL", rich_help_panel=o.READING, help="The column of each place's people."
-    ),
-]
 
 
 def _year_or_date(text: str | None) -> Any:
@@ -91,7 +85,7 @@ def fit(
             metavar="PATH", help="Fit it in each place, under a shared prior. Repeatable."
         ),
     ] = None,
-    population: Population = None,
+    population: o.Population = None,
     likelihood: Annotated[
         list[str] | None,
         typer.Option(

@@ -62,7 +62,7 @@ def forecast(
     only: Annotated[
         list[str] | None, typer.Option(metavar="PLACE", help="Keep this place. Repeatable.")
     ] = None,
-    population: f.Population = None,
+    population: o.Population = None,
     region: Annotated[
         str | None,
         typer.Option(

@@ -14,7 +14,7 @@ _GROUPS = {
     "Change through time": "--seasonal --drift --covariate",
     "Other evidence": "--prior --reached --missed",
     "The search": "--starts --rounds --profile",
-    "Output": "--out --csv --store --compartments",
+    "Output": "--out --csv --store --compartments --report --map --format",
     "Where it runs": "--scheduler --chunk-size --devices",
 }
 _GROUP_OF = {flag: title for title, flags in _GROUPS.items() for flag in flags.split()}
@@ -24,6 +24,9 @@ _OWN_GROUPS = {
         ("--solve-for", "--outcome", "--level", "--between", "--goal", "--probability"), _THRESHOLD
     )
     | {"--seed": "The search"},
+    "forecast": {"--samples": "Output"},
+    "chap": {"--samples": "Output"},
+    "chap-predict": {"--samples": "Output"},
     "simulate": {"--seed": "Stochastic runs"},
     "sensitivity": {"--seed": "Ranges"},
 }
@@ -43,6 +46,9 @@ EXAMPLES = {
     "project": "--districts districts.csv --campaigns campaigns.csv --until 2029-01-01",
     "forecast": "--data cases.csv --horizon 6 --backtest",
     "equilibrium": "griffin --prevalence 0.31",
+    "chap": "model",
+    "chap-train": "training.csv model.txt",
+    "chap-predict": "scenario.toml historic.csv future.csv predictions.csv",
     "devices": "",
     "benchmark": "",
 }

@@ -66,8 +66,8 @@ for group, commands in _COMMANDS.items():
 
 
 # CHAP runs these, from the folder that `jaxmal chap` writes.
-app.command("chap-train", hidden=True)(chap.train)
-app.command("chap-predict", hidden=True)(chap.predict)
+app.command("chap-train", cls=helping.Command, hidden=True)(chap.train)
+app.command("chap-predict", cls=helping.Command, hidden=True)(chap.predict)
 
 
 def _print_version(asked: bool) -> None:

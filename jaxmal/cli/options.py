@@ -53,6 +53,9 @@ _reading = functools.partial(typer.Option, rich_help_panel=READING)
 Decimal = Annotated[str | None, _reading(metavar="MARK", help="The decimal mark, '.' or ','.")]
 Sheet = Annotated[str | None, _reading(metavar="NAME", help="The workbook's sheet.")]
 Encoding = Annotated[str | None, _reading(metavar="NAME", help="A code page, such as cp1251.")]
+Population = Annotated[
+    str | None, _reading(metavar="COL", help="The column of each place's people.")
+]
 ChunkSize = Annotated[int | None, typer.Option(metavar="N", help="Points solved in one call.")]
 Devices = Annotated[int | None, typer.Option(metavar="N", help="How many cores or devices to use.")]
 Pcr = Annotated[bool, typer.Option("--pcr", help="The prevalence is by PCR, not microscopy.")]

@@ -8,9 +8,9 @@ import typer
 from jaxmal.cli import options as o
 from jaxmal.core.declarations import declarations
 from jaxmal.errors import ignoring_warnings
-from jaxmal.io.districts import column_key
 from jaxmal.io.scenarios import parsed_toml, toml_text
 from jaxmal.io.tables.grid import read_table
+from jaxmal.io.tables.headers import column_key
 from jaxmal.models.imperial import Imperial
 from jaxmal.models.programme import Programme
 from jaxmal.planning.option_rounds import PATHS

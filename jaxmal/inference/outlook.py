@@ -26,7 +26,7 @@ _FADING, _YEARS_OF_USUAL = 0.14, 0.4
 #: In standard deviations. A spike counts as no more, since it is often a slip in one report.
 _LARGEST_SURPRISE = 2.5
 #: What places have in common is read from their errors over this many years ahead.
-_YEARS_AHEAD = 0.25
+_YEARS_AHEAD = 0.5
 _LARGEST_LOG_MEAN = 25.0
 
 

@@ -12,6 +12,7 @@ from jaxmal.core.model import Model
 from jaxmal.core.values import listed
 from jaxmal.dates import DAYS_IN, ROUNDING, YEARS, Clock, Days, add_days, are_last_days
 from jaxmal.errors import InputError, suggest
+from jaxmal.names import name_key
 from jaxmal.tracing.outline import outline
 
 #: One series; several, each with a column of its name; or by series, its column.
@@ -133,6 +134,11 @@ def tidy(model: Model, data: Any, series: Series, only: Any, clock: Clock) -> pd
     else:
         rows = _from_instants(data, ~is_level & ~is_survey, clock)
     rows["place"] = data["place"].fillna("").astype(str) if "place" in data else ""
+    spellings: dict[str, str] = {}
+    first_spelling = {
+        place: spellings.setdefault(name_key(place), place) for place in rows["place"].unique()
+    }
+    rows["place"] = rows["place"].map(first_spelling)
     try:
         rows["count"], rows["tested"] = data["count"].astype(float), data.get("tested", np.nan)
         rows["tested"] = rows["tested"].astype(float)
@@ -151,10 +157,10 @@ def tidy(model: Model, data: Any, series: Series, only: Any, clock: Clock) -> pd
     # A trajectory's first row has counted nothing yet.
     rows = rows[is_instant | (rows["count"] != 0) | (rows["end"] != model.start)]
     if places := chosen_places(only):
-        renamed = {old.casefold(): new for old, new in places.items()}
-        folded = rows["place"].str.casefold()
+        renamed = {name_key(old): new for old, new in places.items()}
+        folded = rows["place"].map(name_key)
         for old in places:
-            if not (folded == old.casefold()).any():
+            if not (folded == name_key(old)).any():
                 raise InputError(
                     f"The data have no place '{old}'. {suggest(old, rows['place'].unique())}"
                 )

@@ -80,7 +80,7 @@ def allocate(
             )
     text = usual_options(is_programme(model)) if options is None else toml_text(Path(options))
     inputs = Inputs(
-        districts_from(districts, model, is_programme(model), **reading),
+        districts_from(districts, model, **reading),
         campaigns_from(campaigns, **reading),
         counts_from(data),
         start,

@@ -13,7 +13,7 @@ import numpy as np
 from jaxmal.errors import InputError, warn
 from jaxmal.io.inputs import note_input
 from jaxmal.io.tables.decoding import decode
-from jaxmal.names import name_key, some, with_nearest
+from jaxmal.names import WITHIN, name_key, some, with_nearest
 from jaxmal.report.maps import Boundaries, Ring
 
 
@@ -82,20 +82,27 @@ def _name_property(features: Sequence[Feature], places: Sequence[str]) -> str:
     for feature in features:
         for key, text in feature.properties.items():
             names[key].add(name_key(text))
-    wanted = set(map(name_key, places))
+    wanted = {name_key(place.rpartition(WITHIN)[2]) for place in places}
     return max(names, key=lambda key: (len(names[key] & wanted), len(names[key])), default="")
+
+
+def _name_of(feature: Feature, key: str, wanted: set[str]) -> str:
+    """Put another of its properties in front, where that makes the region and name of a place."""
+    name = feature.properties.get(key, "")
+    within = (region + WITHIN + name for region in feature.properties.values())
+    return next((full for full in within if name_key(full) in wanted), name)
 
 
 def boundaries_of(features: Sequence[Feature], places: Sequence[str]) -> Boundaries | None:
     """Match features to `places` by name, and warn of those on either side that match nothing."""
     key = _name_property(features, places)
+    wanted = set(map(name_key, places))
     rings: dict[str, list[Ring]] = collections.defaultdict(list)
     shapes: collections.Counter[str] = collections.Counter()
     for feature in features:
-        name = feature.properties.get(key, "")
+        name = _name_of(feature, key, wanted)
         rings[name] += feature.rings
         shapes[name_key(name)] += 1
-    wanted = set(map(name_key, places))
     unused = [name for name in rings if name and name_key(name) not in wanted]
     missing = [place for place in places if name_key(place) not in shapes]
     if len(missing) == len(places):

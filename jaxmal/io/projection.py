@@ -15,19 +15,14 @@ from jaxmal.io.campaigns import read_campaigns
 from jaxmal.io.cases.reader import read_cases
 from jaxmal.io.cases.vocabulary import is_total
 from jaxmal.io.districts import read_districts
-from jaxmal.planning.evidence import RANGES
 from jaxmal.planning.project import projection
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
-def districts_from(
-    source: Source, model: Model, has_dated_surveys: bool, **reading: str | None
-) -> pd.DataFrame:
+def districts_from(source: Source, model: Model, **reading: str | None) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
-        source = read_districts(
-            source, model, RANGES, has_dated_surveys=has_dated_surveys, **reading
-        )
+        source = read_districts(source, model, **reading)
     for name in source.get("district", source.index):
         if is_total(str(name)):
             raise InputError(f"'{name}' looks like a total, and would count twice. Delete its row.")
@@ -78,7 +73,7 @@ def project(
         NaN, and is named in a warning. `to_table` also gives ``"baseline"``, ``"averted"``,
         ``"total"``, ``"fit"``, and for campaigns within the counts, ``"past"``.
     """
-    table = districts_from(districts, prepare(model), True, **reading)
+    table = districts_from(districts, prepare(model), **reading)
     plan = campaigns_from(campaigns, **reading)
     instead = campaigns_from(baseline, **reading)
     return projection(model, table, plan, until, counts_from(data), instead, seed, progress)

@@ -11,7 +11,7 @@ from jaxmal.errors import InputError, suggest
 from jaxmal.inference.rows import as_times
 from jaxmal.models.products import PRODUCTS
 from jaxmal.models.programme import SIZES, Programme
-from jaxmal.names import name_key
+from jaxmal.names import matched_places, with_nearest
 
 COLUMNS = ("district", "date", "measure", "product", "coverage")
 _OTHER_NAMES = {"irs": "spraying", "itn": "nets", "llin": "nets", "net": "nets"}
@@ -61,20 +61,30 @@ def calendar_time(cell: object, what: str) -> float:
     return time
 
 
-def _districts(cell: str, by_key: Mapping[str, str]) -> list[str]:
-    if not cell:
-        return list(by_key.values())
-    if name_key(cell) not in by_key:
-        raise InputError(f"'{cell}' is not among the districts. {suggest(cell, by_key.values())}")
-    return [by_key[name_key(cell)]]
+def _districts_by_cell(
+    cells: pd.Series, districts: Sequence[str], what: str
+) -> dict[str, list[str]]:
+    """Match each row's district. A blank stands for all."""
+    names = cells[cells != ""].unique().tolist()
+    matches = matched_places(names, districts)
+    if unmatched := [name for name in names if name not in matches]:
+        first, *others = unmatched
+        message = f"'{first}' is not among the districts. {suggest(first, districts)}"
+        if others:
+            message += f" Nor are {with_nearest(others, districts)}."
+        raise InputError(f"{what}, row {(cells == first).idxmax()}: {message}")
+    return {name: [district] for name, district in matches.items()} | {"": list(districts)}
 
 
 def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.DataFrame:
     """A row for each round in each district, by date. `table`'s index names its rows in messages."""
     what = table.attrs.get("file", what)
-    for column in {"date", "measure", "coverage"}.difference(table.columns) if len(table) else ():
-        raise InputError(f"{what} has no column '{column}'. Give {', '.join(COLUMNS)}.")
-    by_key = {name_key(name): name for name in districts}
+    if len(table) and (
+        absent := [name for name in ("date", "measure", "coverage") if name not in table]
+    ):
+        raise InputError(f"{what} has no column '{absent[0]}'. Give {', '.join(COLUMNS)}.")
+    cells = table.get("district", pd.Series("", table.index, object)).map(_text)
+    by_cell = _districts_by_cell(cells, districts, what)
     rounds = []
     first_rows: dict[tuple[str, float, str], object] = {}
     for number, row in table.iterrows():
@@ -83,7 +93,7 @@ def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.Da
             measure = _measure(_text(row["measure"]))
             product = product_named(_text(row.get("product")), measure)
             coverage = _coverage(row["coverage"])
-            for district in _districts(_text(row.get("district")), by_key):
+            for district in by_cell[_text(row.get("district"))]:
                 if (key := (district, date, measure)) in first_rows:
                     raise InputError(
                         f"row {first_rows[key]} already has {measure} in {district} on that date. "

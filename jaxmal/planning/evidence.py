@@ -12,7 +12,7 @@ from jaxmal.dates import YEARS
 from jaxmal.errors import InputError, suggest, warn
 from jaxmal.inference.rows import tidy
 from jaxmal.inference.unknowns import Z95
-from jaxmal.names import name_key, some
+from jaxmal.names import matched_places, name_key, some, with_nearest
 from jaxmal.planning.campaigns import calendar_time
 
 SURVEY_COLUMNS = ("prevalence", "tested", "survey_date")
@@ -111,13 +111,15 @@ def _rows_by_district(model: Model, data: pd.DataFrame, names: list[str]) -> pd.
     rows = tidy(model, data, "clinical", (), YEARS)
     if not ((rows["count"] >= 0) & rows["start"].between(1900, 2200)).all():
         raise InputError("A projection needs counts at calendar times, and none that is negative.")
-    known = {name_key(name): name for name in names} | ({"": names[0]} if len(names) == 1 else {})
-    rows["district"] = rows["place"].map(name_key).map(known)
-    if unmatched := rows["place"][rows["district"].isna()].unique().tolist():
-        said = f"The counts of {some(unmatched)} match no district."
+    places = rows["place"].unique().tolist()
+    known = matched_places(places, names) | ({"": names[0]} if len(names) == 1 else {})
+    rows["district"] = rows["place"].map(known)
+    if unmatched := [place for place in places if place not in known]:
+        unused = [name for name in names if name not in known.values()]
+        message = f"The counts of {with_nearest(unmatched, unused)} match no district."
         if rows["district"].isna().all():
-            raise InputError(f"{said} {suggest(unmatched[0], names)}")
-        warn(f"{said} They were not used.", stacklevel=2)
+            raise InputError(f"{message} The districts are {some(names)}.")
+        warn(f"{message} They were not used.")
     return rows[rows["end"] > rows["end"].max() - _MOST_YEARS]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmal.errors import InputError, suggest, warn
-from jaxmal.names import name_key, some
+from jaxmal.names import matched_places, name_key, some
 from jaxmal.planning.appraisal import Appraisal
 from jaxmal.planning.knapsack import Allowed, ByOption, Limit
 from jaxmal.planning.options import NOTHING, Menu, checked_entries, checked_number
@@ -102,17 +102,17 @@ def _subject(verb: str, subject: str, menu: Menu) -> tuple[IsMeasure, Bool[np.nd
 
 def _districts_named(given: object, districts: Sequence[str]) -> tuple[str, ...]:
     """`given` is a list of names, or one text with commas between them."""
-    by_key = {name_key(name): name for name in districts}
     if isinstance(given, str):
-        given = [given] if name_key(given) in by_key else given.split(",")
+        given = [given] if matched_places([given], districts) else given.split(",")
     if not isinstance(given, list | tuple) or not given:
         raise InputError(f"A rule has the districts {given!r}. Give a list of names.")
+    matches = matched_places(map(str, given), districts)
     for name in map(str, given):
-        if name_key(name) not in by_key:
+        if name not in matches:
             raise InputError(
                 f"A rule names '{name.strip()}', which is no district. {suggest(name, districts)}"
             )
-    return tuple(by_key[name_key(str(name))] for name in given)
+    return tuple(matches.values())
 
 
 def _rule(given: object, menu: Menu, districts: Sequence[str]) -> Rule:

@@ -57,7 +57,9 @@ def _checked(model: Model, districts: pd.DataFrame) -> pd.DataFrame:
             raise InputError(f"The districts need rows, and a column {needed}.")
     names = pd.Index(district_names(districts), dtype=object)
     columns = {}
-    for name, column in districts.drop(columns="district", errors="ignore").items():
+    for name, column in districts.drop(
+        columns=["district", "tested", "survey_date"], errors="ignore"
+    ).items():
         values = as_numbers(column.to_numpy(), str(name))
         is_share = name in ("prevalence", *RANGES)
         for district, value in zip(names, values, strict=True):

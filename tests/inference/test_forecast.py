@@ -115,10 +115,10 @@ def test_alerts_totals_and_the_files_for_others(cli):
 
 @pytest.mark.slow
 def test_intervals_of_totals_hold_shocks_that_places_share():
-    """Twelve synthetic countries of eight places each. Independent draws would hold about half."""
+    """Thirty synthetic countries of eight places each. Independent draws would hold about half."""
     random, edges = np.random.default_rng(1), 2020 + np.arange(55) / 12
     held = []
-    for _ in range(12):
+    for _ in range(30):
         shared = signal.lfilter([0.2], [1, -0.7], random.normal(size=54))
         counts = random.poisson(500 * np.exp(shared + random.normal(0, 0.05, (8, 54))))
         data = pd.concat(
@@ -292,7 +292,7 @@ def test_a_fit_with_a_season_has_all_that_a_plain_one_has():
 
 @pytest.mark.slow
 def test_a_forecast_names_the_places_whose_fit_did_not_converge(monkeypatch):
-    monkeypatch.setattr(pooling, "_ROUNDS_BEFORE_POOLING", (1, 1))
+    monkeypatch.setattr(pooling, "_ROUNDS_BEFORE_POOLING", (2, 1))
     monkeypatch.setattr(pooling, "_MOST_ROUNDS", 0)
     with pytest.warns(jm.ResultWarning, match="did not converge for p00"):
         jm.forecast(jm.load("district"), noisy_panel(1.0, 1, 48), 6)

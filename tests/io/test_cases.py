@@ -159,7 +159,7 @@ def test_decimal_years(write):
         ("month,confirmed,suspected|2020-01,1,2", "'confirmed', 'suspected'.*--count.*--wide"),
         ("month,cases_u5,cases_over5|2020-01,1,2", "--count"),
         ("month,place,cases|2020-01,A,1|2020-02,,2", "row 3.*place is blank"),
-        ("month,region,district,n|2020-01,A,a,1|2020-01,B,b,2", "--place"),
+        ("month,ward,village,n|2020-01,A,a,1|2020-01,B,b,2", "--place"),
         ("year,month,date,n|2020,1,2020-02-01,1|2020,2,2020-03-01,1", "row 2.*disagrees.*--time"),
         ("place,2020-01,2020-2x,2020-03|A,1,2,3", "row 1, column C"),
         ("2020-01-01,2001|2020-02-01,7", "row of names"),
@@ -207,9 +207,9 @@ def test_warnings(write, text, message, counts):
 
 
 def test_a_place_that_reports_less_often(write):
-    quarters = "|".join(f"2020-{month:02}-01,B,5" for month in (1, 4, 7, 10))
+    quarters = "|".join(f"2020-{month:02}-01,B,50" for month in (1, 4, 7, 10))
     with pytest.warns(ResultWarning, match="read as one month"):
-        read_cases(write(f"date,place,n|2020-01-01,A,1|2020-02-01,A,2|{quarters}"))
+        read_cases(write(f"date,place,n|2020-01-01,A,10|2020-02-01,A,20|{quarters}"))
 
 
 def test_surveys(write):
@@ -353,5 +353,7 @@ def test_a_population_with_points_between_thousands_is_read_or_reported(tmp_path
     path.write_text("month;cases;population;rain\n2021-01;4;120.500;1,5\n2021-02;5;120.500;2\n")
     read = jm.read_cases(path, population=True, covariates="rain")
     assert read["population"].tolist() == [120_500] * 2
-    with pytest.warns(jm.ResultWarning, match="populations are left out.*ambiguous"):
+    assert jm.read_cases(path, population=True)["population"].tolist() == [120_500] * 2
+    path.write_text("month;cases;population\n2021-01;4;120.500\n2021-02;5;many\n")
+    with pytest.warns(jm.ResultWarning, match="populations are left out.*'many'"):
         assert jm.read_cases(path, population=True)["population"].isna().all()

@@ -13,6 +13,7 @@ import jaxmal as jm
 
 FOLDER = Path(__file__).parent / "exports"
 CASES = json.loads((FOLDER / "cases.json").read_text("utf-8"))
+READERS = json.loads((FOLDER / "readers.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: " ".join([case["file"], *case["args"]]))
@@ -27,6 +28,18 @@ def test_an_export(cli, case):
         table = csv.DictReader(io.StringIO(out))
         found = Counter((row["place"] or None, row["start"], float(row["count"])) for row in table)
         assert found == Counter(map(tuple, expect["rows"]))
+
+
+@pytest.mark.filterwarnings("ignore:.*kept apart")
+@pytest.mark.parametrize("case", READERS, ids=lambda case: case["file"])
+def test_populations_and_districts(case):
+    if case["reader"] == "cases":
+        table = jm.read_cases(FOLDER / case["file"], population=True, **case["options"])
+        table = table.drop_duplicates(["place", "population"]).set_index("place")
+    else:
+        table = jm.read_districts(FOLDER / case["file"])
+    values = [(name.replace(" / ", " "), value) for name, value in table[case["column"]].items()]
+    assert values == list(case["expect"].items())
 
 
 def test_travel_in_long_form():

@@ -13,9 +13,8 @@ from jaxmal.io.cases.vocabulary import is_missing
 from jaxmal.io.tables.cells import StoredNumber, show
 from jaxmal.io.tables.grid import Table
 from jaxmal.io.tables.headers import option
-from jaxmal.io.tables.numbers import parse_numbers
+from jaxmal.io.tables.numbers import GROUPED, parse_numbers
 
-_GROUPED = {mark: re.compile(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})+").fullmatch for mark in ".,"}
 _DASHES = frozenset("-\u2013\u2014\u2212")
 # An estimate's interval, a share in brackets, or the mark of a footnote.
 _AFTER = re.compile(
@@ -45,6 +44,10 @@ def missing_cells(table: Table, columns: list[int], options: Options) -> NDArray
     distinct = set(cells.to_numpy().ravel().tolist())
     skipped = [c for c in distinct if is_missing(c) or (options.negative == "skip" and c[0] == "-")]
     return cells.isin(skipped).to_numpy()
+
+
+def has_dashes(table: Table, columns: list[int]) -> bool:
+    return not _DASHES.isdisjoint(table.cells[:, columns].ravel().tolist())
 
 
 def dashes_left_out(table: Table, columns: list[int], options: Options) -> list[str]:
@@ -98,14 +101,14 @@ def _mark_from_thousands(table: Table, columns: list[int], cells: set[str]) -> s
     plain = [cell for cell in cells if cell.isdigit() and cell != "0"]
     if not marked or any(isinstance(cell, StoredNumber) for cell in marked):
         return None
-    if table.delimiter == "," and all(map(_GROUPED[","], marked)):
+    if table.delimiter == "," and all(map(GROUPED[","], marked)):
         return "."
     # 1.234 beside 850 is not a format with three decimals, unless 1234 is written so too.
     if not plain or max(map(len, plain)) > 3:
         return None
-    if all(map(_GROUPED[","], marked)):
+    if all(map(GROUPED[","], marked)):
         return "."
-    if all(map(_GROUPED["."], marked)):
+    if all(map(GROUPED["."], marked)):
         if table.delimiter != ",":
             return ","
         row, position = np.argwhere(np.isin(table.cells[:, columns], marked[:100]))[0]

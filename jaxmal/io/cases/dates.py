@@ -18,7 +18,22 @@ MONTHS = {
 }
 #: The weekday on which weeks start, from Monday. DHIS2 writes others as in 2020SunW3.
 FIRST_DAYS = {"iso": 0, "epi": 6}
-_DHIS2_DAYS = {"wed": 2, "thu": 3, "sat": 5, "sun": 6}
+_DHIS2_DAYS = {"mon": 0, "tue": 1, "wed": 2, "thu": 3, "fri": 4, "sat": 5, "sun": 6}
+#: By a label's unit, the months and the days that it lasts.
+LENGTHS = {
+    "week": (0, 7),
+    "fortnight": (0, 14),
+    "month": (1, 0),
+    "two months": (2, 0),
+    "quarter": (3, 0),
+    "half year": (6, 0),
+    "year": (12, 0),
+    "financial year": (12, 0),
+}
+#: DHIS2 names a financial year by its first month, as 2018July.
+FINANCIAL_YEAR = re.compile(
+    r"(?:19|20|21)\d\d(Feb|April|July|Aug|Sep|Oct|Nov)", re.IGNORECASE
+).fullmatch
 BUDDHIST = re.compile(r"(?<![\d.])25\d\d(?=(\d\d){0,2}(?!\d))")
 _EPOCH = datetime.date(1970, 1, 1)
 _YEAR = r"(?:19|20|21)\d\d"
@@ -57,7 +72,7 @@ _BETWEEN = re.compile(rf"\s+(?:{'|'.join(UNTIL)})\s+|\s*[-/_~\u2013\u2014]+\s*")
 
 class Label(NamedTuple):
     unit: str
-    """"day", "week", "month", "quarter", "year", "decimal", or "name" for a month of any year."""
+    """"day", "decimal", "name" for a month of any year, or a key of `LENGTHS`."""
     value: float
     """The first day, counted from 1970; but a year for "year" and "decimal", 1-12 for "name"."""
 
@@ -81,6 +96,27 @@ def _month(word: str, is_loose: bool) -> int | None:
     return found.pop() if len(found) == 1 else None
 
 
+def _label(unit: str, first: datetime.date) -> Label:
+    return Label(unit, (first - _EPOCH).days)
+
+
+def _dhis2_label(text: str, how: Reading) -> Label | None:
+    """Read DHIS2's fortnights, and its parts of a year such as 202101B, 2018S1 and 2018AprilS2."""
+    if parts := re.fullmatch(rf"({_YEAR})biw(\d\d?)", text):
+        with suppress(ValueError):
+            first = _first_day(0, int(parts[1]), w=2 * int(parts[2]) - 1)
+            # In a year of 53 weeks, the last is left over.
+            return _label("week" if parts[2] == "27" else "fortnight", first)
+    if parts := re.fullmatch(rf"({_YEAR})0([1-6])b", text):
+        year, unit, first_month = parts[1], "two months", 2 * int(parts[2]) - 2
+    elif not how.in_weeks and (parts := re.fullmatch(rf"({_YEAR})[ -]?(april)?[sh]([12])", text)):
+        year, unit, first_month = parts[1], "half year", 3 * bool(parts[2]) + 6 * int(parts[3]) - 6
+    else:
+        return None
+    years, months = divmod(12 * int(year) + first_month, 12)
+    return _label(unit, datetime.date(years, months + 1, 1))
+
+
 @functools.lru_cache(maxsize=65_536)
 def parse_label(cell: str, how: Reading = Reading()) -> Label | None:  # noqa: B008
     """What the cell names, or None. A year of the Buddhist era counts as its Gregorian one."""
@@ -96,6 +132,8 @@ def parse_label(cell: str, how: Reading = Reading()) -> Label | None:  # noqa: B
         text = text[: clock.start()]
     if not re.fullmatch(r"\w[\w\s/.,\u2013-]*", text):
         return None
+    if label := _dhis2_label(text, how):
+        return label
     first_day = FIRST_DAYS[how.weeks]
     if named := re.fullmatch(rf"({_YEAR})({'|'.join(_DHIS2_DAYS)})(w\d\d?)", text):
         text, first_day = named[1] + named[3], _DHIS2_DAYS[named[2]]
@@ -116,8 +154,7 @@ def parse_label(cell: str, how: Reading = Reading()) -> Label | None:  # noqa: B
             if unit == "either" and how.month_first:
                 parts["d"], parts["m"] = parts["m"], parts["d"]
             with suppress(ValueError):
-                first = _first_day(first_day, **parts)
-                return Label(unit.replace("either", "day"), (first - _EPOCH).days)
+                return _label(unit.replace("either", "day"), _first_day(first_day, **parts))
     return None
 
 

@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmal.errors import InputError
+from jaxmal.errors import InputError, warn
 from jaxmal.io.cases import rows
 from jaxmal.io.cases.across import Heading, of_one_measure, periods_across
 from jaxmal.io.cases.calendars import check_calendar, refuse_other_calendar, warn_of_weeks
-from jaxmal.io.cases.columns import (
-    are_places,
-    column_places,
-    find_count,
-    find_place,
-    find_tested,
-    row_places,
-)
+from jaxmal.io.cases.columns import find_count, find_tested
 from jaxmal.io.cases.dates import is_time, part_of_year, unit_of
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.periods import Times, read_times
-from jaxmal.io.cases.roles import Role, roles_of
+from jaxmal.io.cases.places import (
+    are_places,
+    column_places,
+    find_place,
+    region_columns,
+    row_places,
+    with_places_filled,
+)
+from jaxmal.io.cases.roles import Role, roles_of, without_birth_dates
 from jaxmal.io.cases.time_columns import (
     When,
     find_time,
@@ -65,8 +66,11 @@ def _given_place(table: Table, place: str | None) -> list[int]:
 
 
 def find_layout(table: Table, options: Options) -> Layout:
-    table = rows.matching(rows.without_footnotes(table), options)
-    roles, place = roles_of(table), _given_place(table, options.place)
+    table = rows.matching(rows.with_headings_as_places(rows.without_footnotes(table)), options)
+    roles = roles_of(table)
+    if options.rows and not options.time:
+        roles = without_birth_dates(table, roles)
+    place = _given_place(table, options.place)
     if (
         is_time(table.header[0])
         and is_time(sample(table, 0))
@@ -152,8 +156,10 @@ def _by_row(
     rows.check_one_indicator(table, roles, {*taken, *place}, options)
     times, time = read_time(table, roles, ways, options), np.arange(len(table.rows))[:, None]
     uses = {"the time": used, "places": place}
+    regions = region_columns(roles, place)
     if options.rows:
         return Layout(table, roles, [], times, time, *row_places(table, place), uses)
+    table = with_places_filled(table, place, times.start)
     numeric = [c for c in rest if c not in place and roles[c].is_numeric]
     numeric = [c for c in numeric if not (place and roles[c].kind == "place")]
     possible = [c for c in numeric if roles[c] != Role("code", is_numeric=True)]
@@ -184,7 +190,9 @@ def _by_row(
     uses |= (
         {"counts": [count]} if tested is None else {"the positive": [count], "the tested": [tested]}
     )
-    return Layout(table, roles, [count], times, time, *row_places(table, place), uses, tested)
+    return Layout(
+        table, roles, [count], times, time, *row_places(table, place, regions), uses, tested
+    )
 
 
 def _by_column(
@@ -220,7 +228,7 @@ def _by_column(
     if unused := [
         table.header[c] for c in (*left, *others) if c not in texts and roles[c].kind != "code"
     ]:
-        rows.warn(f"{table.name}: the columns {listed(unused)} are not periods, and are left out.")
+        warn(f"{table.name}: the columns {listed(unused)} are not periods, and are left out.")
     periods, names = sorted(texts), [table.header[c] for c in (*periods, *side)]
     labels, part = (
         [texts[c] for c in periods],
@@ -251,4 +259,6 @@ def _by_column(
         warn_of_weeks(table, [names[0], names[-1]], "")
     uses = {"the time": side, "places": place, "counts by period": periods}
     time = np.arange(len(labels)).reshape(-1, len(periods))
-    return Layout(table, roles, periods, times, time, *row_places(table, place), uses)
+    table = with_places_filled(table, place, times.start[time[:, 0]] if side else None)
+    names, places = row_places(table, place, region_columns(roles, place))
+    return Layout(table, roles, periods, times, time, names, places, uses)

@@ -14,6 +14,7 @@ _CHOICES = {
     "negative": ("skip", "keep"),
     "fractions": ("keep", "round"),
     "dash": ("zero", "missing"),
+    "missing": ("zero", "missing"),
 }
 
 
@@ -35,6 +36,7 @@ class Options:
     negative: str | None = None
     fractions: str | None = None
     dash: str | None = None
+    missing: str | None = None
     decimal: str | None = None
 
     def __post_init__(self) -> None:

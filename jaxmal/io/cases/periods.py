@@ -21,7 +21,7 @@ from jaxmal.dates import (
     to_years,
 )
 from jaxmal.errors import InputError
-from jaxmal.io.cases.dates import Label, Reading, parse_label, split_range
+from jaxmal.io.cases.dates import FINANCIAL_YEAR, LENGTHS, Label, Reading, parse_label, split_range
 from jaxmal.io.cases.options import Options
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.headers import option
@@ -81,6 +81,8 @@ def read_times(
     how = Reading(in_weeks=in_weeks, weeks=options.weeks or "iso", is_loose=True)
     labels = labels_of(list(distinct), first, options.dates, how)
     _check_lookalikes(list(distinct), labels, first)
+    if _are_financial_years(list(distinct), first, options):
+        labels = [label._replace(unit="financial year") for label in labels]
     units = np.array([label.unit for label in labels])
     values = np.array([label.value for label in labels], float)
     families = {"day": "a date", "name": "a month without a year", "decimal": "a decimal year"}
@@ -108,9 +110,24 @@ def read_times(
     times = Times("dates", start[codes], start[codes], years, years, cell)
     if units[0] == "day":
         return times
-    end = add_months(start, np.array([MONTHS_IN.get(unit, 0) for unit in units]))
-    periods = times.between(times.start, np.where(units == "week", add_days(start, 7), end)[codes])
+    months, days = np.array([LENGTHS[unit] for unit in units]).T
+    end = np.where(days > 0, add_days(start, days), add_months(start, months))
+    periods = times.between(times.start, end[codes])
     return replace(periods, numbers_weeks="week" in units)
+
+
+def _are_financial_years(texts: list[str], cell: Callable[[int], str], options: Options) -> bool:
+    """2018July is one month only beside other months, or if the user says so."""
+    months = {found[1].casefold() if (found := FINANCIAL_YEAR(text)) else "" for text in texts}
+    if len(months) > 1 or "" in months or options.period == "month":
+        return False
+    if months == {"nov"}:
+        # Versions of DHIS2 differ in this.
+        raise InputError(
+            f"{cell(0)} is a financial year, which may begin or end in that year. Give columns "
+            "called start and end."
+        )
+    return True
 
 
 def labels_of(

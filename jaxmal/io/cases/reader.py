@@ -1,10 +1,10 @@
 """Reported cases and prevalence surveys: a count for each place and period.
 
 The stages are: `read_table` finds the table, `header` joins a header of several rows, `roles` says
-what each column holds, `layout` chooses among them, and `periods` and `spacing` read the times.
+what each column holds, `layout` chooses among them with `time_columns`, `places` and `columns`,
+`periods` and `spacing` read the times, and `repeats` and `gaps` leave one count a place and period.
 """
 
-import contextlib
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
@@ -16,6 +16,14 @@ import pandas as pd
 from jaxmal.dates import ROUNDING
 from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.counts import dashes_left_out, missing_cells, read_counts
+from jaxmal.io.cases.further_columns import (
+    COLUMNS,
+    Further,
+    number_columns,
+    regions_by_place,
+    with_numbers,
+)
+from jaxmal.io.cases.gaps import warn_if_zeros_seem_absent, with_zeros
 from jaxmal.io.cases.header import with_whole_header
 from jaxmal.io.cases.layout import Layout, find_layout
 from jaxmal.io.cases.options import Options
@@ -24,15 +32,12 @@ from jaxmal.io.cases.repeats import added, check_overlaps
 from jaxmal.io.cases.spacing import to_bins, to_periods
 from jaxmal.io.cases.totals import find_totals
 from jaxmal.io.cases.trajectories import with_periods
-from jaxmal.io.cases.vocabulary import is_missing
 from jaxmal.io.tables.cells import check_size, show
 from jaxmal.io.tables.grid import Table, read_table
-from jaxmal.io.tables.headers import find_column, listed, option, report_columns
+from jaxmal.io.tables.headers import find_column, listed, report_columns
 from jaxmal.io.tables.numbers import parse_numbers
 from jaxmal.io.tables.numeric import check_rows
 from jaxmal.names import name_key
-
-_COLUMNS = ["start", "end", "place", "count", "tested", "start_year", "end_year"]
 
 
 def read_cases(
@@ -53,6 +58,7 @@ def read_cases(
     negative: str | None = None,
     fractions: str | None = None,
     dash: str | None = None,
+    missing: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -86,6 +92,8 @@ def read_cases(
         negative: "skip" treats negative counts as missing, and "keep" keeps them.
         fractions: "keep" or "round" counts that are not whole.
         dash: "zero" or "missing", for a cell that holds only a dash. The default is missing.
+        missing: "zero" gives 0 to each period for which a place has no count, from the file's
+            first to its last. "missing" says that gaps are just that.
         population: A column to keep as `population`; or True, for one of that name if there is one.
         covariates: Other columns of numbers to keep under their own names, such as rainfall.
         region: A column of text to keep as `region`, by which a forecast adds places up.
@@ -102,23 +110,30 @@ def read_cases(
     table = with_whole_header(table)
     if (periods := with_periods(table, decimal)) is not table:
         options = dataclasses.replace(options, time=("start", "end"))
-    frames, uses, notes = [], dict[str, list[str]](), list[str]()
+    further = Further(population, covariates, region)
+    by_series = _each_series(periods, series, options)
+    frames = []
+    uses: dict[str, list[str]] = {}
+    notes: list[str] = []
     totals: list[str] = []
-    for name, own in (each := _each_series(periods, series, options)).items():
-        layout = find_layout(periods, own)
-        frame, kept = _counts(layout, own, population, covariates)
+    for name, series_options in by_series.items():
+        layout = find_layout(periods, series_options)
+        frame, kept = _counts(layout, series_options, further)
+        totals += _totals(layout, frame)
+        frame = _labelled(layout, frame, list(kept))
         if region:
-            column = find_column(layout.table, region, "region")
-            frame["region"] = frame["place"].map(_regions(layout, column))
-            kept["regions"] = [column]
-        totals += frame.attrs["totals"]
+            kept["regions"] = find_column(layout.table, region, "region")
+            frame = frame.assign(
+                region=frame["place"].map(regions_by_place(layout, kept["regions"]))
+            )
         # Surveys observe prevalence, whatever the counts beside them do.
-        is_named = name and (len(each) > 1 or "tested" not in frame)
+        is_named = name and (len(by_series) > 1 or "tested" not in frame)
         frames.append(frame.assign(series=name) if is_named else frame)
-        for use, columns in (layout.uses | kept).items():
-            use = f"{use} of {name}" if name and use.startswith("counts") else use
-            uses[use] = [layout.table.header[column] for column in columns]
-        notes += dashes_left_out(layout.table, layout.columns, own)
+        for use, columns in (layout.uses | {use: [column] for use, column in kept.items()}).items():
+            label = f"{use} of {name}" if name and use.startswith("counts") else use
+            uses[label] = [layout.table.header[column] for column in columns]
+        if missing != "zero":
+            notes += dashes_left_out(layout.table, layout.columns, series_options)
     notes += ["Each row is one case."] * rows
     notes += [f"Rows are those with {k} = {' or '.join(v)}." for k, v in options.wanted.items()]
     report_columns(table, uses, notes)
@@ -154,99 +169,51 @@ def _each_series(table: Table, series: Any, options: Options) -> dict[str, Optio
 
 
 def _counts(
-    layout: Layout, options: Options, population: Any, covariates: str | Sequence[str]
-) -> tuple[pd.DataFrame, dict[str, list[int]]]:
-    """The counts of one series, and the further columns that went with them."""
-    table, kept = layout.table, _other_columns(layout, population, covariates)
-    frame = _counted_rows(layout, options) if options.rows else _all_cells(layout, options)
-    for name, column in kept.items():
-        try:
-            values = _numbers(table, column, options.decimal, name == "population", kept)
-        except InputError as error:
-            # A column that nobody asked for by name stops nothing.
-            if (name, population) != ("population", True):
-                raise
-            warn(f"The populations are left out. {error}")
-            values = np.full(len(table.rows), np.nan)
-        frame[name] = values
-    if options.repeats and not options.rows:
-        frame = added(layout, frame)
-    frame = frame.dropna(subset="count")
-    if frame.empty:
-        raise InputError(f"{table.name} has no counts: every one is missing. Fill some in.")
-    check_overlaps(layout, frame)
-    rank = np.argsort(sorted(range(len(layout.names)), key=lambda i: name_key(layout.names[i])))
-    frame = frame.sort_values(["place", "start"], kind="stable")
-    if totals := find_totals(layout.names, frame):
-        warn(
-            f"{table.name}: these look like totals of other places: {listed(totals)}. They are "
-            "kept, so leave them out before adding places together."
-        )
-    frame = frame.iloc[np.argsort(rank[frame["place"]], kind="stable")]
-    frame = frame.assign(place=np.array(layout.names, dtype=object)[frame["place"]])
-    names = _COLUMNS
-    if unit := layout.times.unit:
-        frame = frame.assign(
-            **{"start": frame["start_year"], "end": frame["end_year"], unit: frame["start_year"]}
-        )
-        names = _COLUMNS[:5] if (frame["start"] < frame["end"]).all() else [unit, *_COLUMNS[2:5]]
-    frame = frame[[name for name in (*names, *kept) if name in frame]]
-    frame.attrs["totals"] = totals
-    return frame, {name: [column] for name, column in kept.items()}
-
-
-def _regions(layout: Layout, column: int) -> dict[str, str]:
-    """Give the region of each place."""
+    layout: Layout, options: Options, further: Further
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """Give the counts of one series, with places as positions; and the further columns that were kept."""
     table = layout.table
-    if layout.place.ndim == 1:
-        raise InputError(
-            f"{table.name} has a column for each place, so no column gives their regions."
+    kept = number_columns(layout, further)
+    if options.rows:
+        return _counted_rows(layout, options), kept
+    frame = with_numbers(_all_cells(layout, options), table, kept, further, options.decimal)
+    if frame["count"].isna().all():
+        raise InputError(f"{table.name} has no counts: every one is missing. Fill some in.")
+    if options.repeats:
+        periods = frame
+        frame = added(layout, frame)
+        # Those with no count at all are gaps, which the sums lack.
+        frame = pd.concat([frame, periods[periods["count"].isna()]])
+    check_overlaps(layout, frame.dropna(subset="count"))
+    if options.missing == "zero":
+        return with_zeros(layout, frame), kept
+    if not options.missing and not options.dash and options.period != "instant":
+        warn_if_zeros_seem_absent(layout, frame)
+    return frame.dropna(subset="count"), kept
+
+
+def _labelled(layout: Layout, frame: pd.DataFrame, kept: Sequence[str]) -> pd.DataFrame:
+    """Sort the rows, name their places, and keep the columns of the result."""
+    order = sorted(range(len(layout.names)), key=lambda place: name_key(layout.names[place]))
+    ranks = np.argsort(order)[frame["place"]]
+    frame = frame.iloc[np.lexsort((frame["start"], ranks))]
+    frame = frame.assign(place=np.array(layout.names, dtype=object)[frame["place"]])
+    names = COLUMNS
+    if unit := layout.times.unit:
+        times = {"start": frame["start_year"], "end": frame["end_year"], unit: frame["start_year"]}
+        frame = frame.assign(**times)
+        names = COLUMNS[:5] if (frame["start"] < frame["end"]).all() else [unit, *COLUMNS[2:5]]
+    return frame[[name for name in (*names, *kept) if name in frame]]
+
+
+def _totals(layout: Layout, frame: pd.DataFrame) -> list[str]:
+    totals = find_totals(layout.names, frame.sort_values(["place", "start"], kind="stable"))
+    if totals:
+        warn(
+            f"{layout.table.name}: these look like totals of other places: {listed(totals)}. They "
+            "are kept, so leave them out before adding places together."
         )
-    places = np.broadcast_to(layout.place[:, 0], len(table.rows))
-    regions: dict[str, str] = {}
-    for row, (place, region) in enumerate(zip(places, table.cells[:, column], strict=True)):
-        name = layout.names[place]
-        if region and name_key(regions.setdefault(name, region)) != name_key(region):
-            raise InputError(
-                f"{table.where(row, column)}: {show(name)} is in {show(region)}, and earlier in "
-                f"{show(regions[name])}. Correct it, or name both columns: {option('place')}."
-            )
-    return regions
-
-
-def _other_columns(
-    layout: Layout, population: Any, covariates: str | Sequence[str]
-) -> dict[str, int]:
-    """The columns to keep beside the counts, by the name that each gets."""
-    table, names = layout.table, [covariates] if isinstance(covariates, str) else covariates
-    kept = {name: find_column(table, name, "covariate") for name in names}
-    if isinstance(population, str):
-        kept["population"] = find_column(table, population, "population")
-    elif population and len(layout.columns) == 1:
-        found = [c for c, role in enumerate(layout.roles) if role.kind == "population"]
-        kept |= {"population": found[0]} if len(found) == 1 and found != layout.columns else {}
-    if kept and len(layout.columns) != 1:
-        raise InputError(
-            f"{table.name} has no one row for each place and period, so {listed(list(kept))} cannot "
-            "be matched to its counts. Give such rows."
-        )
-    if taken := {*kept} & {*_COLUMNS, "time", "series"}:
-        raise InputError(f"A covariate cannot be called '{taken.pop()}'. Rename its column.")
-    return kept
-
-
-def _numbers(
-    table: Table, column: int, decimal: str | None, may_be_whole: bool, kept: dict[str, int]
-) -> np.ndarray:
-    """Whole numbers, or the other kept columns, may show which mark separates thousands."""
-    if may_be_whole:
-        with contextlib.suppress(InputError):
-            return read_counts(table, [column], Options(decimal=decimal, negative="skip"))[:, 0]
-    columns = [column, *kept.values()]
-    missing = set(filter(is_missing, set(table.cells[:, columns].ravel())))
-    with contextlib.suppress(InputError):
-        return parse_numbers(table, columns, decimal=decimal, missing=missing)[:, 0]
-    return parse_numbers(table, [column], decimal=decimal, missing=missing)[:, 0]
+    return totals
 
 
 def _frame(times: Times, time: np.ndarray, place: np.ndarray) -> pd.DataFrame:

@@ -9,14 +9,53 @@ from jaxmal.io.cases.rows import adds_up, choose_one
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.headers import option
 
+_KEYS = ["place", "start", "end"]
+
+
+def _labels(layout: Layout) -> pd.DataFrame:
+    """Give the columns that may tell apart the rows of one place and time, such as a sector or an age."""
+    used = {column for columns in layout.uses.values() for column in columns}
+    columns = [
+        column
+        for column, role in enumerate(layout.roles)
+        if column not in used
+        and role.kind in ("place", "code", "stratum", "category", "indicator", "text")
+    ]
+    return pd.DataFrame(
+        layout.table.cells[:, columns], columns=list(map(str, columns)), dtype=object
+    )
+
+
+def _populations(layout: Layout, frame: pd.DataFrame) -> pd.Series:
+    """Add populations over places and ages, but never over time, nor where one total is repeated."""
+    rows = frame[[*_KEYS, "population"]].assign(time=layout.times.start[frame["time"]])
+    labels = _labels(layout)
+    rows = rows.join(labels)
+    telling = list(labels)
+    for label in labels:
+        others = [other for other in telling if other != label]
+        if rows.groupby(["place", "time", *others])["population"].nunique().max() <= 1:
+            telling = others
+    # Parts that no label tells apart still differ in their number.
+    rows["part"] = rows.groupby(["place", "time", *telling])["population"].rank("dense").fillna(1)
+    parts = rows.groupby([*_KEYS, *telling, "part"])["population"].mean()
+    by_period = parts.groupby(_KEYS)
+    return by_period.sum().where(by_period.count() == by_period.size())
+
 
 def added(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
-    keys = ["place", "start", "end"]
+    """Add the counts of each place and period. A covariate gets its mean."""
     known = frame["count"].notna()
-    groups = frame[known].assign(cell=frame.index[known]).groupby(keys, as_index=False)
-    how = {name: "sum" if name in ("count", "tested") else "first" for name in frame}
-    sums = groups.agg({name: how.get(name, "first") for name in {*frame, "cell"} - {*keys}})
-    if len(partial := sums.merge(frame.loc[~known, keys].drop_duplicates())):
+    groups = frame[known].assign(cell=frame.index[known]).groupby(_KEYS)
+    how = dict.fromkeys(("time", "start_year", "end_year", "cell"), "first")
+    how |= dict.fromkeys(("count", "tested"), "sum")
+    sums = groups.agg(
+        {name: how.get(name, "mean") for name in [*frame, "cell"] if name not in _KEYS}
+    )
+    if "population" in frame:
+        sums["population"] = _populations(layout, frame)
+    sums = sums.reset_index()
+    if len(partial := sums.merge(frame.loc[~known, _KEYS].drop_duplicates())):
         row, position = divmod(partial["cell"].iloc[0], len(layout.columns))
         warn(
             f"{layout.table.where(row, layout.columns[position])} is added to a count that is "

@@ -1,12 +1,14 @@
 """What each column of a table holds, from its name and its values together."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxmal.io.cases.counts import bare_number
-from jaxmal.io.cases.dates import part_of_year, unit_of
+from jaxmal.io.cases.dates import Reading, parse_label, part_of_year, unit_of
 from jaxmal.io.cases.vocabulary import (
     OTHER_CALENDARS,
     is_known,
@@ -36,6 +38,19 @@ _SAMPLE = 300
 _AGES = re.compile(
     r"[<>\u2264\u2265]=? ?\d+\D*|\d+ ?(?:-|\u2013|a|to|\u00e0) ?\d+\D*|\d+ ?\+\D*"
 ).fullmatch
+#: As 12_23month, under 5 years or <6m. Numbers beneath it are counts or ages, and no times.
+_AGE_BAND = re.compile(
+    r"\d\D{1,4}\d{1,2}(?!\d)\W?[a-z]|[<>\u2264\u2265+]|(?<!\d)\d{1,2}\W?[a-z]"
+).search
+#: Values that are no places, whatever their header: a measurement, a level, or a flag.
+_MEASUREMENT = re.compile(
+    r"[<>~]? ?(\d+[.,]\d{1,2}|[\d.,]+ ?(k?m|km2|km\u00b2|mi|ha|min|h|%))"
+).fullmatch
+_KIND_OF_PLACE = re.compile(
+    r"(adm(in)?|level|niveau|nivel)[ _-]?\d|urban[eao]?|urbain|rural|yes|no|true|false"
+).fullmatch
+#: In years, the least by which dates of birth come before those of cases.
+_LEAST_AGE = 2
 
 
 class Role(NamedTuple):
@@ -58,7 +73,7 @@ def _is_year(cell: str) -> bool:
     return unit_of(cell) in ("year", "decimal")
 
 
-def _part_by_values(said: frozenset[str], values: list[str], is_numeric: bool) -> str:
+def _part_by_values(meant: frozenset[str], values: list[str], is_numeric: bool) -> str:
     """What the values could give of the time. Numbers need a name that says so."""
     if not is_numeric:
         units = [part[0] for part in map(part_of_year, values) if part and part[0]]
@@ -66,49 +81,51 @@ def _part_by_values(said: frozenset[str], values: list[str], is_numeric: bool) -
         if (
             units
             and 2 * len(units) >= len(values)
-            and ("month" in units or said & {*PARTS, "date"})
+            and ("month" in units or meant & {*PARTS, "date"})
         ):
             return units[0]
         return "date" if _most(values, unit_of) else ""
-    if not said & {*PARTS, "date", "start", "end"}:
+    if not meant & {*PARTS, "date", "start", "end"}:
         return ""
     if _most(values, _is_year):
-        return "year" if "year" in said else "date"
-    if _most(values, unit_of) or ("week" in said and _most(values, re.compile(r"\d{6}").fullmatch)):
+        return "year" if "year" in meant else "date"
+    if _most(values, unit_of) or (
+        "week" in meant and _most(values, re.compile(r"\d{6}").fullmatch)
+    ):
         return "date"
-    part = next((each for each in PARTS[:4] if each in said), "")
+    part = next((part for part in PARTS[:4] if part in meant), "")
     highest = {"day": 31, "week": 53, "month": 13, "quarter": 4}.get(part, -1)
-    numbers = [part_of_year(each) for each in values]
-    is_of_week = {"day", "week"} <= said
+    numbers = [part_of_year(cell) for cell in values]
+    is_of_week = {"day", "week"} <= meant
     return part if all(n and n[1] <= highest for n in numbers) and not is_of_week else ""
 
 
-def _numeric_kind(name: str, said: frozenset[str]) -> str:
+def _numeric_kind(name: str, meant: frozenset[str]) -> str:
     words = tokens(name)
     for kind in ("rate", "cumulative", "other", "population", "code"):
-        if kind in said and not (kind == "code" and "place" in said):
+        if kind in meant and not (kind == "code" and "place" in meant):
             return kind
-    if "positive" in said or ("cases" in said and any(w.startswith("confirm") for w in words)):
+    if "positive" in meant or ("cases" in meant and any(w.startswith("confirm") for w in words)):
         return "cases"
-    if "tested" in said:
+    if "tested" in meant:
         return "tested"
-    if said & {"cases", "disease"}:
+    if meant & {"cases", "disease"}:
         return "cases"
     is_numbered = any(map(str.isdigit, words))
-    if "stratum" in said and not is_numbered:
+    if "stratum" in meant and not is_numbered:
         return "stratum"
-    if "patient" in said and "number" not in said and not words[-1].endswith("s"):
+    if "patient" in meant and "number" not in meant and not words[-1].endswith("s"):
         return "patient"
-    if said & {"subset", "stratum"}:
+    if meant & {"subset", "stratum"}:
         return "subset"
     # "Zone 2" and "North Region" are places that have counts, and "admin2" holds their codes.
     if (
-        "place" in said
+        "place" in meant
         and is_known(name)
         and (not is_numbered or {"adm", "admin", "level"} & {*words})
     ):
         return "place"
-    return "number" if said & {"number", "total"} and is_known(name) else "numbers"
+    return "number" if meant & {"number", "total"} and is_known(name) else "numbers"
 
 
 def _is_stratum(cell: str) -> bool:
@@ -120,68 +137,146 @@ def _is_stratum(cell: str) -> bool:
     return bool(is_named or _AGES(cell)) or cell.casefold() in ("m", "f", "h")
 
 
-def _text_kind(said: frozenset[str], values: list[str]) -> str:
-    if said & {"note", "stamp"}:
+def _is_kind_of_place(cell: str) -> bool:
+    """As admin1, rural or District, where a name would be Gulu District."""
+    is_bare_word = (
+        senses(cell) >= {"place"} and len(tokens(cell)) == 1 and not re.search(r"\d", cell)
+    )
+    return bool(_KIND_OF_PLACE(cell.casefold())) or is_bare_word
+
+
+def _text_kind(meant: frozenset[str], values: list[str]) -> str:
+    if meant & {"note", "stamp"}:
         return "note"
-    if "place" in said and not said & {"category", "stratum"}:
-        return "code" if "code" in said else "place"
-    if "stratum" in said or (values and all(map(_is_stratum, values))):
+    if "place" in meant and not meant & {"category", "stratum"}:
+        return "code" if "code" in meant else "place"
+    if "stratum" in meant or (values and all(map(_is_stratum, values))):
         return "stratum"
     counted = {"cases", "positive", "disease", "tested", "rate", "population", "other"}
-    if "indicator" in said or _most(values, lambda cell: senses(cell) & counted):
+    if "indicator" in meant or _most(values, lambda cell: senses(cell) & counted):
         return "indicator"
-    if said & {*COUNTS, *NOT_COUNTS, "positive"} - {"code", "patient", "number"}:
+    if meant & {*COUNTS, *NOT_COUNTS, "positive"} - {"code", "patient", "number"}:
         return "category"
-    return next((kind for kind in ("category", "code", "patient") if kind in said), "text")
+    return next((kind for kind in ("category", "code", "patient") if kind in meant), "text")
 
 
-def role_of(name: str, cells: list[str]) -> Role:
-    said, distinct = senses(name), (cell for cell in dict.fromkeys(cells) if not is_missing(cell))
-    values = [cell for cell in islice(distinct, _SAMPLE) if not is_total(cell)]
-    # One number makes a column of counts, so that a slip in another of its cells is reported.
+def _sample(cells: list[str]) -> list[str]:
+    distinct = (cell for cell in dict.fromkeys(cells) if not is_missing(cell))
+    return [cell for cell in islice(distinct, _SAMPLE) if not is_total(cell)]
+
+
+def _is_numeric(meant: frozenset[str], values: list[str]) -> bool:
+    """One number makes a column of counts, so that a slip in another of its cells is reported."""
     numbers = [cell for cell in values if looks_numeric(bare_number(cell))]
-    is_numeric = bool(numbers) or all(
-        re.fullmatch(r"[<>]=? ?\d+|\d+ [a-z]+", each) for each in values
-    )
-    if numbers and not _most(values, numbers.__contains__):
-        is_numeric = not said & {"place", "stratum", "note", "code"} and not _most(values, unit_of)
-    kind = _numeric_kind(name, said) if is_numeric else _text_kind(said, values)
-    if not values and "note" in said:
-        kind = "note"
-    part = "" if kind == "place" else _part_by_values(said, values, is_numeric)
+    if not numbers:
+        return all(re.fullmatch(r"[<>]=? ?\d+|\d+ [a-z]+", cell) for cell in values)
+    if _most(values, numbers.__contains__):
+        return True
+    return not meant & {"place", "stratum", "note", "code"} and not _most(values, unit_of)
+
+
+def _kind(name: str, values: list[str], is_numeric: bool) -> str:
+    meant = senses(name)
+    if not values and "note" in meant:
+        return "note"
+    kind = _numeric_kind(name, meant) if is_numeric else _text_kind(meant, values)
+    if kind in ("place", "text") and values:
+        # Codes such as 3.10 have their decimals too, but not under such a name or with a unit.
+        is_measured = not is_numeric or {"area", "aire", "zone"} & set(tokens(name))
+        if is_measured and _most(values, lambda cell: _MEASUREMENT(cell.casefold())):
+            return "other" if is_numeric else "note"
+        if all(map(_is_kind_of_place, values)):
+            return "category"
+    return kind
+
+
+def _part_by_name(name: str) -> str:
+    """Give the one part of the time that a name plainly means."""
+    meant = senses(name)
+    named = [part for part in (*PARTS, "date") if part in meant]
+    is_sure = "vague" not in meant or "ethiopian" in meant
+    return named[0] if len(named) == 1 and is_sure else ""
+
+
+def _has_foreign_month(cell: str) -> bool:
+    return any(not months.isdisjoint(tokens(cell)) for months in OTHER_CALENDARS.values())
+
+
+def role_of(name: str, cells: list[str], fitting: Collection[str] = ()) -> Role:
+    """Say what a column holds. `fitting` are the parts of the time that other columns' values give."""
+    meant = senses(name)
+    values = _sample(cells)
+    is_numeric = _is_numeric(meant, values)
+    kind = _kind(name, values, is_numeric)
+    is_of_ages = is_numeric and bool(meant & {"stratum", "subset"} or _AGE_BAND(name.casefold()))
+    if is_of_ages and not _most(values, lambda cell: unit_of(cell) not in ("", "year", "decimal")):
+        return Role(kind, is_numeric=True, senses=meant)
+    part = "" if kind == "place" else _part_by_values(meant, values, is_numeric)
     is_plain = (
-        is_known(name) and kind in ("numbers", "number", "code", "text") and "stamp" not in said
+        is_known(name) and kind in ("numbers", "number", "code", "text") and "stamp" not in meant
     )
-    named = [each for each in (*PARTS, "date") if each in said]
-    if (
-        not part
-        and is_plain
-        and len(named) == 1
-        and (said.isdisjoint({"vague"}) or "ethiopian" in said)
-    ):
-        # Even if its values are mistyped, or a coarser column would be read in its place.
-        part = named[0]
-    if _most(
-        values,
-        lambda cell: any(not each.isdisjoint(tokens(cell)) for each in OTHER_CALENDARS.values()),
-    ):
-        part = "month" if "month" in said else "date" if kind == "text" else part
-    if part and "stamp" in said:
+    if not part and is_plain and _part_by_name(name) not in fitting:
+        # Even if its values are mistyped, or else a coarser column would be read in its place.
+        part = _part_by_name(name)
+    if _most(values, _has_foreign_month):
+        part = "month" if "month" in meant else "date" if kind == "text" else part
+    if part and "stamp" in meant:
         return Role("note")
-    edges = {"start", "end"} & said
+    edges = {"start", "end"} & meant
     # Symptoms have their own start, which is no period's.
     edge = next(iter(edges)) if part and len(edges) == 1 else ""
     is_time = part and (is_plain or not is_numeric)
-    return Role("time" if is_time else kind, part, edge, is_numeric, said)
+    return Role("time" if is_time else kind, part, edge, is_numeric, meant)
+
+
+def _years(cells: list[str]) -> list[float]:
+    readings = Reading(), Reading(month_first=True)
+    labels = [
+        parse_label(cell, readings[0]) or parse_label(cell, readings[1]) for cell in _sample(cells)
+    ]
+    days = [label.value for label in labels if label and label.unit == "day"]
+    return (1970 + np.array(days) / 365.25).tolist()
+
+
+def without_birth_dates(table: Table, roles: list[Role]) -> list[Role]:
+    """In a list of cases, dates that are years earlier than another column's, and more spread, are births."""
+    dated = [column for column, role in enumerate(roles) if role.part == "date"]
+    years = {
+        column: found for column in dated if (found := _years(table.cells[:, column].tolist()))
+    }
+
+    def is_of_births(column: int) -> bool:
+        return any(
+            np.median(later) - np.median(years[column]) >= _LEAST_AGE
+            and 0 < np.ptp(later) < np.ptp(years[column])
+            for later in years.values()
+        )
+
+    return [
+        Role("note") if c in years and is_of_births(c) else role for c, role in enumerate(roles)
+    ]
+
+
+def _roles(table: Table, fitting: Collection[str]) -> list[Role]:
+    roles = []
+    for name, tag, column in zip(table.header, table.tags, table.cells.T, strict=True):
+        cells = column.tolist()
+        role = role_of(name, cells, fitting)
+        if tag and role.kind in ("text", "numbers", "number"):
+            role = role_of(tag, cells, fitting)
+        roles.append(role)
+    return roles
 
 
 def roles_of(table: Table) -> list[Role]:
-    roles = []
-    for name, tag, cells in zip(table.header, table.tags, table.cells.T, strict=True):
-        role = role_of(name, listed := cells.tolist())
-        if tag and role.kind in ("text", "numbers", "number"):
-            role = role_of(tag, listed)
-        roles.append(role)
+    roles = _roles(table, (*PARTS, "date"))
+    # A name alone gives a part of the time only if no column's values do.
+    fitting = {role.part for role in roles if role.kind == "time" and role.part in PARTS}
+    if any(
+        not role.part and _part_by_name(name)
+        for role, name in zip(roles, table.header, strict=True)
+    ) or any(table.tags):
+        roles = _roles(table, fitting)
     first, heading = table.cells[:, 0].tolist(), tokens(table.header[0])
     is_serial = first[0] in ("0", "1") and first == [
         str(n + int(first[0])) for n in range(len(first))

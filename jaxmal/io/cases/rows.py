@@ -21,6 +21,9 @@ from jaxmal.io.tables.numeric import check_rows
 from jaxmal.names import name_key
 
 Test = Callable[..., bool]
+#: How a positive and a negative result are coded.
+_YES = {"1", "1.0", "yes", "y", "true", "p", "+", "oui", "sim", "si"}
+_NO = {"0", "0.0", "2", "no", "n", "false", "-", "non", "nao", "n\u00e3o"}
 
 
 def _keep(table: Table, rows: slice | NDArray[np.bool_]) -> Table:
@@ -43,6 +46,38 @@ def without_footnotes(table: Table) -> Table:
 
     notes = sum(1 for _ in takewhile(is_note, table.cells[:0:-1])) * (len(table.header) > 1)
     return _keep(table, slice(len(table.rows) - notes))
+
+
+def with_headings_as_places(table: Table) -> Table:
+    """Where each place has a row to itself above its periods, put it beside them instead."""
+    is_filled = table.cells != ""
+    column = int(is_filled[0].argmax())
+    if is_filled[0].sum() != 1 or len(table.header) < 2:
+        return table
+    cells = table.cells[:, column]
+    is_heading = (is_filled.sum(1) == 1) & is_filled[:, column]
+    is_heading[is_heading] = [
+        not (is_time(cell) or looks_numeric(cell) or part_of_year(cell))
+        for cell in cells[is_heading]
+    ]
+    others = set(cells[~is_heading])
+    are_times = all(is_time(cell) or is_total(cell) or part_of_year(cell) for cell in others)
+    if not is_heading[0] or not others or not (are_times or others == {""}):
+        return table
+    places = cells[is_heading][np.cumsum(is_heading) - 1]
+    if are_times:
+        table = replace(
+            table,
+            header=[*table.header, "place"],
+            cells=np.column_stack([table.cells, places]),
+            letters=[*table.letters, table.letters[column]],
+            above=[*table.above, ""],
+            tags=[*table.tags, ""],
+        )
+    else:
+        table = replace(table, cells=table.cells.copy())
+        table.cells[:, column] = places
+    return _keep(table, ~is_heading)
 
 
 def matching(table: Table, options: Options) -> Table:
@@ -100,11 +135,22 @@ def values_in(table: Table, column: int) -> list[str]:
     return list({name_key(cell): cell for cell in dict.fromkeys(table.cells[:, column])}.values())
 
 
+def _coded_as_positive(values: list[str]) -> list[str]:
+    """Find the code for yes, in a column that only says yes or no."""
+    is_yes_or_no = len(values) <= 4 and any(name_key(value) in _NO for value in values)
+    return [value for value in values if is_yes_or_no and name_key(value) in _YES]
+
+
 def choose_one(table: Table, column: int) -> str:
     """A sentence on a column that tells rows apart, with the option that keeps one kind."""
     name, values = table.header[column], values_in(table, column)
     unlike = {"tested", "rate", "other", "population"}
-    best = min(values, key=lambda v: (bool(senses(v) & unlike), "cases" not in senses(v), not v))
+
+    def unlikeness(value: str) -> tuple[bool, ...]:
+        meant = senses(value)
+        return bool(meant & unlike), "cases" not in meant, not value
+
+    best = min(_coded_as_positive(values) or values, key=unlikeness)
     return (
         f"The column {show(name)} holds {listed(values)}. Keep one: where={{{name!r}: {best!r}}} in "
         f"Python, --where {shlex.quote(f'{name}={best}')} on the command line"
@@ -118,35 +164,49 @@ def adds_up(table: Table, column: int) -> bool:
     return len(found) == 1
 
 
+def _is_a_result(role: Role, values: list[str]) -> bool:
+    """Whether a column in a list of patients tells those with malaria from the others, in any code."""
+    is_named = role.senses & {"positive", "tested", "cases", "disease", "result"}
+    return (
+        role.kind == "indicator"
+        or bool(is_named and _coded_as_positive(values))
+        or "result" in role.senses
+    )
+
+
+def _warn_if_no_count(table: Table, values: list[str]) -> None:
+    if rates := [v for v in values if senses(v) & {"rate", "cumulative", "population"}]:
+        warn(f"{table.name}: {show(rates[0])} is read as counts of cases, and seems not to be.")
+
+
 def check_one_indicator(table: Table, roles: list[Role], used: set[int], options: Options) -> None:
     """Refuse rows that count different things, unless the user has chosen them."""
     chosen = {find_column(table, name, "where") for name in options.wanted}
     for column, role in enumerate(roles):
-        if column in used | chosen or role.kind not in ("indicator", "stratum", "category"):
+        can_part_rows = role.kind in ("indicator", "stratum", "category")
+        if (
+            column in used
+            or role.kind == "time"
+            or not (can_part_rows or options.rows or column in chosen)
+        ):
             continue
         values = values_in(table, column)
-        if len(values) == 1:
-            if role.kind == "indicator" and senses(values[0]) & {
-                "rate",
-                "cumulative",
-                "population",
-            }:
-                warn(
-                    f"{table.name}: {show(values[0])} is read as counts of cases, and seems not to be."
-                )
+        if column in chosen or len(values) == 1:
+            if role.kind == "indicator" or (column in chosen and role.kind != "place"):
+                _warn_if_no_count(table, values)
         elif options.rows:
-            if role.kind == "indicator":
+            if _is_a_result(role, values):
                 warn(f"{table.name}: every row is counted as a case. {choose_one(table, column)}.")
         elif options.repeats and not role.is_numeric and not adds_up(table, column):
             raise InputError(
                 f"{table.name} has rows that cannot be added. {choose_one(table, column)}."
             )
         elif role.kind == "indicator" and not options.repeats:
-            # Its name says more than its code.
             alike = [
                 c
-                for c, each in enumerate(roles)
-                if each.kind == "indicator" and len(values_in(table, c)) == len(values)
+                for c, other in enumerate(roles)
+                if other.kind == "indicator" and len(values_in(table, c)) == len(values)
             ]
-            column = max(alike, key=lambda c: ("code" not in roles[c].senses, -c))
-            raise InputError(f"{table.name} counts several things. {choose_one(table, column)}.")
+            # Its name says more than its code.
+            named = max(alike, key=lambda c: ("code" not in roles[c].senses, -c))
+            raise InputError(f"{table.name} counts several things. {choose_one(table, named)}.")

@@ -98,6 +98,31 @@ def _named(table: Table, roles: list[Role], time: str | Sequence[str]) -> When:
     return When(in_order([c for c in named if c not in ends]), in_order(ends))
 
 
+def _by_unnamed_years(table: Table, roles: list[Role], columns: list[int]) -> list[When]:
+    """Years need no name where nothing else could be the time."""
+    years = [
+        c
+        for c, role in enumerate(roles)
+        if role.kind == "numbers" and all(map(is_time, set(table.cells[:300, c])))
+    ]
+    parts = [c for c in columns if roles[c].kind == "time"]
+    within_year = [c for c in parts if roles[c].part in _WITHIN_YEAR]
+    if years and within_year:
+        return [When((years[0], part)) for part in within_year]
+    if parts:
+        return [When((part,)) for part in parts]
+    return [When((0,))] if years[:1] == [0] else []
+
+
+def _by_plain_numbers(table: Table, roles: list[Role]) -> list[When]:
+    """Find a model's own time: numbers under start and end, or under t."""
+    named = [c for c, role in enumerate(roles) if role.is_numeric and is_known(table.header[c])]
+    starts, ends = ([c for c in named if edge in roles[c].senses] for edge in ("start", "end"))
+    if starts and ends:
+        return [When((starts[0],), (ends[0],))]
+    return [When((c,)) for c, name in enumerate(table.header) if fold(name) == "t"][:1]
+
+
 def find_time(table: Table, roles: list[Role], time: str | Sequence[str] | None) -> list[When]:
     """The ways in which the table could give the time, the best first. There may be none."""
     if time is not None:
@@ -118,30 +143,7 @@ def find_time(table: Table, roles: list[Role], time: str | Sequence[str] | None)
     found = [When(starts[0], ends[0])] if starts and ends else []
     others = [c for c in columns if not (found and roles[c].edge)]
     found += map(When, _ways(table, roles, others, []))
-    if not found:
-        # Years need no name where nothing else could be the time.
-        unnamed = [
-            c
-            for c, role in enumerate(roles)
-            if role.kind == "numbers" and all(map(is_time, set(table.cells[:300, c])))
-        ]
-        parts = [c for c in columns if roles[c].kind == "time"]
-        found = [
-            When((year, c)) for year in unnamed[:1] for c in parts if roles[c].part in _WITHIN_YEAR
-        ]
-        found = found or [When((c,)) for c in parts or unnamed[:1] * (unnamed[:1] == [0])]
-    edges = [
-        [
-            c
-            for c, role in enumerate(roles)
-            if role.senses & {edge} and role.is_numeric and is_known(table.header[c])
-        ]
-        for edge in ("start", "end")
-    ]
-    if not found and all(edges):
-        found = [When((edges[0][0],), (edges[1][0],))]
-    if not found and "t" in map(fold, table.header):
-        found = [When((list(map(fold, table.header)).index("t"),))]
+    found = found or _by_unnamed_years(table, roles, columns) or _by_plain_numbers(table, roles)
     return sorted(found, key=lambda when: -_distinct(table, when.used))
 
 

@@ -23,6 +23,16 @@ class StoredNumber(str):
     __slots__ = ()
 
 
+class StoredPercentage(StoredNumber):
+    """One that the workbook shows as a percentage: 0.42 for 42%."""
+
+    __slots__ = ()
+
+
+def is_percentage(cell: str) -> bool:
+    return "%" in cell or isinstance(cell, StoredPercentage)
+
+
 def check_size(name: str, *, size: int = 0, cells: int = 0) -> None:
     if size > MAX_BYTES or cells > MAX_CELLS:
         raise InputError(

@@ -55,6 +55,14 @@ def decode(name: str, data: bytes, encoding: str | None = None, is_table: bool =
         ) from None
     # Invisible marks come with pasted and joined files; Ctrl-Z ends some DOS exports.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    if is_table and "\0" in text and re.search(r"[,;|\t]", text[:2000]):
+        # Some databases write one for an empty cell, or pad cells with them.
+        text = re.sub(r'(?<![^,;|\t\n"])\0+|\0+(?![^,;|\t\r\n"])', "", text)
+    if is_table and re.match(r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\[', text):
+        raise InputError(
+            f"{name} is JSON, and not a table. Export it as CSV or xlsx. In DHIS2, download the "
+            "table as CSV, or ask for analytics.csv in place of analytics.json."
+        )
     markup = re.match(r"\s*(%PDF|<\?xml|<!doctype|<html|<table)", text, re.IGNORECASE)
     if markup or any(chr(code) in text for code in range(9)):
         raise not_text
@@ -63,7 +71,10 @@ def decode(name: str, data: bytes, encoding: str | None = None, is_table: bool =
 
 def _find_encoding(data: bytes) -> str:
     even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if abs(even - odd) > len(data[:2000]) / 4:
+    if (
+        abs(even - odd) > len(data[:2000]) / 4
+        and b"\0" in data[:2000].partition(b"\n")[0] + data[:2]
+    ):
         return "utf-16-be" if even > odd else "utf-16-le"
     if data.isascii():
         return "utf-8"

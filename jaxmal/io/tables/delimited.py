@@ -26,7 +26,7 @@ _SAMPLE = 1_000_000
 def read_delimited(name: str, data: bytes, encoding: str | None) -> tuple[Cells, list[int], str]:
     """The trimmed cells, the number of fields in each row, and the delimiter."""
     text = decode(name, data, encoding)
-    if declared := re.match(r'"?sep=([^\w"\n])"?[,;\t ]*\n', text, re.IGNORECASE):
+    if declared := re.match(r'"?sep=([^\w"\n])"?[,;|\t ]*\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         delimiter = _find_delimiter(text[:_SAMPLE])
@@ -59,7 +59,7 @@ def _find_delimiter(sample: str) -> str | None:
     """The delimiter that splits most rows, and most evenly. None for a single column."""
     best, best_score = None, 0
     # Ties go to the earlier one, since commas also occur in numbers.
-    for delimiter in "\t;,":
+    for delimiter in "\t;,|":
         if delimiter == "\t" and not re.search(r"[^\s,;] *\t\s*[^\s,;]", sample):
             continue  # Tabs only pad the cells.
         reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)

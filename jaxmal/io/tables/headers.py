@@ -12,6 +12,8 @@ from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.grid import Table
 from jaxmal.names import name_key
 
+#: The end of a header whose numbers are percentages.
+PERCENT = re.compile(r"[\s_]*[(\[]?%[)\]]?$")
 _LOG = logging.getLogger("jaxmal")
 
 
@@ -24,6 +26,11 @@ def fold(text: str) -> str:
 @lru_cache(maxsize=4096)
 def words(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|\d+", fold(text)))
+
+
+def column_key(header: str) -> str:
+    """Give the name that a header stands for, as ``survey_date`` for "Survey date"."""
+    return name_key(PERCENT.sub("", header)).replace(" ", "_")
 
 
 def option(name: str, value: str | bool | None = None) -> str:

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmal.errors import InputError
+from jaxmal.errors import InputError, warn
 from jaxmal.io.tables.cells import StoredNumber, show
 from jaxmal.io.tables.grid import Table
 
@@ -26,6 +26,8 @@ _NUMBER = {
     )
     for mark, other in _OTHER.items()
 }
+#: By the mark between thousands, the test of a whole number that has it.
+GROUPED = {mark: re.compile(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})+").fullmatch for mark in ".,"}
 _OPTION = 'decimal="." or decimal="," in Python, --decimal on the command line'
 
 
@@ -63,6 +65,22 @@ def parse_numbers(
                 )
             raise InputError(f"{table.where(int(row), column)}: {show(cell)} {problem}.")
     return values
+
+
+def mark_of_people(table: Table, column: int) -> str | None:
+    """Find the decimal mark of a column of populations. People are whole, so 312.500 is no 312.5."""
+    cells = set(table.cells[:, column].tolist())
+    marked = [cell for cell in cells if re.search(r"\d[.,]", cell)]
+    if not marked or any(isinstance(cell, StoredNumber) for cell in marked):
+        return None
+    between_thousands = next((mark for mark in ".," if all(map(GROUPED[mark], marked))), None)
+    is_certain = table.delimiter != "," or any(cell.count(".") > 1 for cell in marked)
+    if between_thousands == "." and not is_certain:
+        warn(
+            f"{table.name}: the population {min(marked)} is read as {min(marked).replace('.', '')} "
+            f"people. If its point is a decimal one, say so: {_OPTION}."
+        )
+    return between_thousands and _OTHER[between_thousands]
 
 
 def _parse(cell: str, mark: str) -> float | None:

@@ -13,6 +13,7 @@ from jaxmal.errors import InputError, suggest
 from jaxmal.io.tables.cells import (
     Cells,
     StoredNumber,
+    StoredPercentage,
     check_size,
     error_cell,
     letter,
@@ -47,7 +48,17 @@ def read_workbook(name: str, data: bytes, sheet: str | None) -> Cells:
     return to_grid(name, flat, widths)
 
 
+def _as_formatted(value: object, number_format: str | None) -> object:
+    """Mark a number that is shown times 100. A % in quotes or after a backslash is only text."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if is_number and "%" in re.sub(r'"[^"]*"|[\\_].', "", number_format or ""):
+        return StoredPercentage(_text(value))
+    return value
+
+
 def _text(value: object) -> str:
+    if isinstance(value, StoredNumber):
+        return value
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, int | float):
@@ -113,7 +124,7 @@ def _xlsx(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]:
                 unset = cell.value is None and cell is not EMPTY_CELL and cell.data_type != "str"
                 if unset or (stale and cell.value == 0):
                     doubtful.add((r, c))
-            yield [cell.value for cell in row]
+            yield [_as_formatted(cell.value, cell.number_format) for cell in row]
     if doubtful:  # openpyxl gives results or formulas, never both in one pass.
         with closing(load_workbook(io.BytesIO(data), read_only=True)) as book:
             for r, row in enumerate(rows(book[title]), 1):
@@ -125,7 +136,9 @@ def _xlsx(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]:
 def _xls(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]:
     import xlrd
 
-    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+    book = xlrd.open_workbook(
+        file_contents=data, logfile=io.StringIO(), ragged_rows=True, formatting_info=True
+    )
 
     def visible(title: str) -> Iterator[object]:
         if not (page := book.sheet_by_name(title)).visibility:
@@ -141,6 +154,9 @@ def _xls(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]:
             raise _no_result(name, r + 1, c)
         if kind == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(stored, book.datemode)
+        if kind == xlrd.XL_CELL_NUMBER:
+            shown = book.format_map.get(book.xf_list[page.cell_xf_index(r, c)].format_key)
+            return _as_formatted(stored, shown and shown.format_str)
         return bool(stored) if kind == xlrd.XL_CELL_BOOLEAN else stored
 
     for r in range(page.nrows):
