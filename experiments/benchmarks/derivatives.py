@@ -10,7 +10,7 @@ import jaxmal as jm
 from jaxmal.analysis.sensitivity import gradient
 from jaxmal.batches.gradients import gradient_methods
 from jaxmal.engine.backends.kernel import Partial, compiled
-from jaxmal.engine.methods import ladder
+from jaxmal.engine.methods import fallback_methods
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import checked_values
 
@@ -21,7 +21,7 @@ MANY = 10**6
 def gradient_cost(model: jm.Model, outcome: str, name: str) -> Callable[[jm.Model], Any]:
     """Both kernels take the same steps, and both include the error check."""
     reverse = gradient_methods(model)[0]
-    plain = next(ladder(model, reverse.refinement))
+    plain = next(fallback_methods(model, reverse.refinement))
 
     def solver(model: jm.Model) -> Any:
         function = Partial(checked_values, (Outcomes((outcome,)), plain))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmal.batches.cards import warn_of_unused_card
 from jaxmal.batches.sharing import onset
+from jaxmal.batches.unused_gpu import warn_of_unused_gpu
 from jaxmal.core.checksums import checksum
 from jaxmal.core.declarations import Parameter, declarations, parameters_of, settings_of
 from jaxmal.core.derived import abilities_of
@@ -20,7 +20,7 @@ from jaxmal.tracing.reach import reach
 
 def caution(model: Model, varied: Mapping[str, float], last: float) -> None:
     """`varied` has the lowest value of each path that a tool moves, and `last` is its last time."""
-    warn_of_unused_card()
+    warn_of_unused_gpu()
     warn_if_idle(model, varied)
     warn_if_off(model, varied)
     for said in (_too_late(model, varied, last), _rewrites_the_fit(model, varied)):

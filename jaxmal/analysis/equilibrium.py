@@ -17,12 +17,12 @@ from jaxmal.batches.retries import Execution, Readings, map_points
 from jaxmal.core.abilities import Equilibrium
 from jaxmal.core.declarations import declarations
 from jaxmal.core.derived import abilities_of, axes_of
-from jaxmal.core.editing import essentials, is_valid
+from jaxmal.core.editing import is_valid, kernel_model
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import FAILED, INVALID, OK
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.engine.steady import NO_STEADY_STATE, steady_values
 from jaxmal.errors import InputError, warn
 
@@ -52,7 +52,7 @@ def at_points(
     """`function` takes a method, a model and its number from `extra`, and gives a vector and a status."""
     columns = np.column_stack([where.block(0, where.count), extra])
     execution = Execution(on_cpu=None if runs else 16 if where.count <= 256 else 64)
-    methods = ladder(model, 2) if runs else [next(ladder(model))]
+    methods = fallback_methods(model, 2) if runs else [next(fallback_methods(model))]
     read, status = map_points(
         Partial(_if_valid, (function,)), model, where.paths, columns, methods, execution
     )
@@ -77,7 +77,7 @@ def _steady_states(model: Model, where: Points) -> xr.Dataset:
             f"At {failed:,} of {where.count:,} points, {model.name} has no one stable steady state."
         )
         warn(f"{said} {NO_STEADY_STATE}", stacklevel=3)
-    like = jax.eval_shape(lambda model: steady_values(model)[0], essentials(model))
+    like = jax.eval_shape(lambda model: steady_values(model)[0], kernel_model(model))
     pieces = np.split(read, np.cumsum([each.size for each in like.values()])[:-1], axis=1)
     variables = {}
     for (name, each), values in zip(like.items(), pieces, strict=True):
@@ -103,7 +103,7 @@ def equilibrium(
     model = prepare(model)
     if not has_equilibrium(model):
         return _steady_states(model, Points.of(model, vary, points))
-    plain, where = essentials(model), Points.of(model, vary, points)
+    plain, where = kernel_model(model), Points.of(model, vary, points)
     warn_if_idle(model, where.paths, is_steady=True)
     read, status = at_points(model, where, _flat_equilibrium, np.zeros(where.count))
     failed = int((status != OK).sum())

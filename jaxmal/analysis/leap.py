@@ -21,7 +21,7 @@ from jaxmal.core.model import Model
 from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import OK
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.engine.readouts import Outcomes, Trajectory
 from jaxmal.engine.solve import solve_surely, solve_trajectory, trajectory_readout
 from jaxmal.errors import SolveError
@@ -42,7 +42,7 @@ class Leap(NamedTuple):
 
 
 def euler(model: Model, refinement: int) -> Method:
-    return dataclasses.replace(next(ladder(model)), refinement=refinement)
+    return dataclasses.replace(next(fallback_methods(model)), refinement=refinement)
 
 
 def _exit_rates(model: Model, times: Float[Array, " times"], levels: Arrays) -> Arrays:

@@ -22,9 +22,9 @@ from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import unsolved
 from jaxmal.engine.derivatives import differentiate
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.engine.reading import variation_of_leaves
-from jaxmal.engine.readouts import Outcomes, Series
+from jaxmal.engine.readouts import Outcomes, SeriesReadout
 from jaxmal.engine.solve import by_methods_in_turn, trajectory_readout
 from jaxmal.errors import InputError
 
@@ -165,12 +165,12 @@ def sensitivity_over_time(
     """Like `sensitivity`, for a column of the trajectory such as ``prevalence.patch2``."""
     model = prepare(model)
     readout, elements = (
-        Series.named(model, series, trajectory_readout(model, listed_times(model, times))),
+        SeriesReadout.named(model, series, trajectory_readout(model, listed_times(model, times))),
         _elements(model, parameters),
     )
     paths = tuple(path for path, _, _ in elements)
     values, slopes = batch_slopes(
-        model, readout, paths, ladder(model, readout.refinement, "forward")
+        model, readout, paths, fallback_methods(model, readout.refinement, "forward")
     )
     if np.isnan(values).any():
         raise unsolved(model.solver_tolerance)

@@ -19,7 +19,7 @@ from jaxmal.batches.points import Points
 from jaxmal.core.copies import replaced
 from jaxmal.core.declarations import declarations
 from jaxmal.core.derived import pruned
-from jaxmal.core.editing import essentials, in_float64
+from jaxmal.core.editing import in_float64, kernel_model
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve
@@ -30,7 +30,7 @@ from jaxmal.engine.entry import prepare
 from jaxmal.engine.masking import nan_unless
 from jaxmal.engine.methods import Method
 from jaxmal.engine.reading import read_or_nan
-from jaxmal.engine.readouts import Series
+from jaxmal.engine.readouts import SeriesReadout
 from jaxmal.engine.refining import Task, refined
 from jaxmal.errors import InputError, warn
 
@@ -40,8 +40,8 @@ STATUS_NAMES = ("found", "failed", "invalid", "too_low", "unreachable", "missing
 _MOST_RUNS = 30
 
 
-def _survey(model: Any, pcr: bool) -> Series:
-    return Series((model.get("survey.time"),), (), "survey_prevalence" + "_pcr" * pcr, None)
+def _survey(model: Any, pcr: bool) -> SeriesReadout:
+    return SeriesReadout((model.get("survey.time"),), (), "survey_prevalence" + "_pcr" * pcr, None)
 
 
 def _needs_runs(model: Any) -> bool:
@@ -87,7 +87,7 @@ def _steady_root(model: Any, target: Array, pcr: bool) -> tuple[Array, Array, Ar
 
 
 def _root_of_runs(
-    model: Any, target: Array, readout: Series, method: Method, first: Array, status: Array
+    model: Any, target: Array, readout: SeriesReadout, method: Method, first: Array, status: Array
 ) -> tuple[Array, Array]:
     """By the secant method from the equilibrium's root, since a run at a far higher EIR is slow."""
     close = 1e-3 * method.tolerance
@@ -125,7 +125,7 @@ class _Inversion(Task):
     """`_invert` by runs, within a pure function: the root and the status."""
 
     pcr: bool
-    refinement: int = Series.refinement
+    refinement: int = SeriesReadout.refinement
 
     def size(self, model: Model) -> int:
         return 2
@@ -192,7 +192,7 @@ def eir_from_prevalence(
     """
     model = prepare(model, may_be_traced=True)
     closed_form(model)
-    plain = essentials(model)
+    plain = kernel_model(model)
     if is_traced((model, prevalence)):
         if points is not None:
             raise InputError("Under jit, vmap or grad, leave out points.")

@@ -31,7 +31,7 @@ from jaxmal.batches.retries import Columns, Execution, Task, point_tasks, retryi
 from jaxmal.batches.sharing import shared_intervals
 from jaxmal.batches.workers import Workers
 from jaxmal.core.derived import declared_outcome, horizon, last_read, one_outcome, outcome_meaning
-from jaxmal.core.editing import essentials
+from jaxmal.core.editing import kernel_model
 from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, resolve_distinct
 from jaxmal.core.values import as_numbers, is_traced, listed
@@ -39,7 +39,7 @@ from jaxmal.dates import dated, read_interval
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import FAILED, INVALID
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import evaluate
 from jaxmal.errors import InputError, warn
@@ -189,7 +189,7 @@ def threshold(
         raise InputError(f"goal is {goal!r}. Give 'below' or 'above'.")
     (address,), name = continuous(model, solve_for), one_outcome(model, outcome)
     limits = target_level(model, name, level), *search_interval(model, address, between)
-    plain = essentials(model)
+    plain = kernel_model(model)
     question = Question(
         address.path,
         name,
@@ -212,7 +212,10 @@ def threshold(
     caution(model, {**where.lowest, address.path: limits[1]}, last_read(model, [name]))
     values, execution = where.block(0, where.count), Execution(chunk_size, devices)
     columns = np.concatenate([values, np.tile(limits, (where.count, 1))], axis=1)
-    tasks, methods = functools.partial(_searches, question, where.paths), ladder(model, REFINEMENT)
+    tasks, methods = (
+        functools.partial(_searches, question, where.paths),
+        fallback_methods(model, REFINEMENT),
+    )
     with progress_bar(where.count, "thresholds", progress) as report:
         read, status = retrying(model, where.paths, columns, tasks, methods, execution, report)
     read[np.isin(status, (FAILED, INVALID))] = np.nan

@@ -12,14 +12,14 @@ from jaxmal.core.editing import shifted
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.derivatives import LOOSENESS, Variation, differentiate, large_changes_at
-from jaxmal.engine.methods import Method, fine_ladder
+from jaxmal.engine.methods import Method, fine_fallback_methods
 from jaxmal.engine.readouts import Outcomes, Readout
 from jaxmal.errors import warn
 
 
 def gradient_methods(model: Model) -> list[Method]:
     """The derivative of a start time carries the error of one step undiluted, so long steps are halved."""
-    return fine_ladder(model, 1 if model.solver_steps_per_year >= 256 else 2, "reverse")
+    return fine_fallback_methods(model, 1 if model.solver_steps_per_year >= 256 else 2, "reverse")
 
 
 def variation_of_paths(model: Model, by: tuple[str, ...]) -> Variation:

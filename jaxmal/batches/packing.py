@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmal.core.editing import essentials
+from jaxmal.core.editing import kernel_model
 from jaxmal.core.model import Model
 from jaxmal.errors import InputError
 
@@ -67,7 +67,7 @@ class _Pickler(cloudpickle.Pickler):
 
 def pack(model: Model) -> tuple[bytes, list[np.ndarray]]:
     """A model's code and settings, and apart from them its numbers."""
-    numbers, structure = jax.tree.flatten(essentials(model))
+    numbers, structure = jax.tree.flatten(kernel_model(model))
     try:
         _Pickler(code := io.BytesIO()).dump(jax.tree.unflatten(structure, [0] * len(numbers)))
     except (TypeError, pickle.PicklingError) as error:

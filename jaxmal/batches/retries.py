@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmal.batches.workers import Workers, chunk_width, padded, worker_devices
-from jaxmal.core.editing import with_point, with_room_for
+from jaxmal.core.editing import sized_for, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.choice import backend
 from jaxmal.engine.backends.kernel import Partial, compiled
@@ -68,7 +68,7 @@ def retrying(
     """
     report, devices = report or (lambda done: None), worker_devices(execution.devices)
     for path, column in zip(paths, values.T, strict=False):
-        model = with_room_for(model, path, column.max())
+        model = sized_for(model, path, column.max())
     readings: Any = None
     status = np.full(len(values), FAILED, dtype=np.int8)
     device, widest = devices[0], math.inf

@@ -28,11 +28,11 @@ from jaxmal.batches.sharing import Branching, Sharing, find_sharing, given_shari
 from jaxmal.batches.workers import Workers, chunk_width, padded
 from jaxmal.core.dependence import depends
 from jaxmal.core.derived import pruned, state_size
-from jaxmal.core.editing import Form, blank, form_of, with_point
+from jaxmal.core.editing import Structure, abstract_model, structure_of, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import Resume, Solution, blank_progress, solve_checked
-from jaxmal.engine.methods import Method, fine_ladder
+from jaxmal.engine.methods import Method, fine_fallback_methods
 from jaxmal.engine.readouts import Readout, Trajectory
 from jaxmal.tracing.outline import outline
 
@@ -57,7 +57,7 @@ def advance(
 ) -> tuple[Array, Array, Array]:
     """The kernel for a history, the rest of a run, or a whole run. `span` ends with the refinement."""
     first, last = known_span or span[:2]
-    if method.room:
+    if method.max_refinement:
         method = dataclasses.replace(method, traced_refinement=span[2])
 
     def solve(point: Array, resume: Resume) -> Solution:
@@ -76,8 +76,8 @@ def advance(
     return ravel_pytree(progress)[0], ravel_pytree(solution.values_or_nan)[0], solution.status
 
 
-def _history_type(form: Form, readout: Readout, method: Method) -> tuple[int, str]:
-    progress = blank_progress(blank(form), readout, method)
+def _history_type(structure: Structure, readout: Readout, method: Method) -> tuple[int, str]:
+    progress = blank_progress(abstract_model(structure), readout, method)
     like = jax.eval_shape(lambda: ravel_pytree((progress, progress))[0])
     return like.size, like.dtype.name
 
@@ -96,7 +96,7 @@ class _Attempt:
         repeats: int = 1,
     ) -> None:
         self.model, self.method, self.width = model, method, width
-        if method.room:
+        if method.max_refinement:
             method = dataclasses.replace(method, refinement=1)
         runs = width * math.ceil(points / width)
 
@@ -108,7 +108,7 @@ class _Attempt:
         if not method.known_lengths:
             # Now, so that its work is counted before any thread runs it, and only once.
             self.kernel(None)
-        size, dtype = cache.remembered(_history_type, form_of(model), readout, method)
+        size, dtype = cache.remembered(_history_type, structure_of(model), readout, method)
         # In the shape of a chunk of histories, wherever one kernel serves every span.
         self.nothing = np.zeros((size, 1 if method.known_lengths else width), dtype)
 
@@ -205,5 +205,5 @@ def solve_batch(
 
     if not isinstance(readout, Trajectory):
         model = pruned(model, paths)
-    methods = fine_ladder(model, readout.refinement)
+    methods = fine_fallback_methods(model, readout.refinement)
     return retrying(model, paths, values, tasks, methods, execution, report)

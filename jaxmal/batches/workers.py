@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxmal.batches.cards import warn_of_unused_card
+from jaxmal.batches.unused_gpu import warn_of_unused_gpu
 from jaxmal.core.derived import horizon, state_size
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.choice import takes_wide_chunks
-from jaxmal.engine.backends.widths import width_on_card, width_on_cpu
+from jaxmal.engine.backends.widths import width_on_cpu, width_on_gpu
 from jaxmal.engine.methods import Method
 from jaxmal.errors import InputError
 
@@ -38,7 +38,7 @@ def worker_devices(devices: Sequence[Any] | int | None = None) -> list[Any]:
         return list(devices)
     if devices is not None and devices < 1:
         raise InputError(f"devices is {devices}. Give 1 or more.")
-    warn_of_unused_card()
+    warn_of_unused_gpu()
     found = jax.local_devices()
     count = devices or (max(cores(), len(found)) if found[0].platform == "cpu" else len(found))
     return list(itertools.islice(itertools.cycle(found), count))
@@ -53,7 +53,7 @@ def chunk_width(
     kept_steps = 0.0
     if method is not None and method.reversible:
         kept_steps = 2 * method.refinement * method.cells_per_unit * (horizon(model) - model.start)
-    return width_on_card(state_size(model), points, kept_steps, device)
+    return width_on_gpu(state_size(model), points, kept_steps, device)
 
 
 def padded(rows: np.ndarray, width: int) -> np.ndarray:

@@ -40,8 +40,14 @@ from jaxmal.dates import dated
 from jaxmal.errors import InputError
 
 M = TypeVar("M", bound=Equations)
-#: A model's structure as a pytree, and the shapes of its leaves.
-Form = tuple[Any, tuple[tuple[int, ...], ...]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """All that a trace of a model depends on: its pytree, and the shapes of its leaves."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
 
 
 def with_modules(model: M, changed: Callable[[Any], Any]) -> M:
@@ -50,25 +56,26 @@ def with_modules(model: M, changed: Callable[[Any], Any]) -> M:
     return replaced(model, **fields) if modules else model
 
 
-def essentials(model: M) -> M:
+def kernel_model(model: M) -> M:
     """The model as kernels take it: without its name and sweep, and with only numbers as leaves."""
     return replaced(with_modules(model, packed), _study=Study())
 
 
-def form_of(model: Equations) -> Form:
-    """All that a trace of `model` depends on."""
-    leaves, structure = jax.tree.flatten(essentials(model))
-    return structure, tuple(map(np.shape, leaves))
+def structure_of(model: Equations) -> Structure:
+    leaves, treedef = jax.tree.flatten(kernel_model(model))
+    return Structure(treedef, tuple(map(np.shape, leaves)))
 
 
-def blank(form: Form) -> Any:
+def abstract_model(structure: Structure) -> Any:
     """A model with shapes in place of its values."""
-    return form[0].unflatten(jax.ShapeDtypeStruct(shape, float) for shape in form[1])
+    return structure.treedef.unflatten(
+        jax.ShapeDtypeStruct(shape, float) for shape in structure.shapes
+    )
 
 
 def in_float64(model: M) -> M:
-    """`essentials`, for work that needs more digits than float32 has."""
-    return replaced(essentials(model), solver_precision="float64")
+    """`kernel_model`, for work that needs more digits than float32 has."""
+    return replaced(kernel_model(model), solver_precision="float64")
 
 
 def with_point(model: M, paths: Sequence[str], values: Any) -> M:
@@ -113,7 +120,7 @@ def _ceilings(model: Equations) -> tuple[tuple[str, int], ...]:
     return tuple(known.items())
 
 
-def with_room_for(model: M, path: str, largest: float) -> M:
+def sized_for(model: M, path: str, largest: float) -> M:
     """A copy whose arrays are sized for the parameter at `path` to be traced up to `largest`."""
     parameter = resolve(model, path).parameter
     if not parameter.whole:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from jaxmal.core import display, editing
-from jaxmal.core.courses import with_courses
 from jaxmal.core.equations import Equations
 from jaxmal.core.subclassing import read_class_body
+from jaxmal.core.time_varying import with_time_varying
 from jaxmal.errors import InputError
 
 MODEL_CLASSES: dict[str, type["Model"]] = {}
@@ -51,7 +51,7 @@ class Model(Equations):
         if not isinstance(values, Mapping | None):
             raise InputError(f"set() takes a mapping from path to value, not {values!r}.")
         values = {**(values or {}), **named}
-        return editing.with_values(with_courses(self, values), values)
+        return editing.with_values(with_time_varying(self, values), values)
 
     def get(self, path: str) -> Any:
         """The value at `path`: a number, an array over the axes left off, or a `Table`."""

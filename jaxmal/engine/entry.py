@@ -6,7 +6,7 @@ import jax
 
 from jaxmal.core.conditions import conditions
 from jaxmal.core.copies import replaced
-from jaxmal.core.editing import blank, essentials, form_of, with_modules
+from jaxmal.core.editing import abstract_model, kernel_model, structure_of, with_modules
 from jaxmal.core.fallback import or_plainly
 from jaxmal.core.model import Model
 from jaxmal.core.values import is_traced
@@ -73,7 +73,7 @@ def _check_conditions(model: Model) -> None:
 
 def audited(model: M) -> M:
     try:
-        trace = trace_anew(blank(form_of(model)))
+        trace = trace_anew(abstract_model(structure_of(model)))
         stamp = digest(trace)
     except _TRACING_ERRORS as error:
         raise InputError(
@@ -95,5 +95,5 @@ def audited(model: M) -> M:
     if not is_traced(model):
         _check_conditions(model)
     for outcome in model._outcomes().values():
-        outcome._check(essentials(model))
+        outcome._check(kernel_model(model))
     return model

@@ -15,7 +15,7 @@ from jaxmal.engine.adjoint import Tape, reversible_loop, tape_sizes
 from jaxmal.engine.history import History, Parabola
 from jaxmal.engine.mesh import Index, Interval, Mesh, put
 from jaxmal.engine.methods import Method
-from jaxmal.engine.system import Inputs, System, Time, Unknowns
+from jaxmal.engine.system import Inputs, System, SystemState, Time
 from jaxmal.engine.tally import Sums, Tally
 from jaxmal.engine.triggers import Margins, first_firing
 
@@ -102,7 +102,7 @@ class Integrator:
         if system.lags:
             longest = max(lag.longest for lag in system.lags.values())
             intervals = self.mesh.most_intervals_within(longest) + self.firings
-            rows = intervals * 2 * (self.method.room or self.method.refinement)
+            rows = intervals * 2 * (self.method.max_refinement or self.method.refinement)
             history = History.before(system.traced_start, system.lagged(states), rows)
         if system.triggers:
             happened |= {name: jnp.zeros(each.shape, bool) for name, each in conditions.items()}
@@ -159,8 +159,12 @@ class Integrator:
     def _tape(self, state: State) -> Tape:
         method = self.method
         intervals = rounded_up(self.mesh.size + self.firings, _LEAST_INTERVALS_ON_TAPE)
-        usual = _USUAL_REFINEMENT if method.room else min(method.refinement, _USUAL_REFINEMENT)
-        most = max(method.room, method.refinement)
+        usual = (
+            _USUAL_REFINEMENT
+            if method.max_refinement
+            else min(method.refinement, _USUAL_REFINEMENT)
+        )
+        most = max(method.max_refinement, method.refinement)
         # A history's size sets the kernel's refinement anyway. Any other kernel serves all that follow.
         most = most if self.system.lags else max(most, _MOST_REFINEMENT)
         entry = jax.eval_shape(State.on_tape, state)
@@ -237,11 +241,11 @@ class Integrator:
         happened, history, watch = state.happened, state.history, state.watch
         fired, is_sure = jnp.asarray(False), jnp.asarray(True)
 
-        def step_to(end: Time) -> tuple[Unknowns, Bool[Array, ""]]:
+        def step_to(end: Time) -> tuple[SystemState, Bool[Array, ""]]:
             inputs = self._inputs(interval, (begin, end), state, pieces, opening)
             return self.method.step(system, inputs, (begin, end), y, self.steps, number)
 
-        def margins(t: Time, y: Unknowns) -> Margins:
+        def margins(t: Time, y: SystemState) -> Margins:
             inputs = self._inputs(interval, (begin, t), state, pieces, opening)
             slopes = system.vector_field(inputs, t, y)[0]
             return jax.jvp(lambda y: ravel_pytree(system.conditions(y))[0], (y[0],), (slopes,))

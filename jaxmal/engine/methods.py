@@ -18,7 +18,7 @@ from jaxmal.core.flows import Arrays, Flow, rates_of_change
 from jaxmal.core.solvers import METHODS
 from jaxmal.engine.history import Parabola
 from jaxmal.engine.mesh import Index
-from jaxmal.engine.system import Inputs, System, Time, Unknowns
+from jaxmal.engine.system import Inputs, System, SystemState, Time
 from jaxmal.tracing.outline import outline
 
 # Carpenter and Kennedy's five-stage, fourth-order scheme, a row a stage: A, B, c.
@@ -73,7 +73,7 @@ class Method:
         derivatives: ``"forward"`` or ``"reverse"`` if they are to be taken.
         known_lengths: Whether to compile again for each span of the mesh, so that the host need
             not ask after each step whether it was the last.
-        room: If not 0, one kernel serves every refinement up to this, and is told which.
+        max_refinement: If not 0, one kernel serves every refinement up to this, and is told which.
         traced_refinement: Within such a kernel, the one that it was told.
         tallies: Whether outcomes are summed on the way, where they can be, and no rows are saved.
     """
@@ -88,7 +88,7 @@ class Method:
     cuts_pulses: bool = False
     known_lengths: bool = False
     tallies: bool = False
-    room: int = 0
+    max_refinement: int = 0
     traced_refinement: Int[Array, ""] | None = dataclasses.field(default=None, compare=False)
     #: Whether triggers fire within a step, and not at its end.
     locates_triggers: ClassVar[bool] = True
@@ -113,10 +113,10 @@ class Method:
         system: System,
         inputs: Inputs,
         span: tuple[Time, Time],
-        y: Unknowns,
+        y: SystemState,
         steps: Any,
         seed: Index,
-    ) -> tuple[Unknowns, Bool[Array, ""]]:
+    ) -> tuple[SystemState, Bool[Array, ""]]:
         """`y` after a step across `span`, one of `steps` in its interval, and whether it is sound."""
         field = functools.partial(system.vector_field, inputs)
         if self.solver != "fixed":
@@ -128,10 +128,10 @@ class Method:
             return diffrax_step.step(self.solver, field, *span, y, local, self.derivatives)
         stiff = self.stiff_courses(system, inputs, span, y[0])
 
-        def without_stiff(y: Unknowns) -> Unknowns:
+        def without_stiff(y: SystemState) -> SystemState:
             return {name: each for name, each in y[0].items() if name not in stiff}, *y[1:]
 
-        def of_others(t: Time, others: Unknowns, population: Any) -> Unknowns:
+        def of_others(t: Time, others: SystemState, population: Any) -> SystemState:
             own = {name: course.at(t)[0].astype(y[0][name].dtype) for name, course in stiff.items()}
             return without_stiff(field(t, (others[0] | own, *others[1:]), population))
 
@@ -183,7 +183,9 @@ class Method:
         return system.changes(flows, states)
 
 
-def ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> Iterator[Method]:
+def fallback_methods(
+    model: Equations, refinement: int = 1, derivatives: str = ""
+) -> Iterator[Method]:
     """The methods to try in turn, from `refinement` times the model's usual steps."""
     chosen, has = model.solver_method, outline(model)
     # Histories are kept, and triggers looked for, at the ends of steps, whatever lies between.
@@ -223,15 +225,19 @@ def ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> Iter
         yield method("stiff", 4 if needs_steps else 1) if is_small else method("fixed", 64)
 
 
-def fine_ladder(model: Equations, refinement: int = 1, derivatives: str = "") -> list[Method]:
-    """`ladder`, with more rungs for a model so large that wasted steps and compiling both tell."""
-    first, *later = ladder(model, refinement, derivatives)
+def fine_fallback_methods(
+    model: Equations, refinement: int = 1, derivatives: str = ""
+) -> list[Method]:
+    """As `fallback_methods`, with smaller increases of the steps for a large model, in one kernel."""
+    first, *later = fallback_methods(model, refinement, derivatives)
     if state_size(model) <= LARGE_STATE or first.solver != "fixed":
         return [first, *later]
-    room = 8 * first.refinement
-    rungs = (k * first.refinement for k in (1, 2, 4, 8))
-    later = [m for m in later if m.refinement > room or m.precision != first.precision]
-    return [dataclasses.replace(first, refinement=k, room=room) for k in rungs] + later
+    max_refinement = 8 * first.refinement
+    refinements = (k * first.refinement for k in (1, 2, 4, 8))
+    later = [m for m in later if m.refinement > max_refinement or m.precision != first.precision]
+    return [
+        dataclasses.replace(first, refinement=k, max_refinement=max_refinement) for k in refinements
+    ] + later
 
 
 class Tier(NamedTuple):
@@ -254,18 +260,20 @@ def tiers(
     model: Equations, refinement: int, derivatives: str, adapted: Callable[[Method], Method]
 ) -> list[Tier]:
     """What a pure function tries. It keeps to one solver, since all that it may try is compiled."""
-    first = dataclasses.replace(next(ladder(model, refinement, derivatives)), cuts_pulses=True)
+    first = dataclasses.replace(
+        next(fallback_methods(model, refinement, derivatives)), cuts_pulses=True
+    )
     has = outline(model)
     if _is_adaptive(first.solver) and not (has.has_lags or has.has_triggers):
         return [Tier(adapted(first), (first.refinement,))]
     refinements = tuple(first.refinement * factor for factor in _factors(model, first))
-    roomy = dataclasses.replace(first, room=refinements[-1], precision="float64")
+    refinable = dataclasses.replace(first, max_refinement=refinements[-1], precision="float64")
     first = adapted(first)
     # These would slow the first try: a history long enough for the last, a loop of unknown length
     # on a card, or float64 in place of float32.
-    if has.has_lags or first.known_lengths or first.precision != roomy.precision:
-        return [Tier(first, refinements[:1]), Tier(roomy, refinements[1:])]
-    return [Tier(roomy, refinements)]
+    if has.has_lags or first.known_lengths or first.precision != refinable.precision:
+        return [Tier(first, refinements[:1]), Tier(refinable, refinements[1:])]
+    return [Tier(refinable, refinements)]
 
 
 def _is_adaptive(solver: Any) -> bool:

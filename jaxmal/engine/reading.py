@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmal.core.editing import Form
+from jaxmal.core.editing import Structure
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.engine.check import FAILED, solve_checked, status_of
@@ -40,16 +40,18 @@ def _stacked(call: Call, tangents: Sequence[Array], leaves: tuple[int, ...]) -> 
     """The tangents of these leaves as one vector, with the batch's axis whether they vary or not."""
     parts = [jnp.zeros((0, *call.batch_shape))]
     for leaf in leaves:
-        size = math.prod(call.form[1][leaf])
+        size = math.prod(call.structure.shapes[leaf])
         tangent = ad.instantiate_zeros(tangents[leaf])
         batch = call.batch_shape if call.varied[leaf] else (1,) * len(call.batch_shape)
         parts.append(jnp.broadcast_to(tangent.reshape(size, *batch), (size, *call.batch_shape)))
     return jnp.concatenate(parts)
 
 
-def _places(form: Form, leaves: tuple[int, ...], among: tuple[int, ...]) -> Int[np.ndarray, " n"]:
+def _places(
+    structure: Structure, leaves: tuple[int, ...], among: tuple[int, ...]
+) -> Int[np.ndarray, " n"]:
     """Where the numbers of `leaves` lie in a vector of those of `among`."""
-    owners = np.repeat(among, [math.prod(form[1][leaf]) for leaf in among])
+    owners = np.repeat(among, [math.prod(structure.shapes[leaf]) for leaf in among])
     return np.flatnonzero(np.isin(owners, leaves))
 
 
@@ -123,7 +125,7 @@ class _Derivative(Task):
         further = (leaf for leaf, tangent in enumerate(tangents) if _is_given(tangent))
         moving = tuple(sorted({*self.moving, *further}))
         direction = _stacked(call, tangents, moving)
-        places = _places(call.form, self.moving, moving)
+        places = _places(call.structure, self.moving, moving)
         count = len(vectors) - self.is_gradient
         widened = [
             jnp.zeros(direction.shape).at[places].set(vector, unique_indices=True)

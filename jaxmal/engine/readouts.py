@@ -121,14 +121,14 @@ class Trajectory(Readout):
 
 
 @dataclasses.dataclass(frozen=True)
-class Series(Trajectory):
+class SeriesReadout(Trajectory):
     """One state, output or counter of one patch, or with None of them all, under ``"series"``."""
 
     name: str
     patch: int | None
 
     @classmethod
-    def named(cls, model: Model, series: str, whole: Trajectory) -> "Series":
+    def named(cls, model: Model, series: str, whole: Trajectory) -> "SeriesReadout":
         stems = [*whole.counted, *outline(model).levels]
         known: dict[str, tuple[str, int | None]] = {
             f"{stem}.{place}": (stem, at)

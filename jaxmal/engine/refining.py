@@ -19,7 +19,7 @@ import numpy as np
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmal.core.editing import Form, blank, essentials, form_of
+from jaxmal.core.editing import Structure, abstract_model, kernel_model, structure_of
 from jaxmal.core.model import Model
 from jaxmal.core.values import array_module
 from jaxmal.engine.backends.choice import backend
@@ -68,7 +68,7 @@ class Call:
     """
 
     task: Task
-    form: Form
+    structure: Structure
     varied: tuple[bool, ...]
     points: int | None = None
 
@@ -85,8 +85,8 @@ class Call:
 
 def refined(task: Task, model: Model, *vectors: Vector) -> Vector:
     """The result of `task` at the fewest steps that pass, or else at the most that are tried."""
-    leaves = [_as_float(leaf) for leaf in jax.tree.leaves(essentials(model))]
-    return Call(task, form_of(model), (False,) * len(leaves))(*leaves, *vectors)
+    leaves = [_as_float(leaf) for leaf in jax.tree.leaves(kernel_model(model))]
+    return Call(task, structure_of(model), (False,) * len(leaves))(*leaves, *vectors)
 
 
 def _as_float(leaf: ArrayLike) -> ArrayLike:
@@ -108,7 +108,7 @@ def _attempt(
     leaves, structure = jax.tree.flatten(model)
     given = iter(of_point)
     leaves = [next(given) if flag else leaf for leaf, flag in zip(leaves, varied, strict=True)]
-    if method.room:
+    if method.max_refinement:
         method = dataclasses.replace(method, traced_refinement=refinement)
     return task.attempt(method, jax.tree.unflatten(structure, leaves), *given)
 
@@ -122,14 +122,18 @@ class _Batch(NamedTuple):
     @classmethod
     def of(cls, call: Call, operands: Sequence[Array]) -> "_Batch":
         pairs = list(zip(operands, call.varied, strict=False))
-        model = call.form[0].unflatten(leaf[..., 0] if flag else leaf for leaf, flag in pairs)
+        model = call.structure.treedef.unflatten(
+            leaf[..., 0] if flag else leaf for leaf, flag in pairs
+        )
         of_points = [*(leaf for leaf, flag in pairs if flag), *operands[len(pairs) :]]
         return cls(model, of_points, 0 if call.points is None else len(of_points))
 
 
 def _tiers(call: Call, platform: str) -> list[Tier]:
     task = call.task
-    return tiers(blank(call.form), task.refinement, task.derivatives, backend(platform).adapted)
+    return tiers(
+        abstract_model(call.structure), task.refinement, task.derivatives, backend(platform).adapted
+    )
 
 
 class _Attempts(NamedTuple):
@@ -197,12 +201,14 @@ def _through_tier(
 
 
 @functools.lru_cache(maxsize=256)
-def _size(task: Task, form: Form) -> int:
-    return task.size(blank(form))
+def _size(task: Task, structure: Structure) -> int:
+    return task.size(abstract_model(structure))
 
 
 def _shape(*_: object, call: Call) -> jax.core.ShapedArray:
-    return jax.core.ShapedArray((_size(call.task, call.form), *call.batch_shape), np.dtype(float))
+    return jax.core.ShapedArray(
+        (_size(call.task, call.structure), *call.batch_shape), np.dtype(float)
+    )
 
 
 def _batched(

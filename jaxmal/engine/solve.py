@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxmal.core.editing import essentials
+from jaxmal.core.editing import kernel_model
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.schedules import SAME_TIME
@@ -16,7 +16,7 @@ from jaxmal.core.values import is_traced
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import FAULTS, solve_checked, unsolved
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.engine.reading import read_or_nan
 from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
 from jaxmal.errors import InputError, warn
@@ -33,7 +33,7 @@ def checked_values(
 
 
 def _read_and_explain(model: Model, readout: Readout) -> Arrays:
-    values, fault = read_or_nan(essentials(model), readout)
+    values, fault = read_or_nan(kernel_model(model), readout)
     if not is_traced(fault) and fault:
         warn(
             f"The result is NaN: {FAULTS[fault]}. "
@@ -126,7 +126,7 @@ def _flattened(numbers: PyTree) -> np.ndarray:
 def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:
     """One concrete model's values, by the first method that passes its check."""
     solve = Partial(checked_values, (readout,))
-    return by_methods_in_turn(solve, model, ladder(model, readout.refinement))
+    return by_methods_in_turn(solve, model, fallback_methods(model, readout.refinement))
 
 
 def solve_trajectory(model: Model, readout: Trajectory) -> dict[str, np.ndarray]:

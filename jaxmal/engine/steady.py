@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Bool, Float
 
-from jaxmal.core.editing import essentials, is_valid
+from jaxmal.core.editing import is_valid, kernel_model
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.reproduction import check_infected, next_generation, switched_off
@@ -48,7 +48,7 @@ def steady_state(model: Model, time: Any = None) -> Arrays:
     state is stable, and keeps each total that the model conserves. Where there is no such state, it
     is NaN. It composes with `jit`, `vmap` and `grad`; to sweep it, use the outcome `SteadyState`.
     """
-    found = _or_nan(steady_values, essentials(prepare(model, may_be_traced=True)), (time,))
+    found = _or_nan(steady_values, kernel_model(prepare(model, may_be_traced=True)), (time,))
     return _explained(found, f"{model.name} has no one stable steady state. {NO_STEADY_STATE}")
 
 
@@ -67,7 +67,7 @@ def reproduction_number(
         without: Paths to set to 0 first, such as that of imported infections. Their flow into the
             infected is left out anyway, but not their part in a rate of reinfection.
     """
-    model = switched_off(essentials(prepare(model, may_be_traced=True)), without)
+    model = switched_off(kernel_model(prepare(model, may_be_traced=True)), without)
     check_infected(model, names := tuple(listed(infected)))
     reason = f"without infection {model.name} has no steady state, or an infection never ends."
     return _explained(_or_nan(next_generation, model, (names, time)), reason)

@@ -33,7 +33,7 @@ from jaxmal.engine.integrate import Integrator, Progress
 from jaxmal.engine.mesh import Index
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes, Trajectory
-from jaxmal.engine.system import Inputs, System, Time, Unknowns
+from jaxmal.engine.system import Inputs, System, SystemState, Time
 
 Moved = list[tuple[Flow, Float[Array, "..."]]]
 
@@ -154,10 +154,10 @@ class Euler(Method):
         system: System,
         inputs: Inputs,
         span: tuple[Time, Time],
-        y: Unknowns,
+        y: SystemState,
         steps: Any,
         seed: Index,
-    ) -> tuple[Unknowns, Bool[Array, ""]]:
+    ) -> tuple[SystemState, Bool[Array, ""]]:
         def bounded(past: Any, t: Time, present: Array) -> Array:
             # Whole people jump, and a parabola through a jump from zero would dip below it.
             return jnp.maximum(past(t, present), jnp.minimum(past.least, present))

@@ -29,7 +29,7 @@ from jaxmal.tracing.outline import outline
 
 Time = Float[Array, ""]
 #: What a step integrates: the states, the counters, and each lagged quantity.
-Unknowns = tuple[Arrays, Arrays, Arrays]
+SystemState = tuple[Arrays, Arrays, Arrays]
 
 
 class Inputs(NamedTuple):
@@ -114,7 +114,7 @@ class System:
         return {k: jnp.broadcast_to(counted.get(k, v), v.shape) for k, v in self.no_counts.items()}
 
     def vector_field(
-        self, inputs: Inputs, t: Time, y: Unknowns, population: Any = None
-    ) -> Unknowns:
+        self, inputs: Inputs, t: Time, y: SystemState, population: Any = None
+    ) -> SystemState:
         present = self.lagged(y[0], inputs.pieces, t)
         return *self.changes(self.flows(inputs, t, y[0], population, present), y[0]), present

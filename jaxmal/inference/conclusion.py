@@ -19,7 +19,7 @@ from jaxmal.inference.curvature import Curvature
 from jaxmal.inference.draws import Draws
 from jaxmal.inference.posing import Posed
 from jaxmal.inference.predictor import Predictor
-from jaxmal.inference.problem import Points, Problem
+from jaxmal.inference.problem import Positions, Problem
 from jaxmal.inference.residuals import beside_the_data, holdout_scores, misfit_concerns
 from jaxmal.inference.search import Search
 from jaxmal.inference.unknowns import Role
@@ -58,7 +58,7 @@ class Conclusion(NamedTuple):
     concerns: tuple[str, ...]
 
 
-def as_table(problem: Problem, points: Points) -> pd.DataFrame:
+def as_table(problem: Problem, points: Positions) -> pd.DataFrame:
     """With a column for each path of the model, as points for a sweep."""
     values = problem.values(points)
     is_time_of_year = problem.unknowns.is_time_of_year[: len(problem.unknowns.paths)]

@@ -20,7 +20,7 @@ from jaxmal.inference.importance import LARGEST_SHAPE, effective_share, pareto_s
 from jaxmal.inference.linear_algebra import inverse
 from jaxmal.inference.predictor import Predictor
 from jaxmal.inference.prior import CUT_OFF
-from jaxmal.inference.problem import Points, Posterior
+from jaxmal.inference.problem import Positions, Posterior
 from jaxmal.inference.ridges import Coordinates, Standard
 from jaxmal.inference.search import Report, Search, Settings, by_gauss_newton
 
@@ -41,7 +41,7 @@ _FEW_CUT_OFF, _FEW_UNSOLVED = 0.025, 0.1
 class Draws(NamedTuple):
     """They are equally weighted, and in random order."""
 
-    points: Points
+    points: Positions
     expected: Float[np.ndarray, "points rows"]
     #: How they were made.
     method: str
@@ -63,7 +63,7 @@ class _Budgeted:
         #: In the latest batch of particles.
         self.unsolved_share = 0.0
 
-    def read(self, points: Points) -> np.ndarray:
+    def read(self, points: Positions) -> np.ndarray:
         self.solves_left -= len(points)
         return self._predictor.readings(points)
 
@@ -95,7 +95,7 @@ def posterior_mode(predictor: Predictor, estimate: Search) -> Search:
     return by_gauss_newton(predictor, [start], Settings(rounds=30, gain=1e-3))[0]
 
 
-def cut_off_doubts(posterior: Posterior, points: Points) -> tuple[str, ...]:
+def cut_off_doubts(posterior: Posterior, points: Positions) -> tuple[str, ...]:
     is_cut_off = (posterior.prior.past_cut_offs(points) != 0).mean(0) > _FEW_CUT_OFF
     if not is_cut_off.any():
         return ()

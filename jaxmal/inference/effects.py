@@ -14,11 +14,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import linalg
 
-from jaxmal.core.courses import with_courses
 from jaxmal.core.derived import horizon
 from jaxmal.core.model import Model
 from jaxmal.core.paths import axis_labels, resolve, scalar_paths
 from jaxmal.core.table import Table
+from jaxmal.core.time_varying import with_time_varying
 from jaxmal.errors import InputError
 
 Matrix = Float[np.ndarray, "effects effects"]
@@ -259,7 +259,7 @@ def with_effects(
     # After the last knot, a run is refused.
     dated = Table([model.start, *clock.from_years(knots)], np.zeros(len(knots) + 1))
     tables |= {f"drift.{path}": dated for path in (*drifting, *covariates)}
-    model = with_courses(model, tables).set(tables)
+    model = with_time_varying(model, tables).set(tables)
 
     paths: list[str] = []
     reaches_data: list[bool] = []

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxmal.inference.curvature import Curvature
 from jaxmal.inference.effects import LAGS
-from jaxmal.inference.problem import Points, Problem
+from jaxmal.inference.problem import Positions, Problem
 
 Interval = Float[np.ndarray, "2"]
 #: An interval from the curvature is kept if each of its tails holds this share of the draws.
@@ -26,7 +26,7 @@ def interval_of(values: Float[np.ndarray, " draws"], bounds: Interval) -> Interv
     return central
 
 
-def checked_intervals(curvature: Curvature, points: Points) -> Float[np.ndarray, "2 unknowns"]:
+def checked_intervals(curvature: Curvature, points: Positions) -> Float[np.ndarray, "2 unknowns"]:
     """Those of the curvature, which have no sampling error, wherever the draws bear them out."""
     unknowns, intervals = curvature.unknowns, curvature.intervals()
     values, estimates = unknowns.natural(points), unknowns.natural(curvature.free)
@@ -38,7 +38,7 @@ def checked_intervals(curvature: Curvature, points: Points) -> Float[np.ndarray,
     return intervals
 
 
-def _of_covariates(problem: Problem, points: Points) -> dict[str, tuple]:
+def _of_covariates(problem: Problem, points: Positions) -> dict[str, tuple]:
     rows, shares = {}, [0.5, 0.025, 0.975]
     for name, columns in problem.effects.covariates.items():
         effects = points[:, len(problem.unknowns) :][:, columns]
@@ -55,7 +55,7 @@ def estimates_table(
     problem: Problem,
     estimate: Float[np.ndarray, " free"],
     intervals: Float[np.ndarray, "2 unknowns"],
-    points: Points,
+    points: Positions,
 ) -> pd.DataFrame:
     unknowns = problem.unknowns
     values = unknowns.natural(estimate)

@@ -19,7 +19,7 @@ from jaxmal.inference.fitted import Fit
 from jaxmal.inference.likelihood import Choice
 from jaxmal.inference.posing import Options, Posed, pose
 from jaxmal.inference.predictor import Predictor
-from jaxmal.inference.rows import Series
+from jaxmal.inference.rows import SeriesNames
 from jaxmal.inference.search import Search, Settings
 from jaxmal.inference.starts import Starts, first_points, searched
 from jaxmal.inference.unknowns import GivenPrior
@@ -67,7 +67,7 @@ def fit(
     covariates: Mapping[str, str] | None = None,
     pooled: str | Sequence[str] = (),
     likelihood: Choice | None = None,
-    series: Series = None,
+    series: SeriesNames = None,
     only: str | Sequence[str] | Mapping[str, str] = (),
     reporting: float | None = None,
     priors: Mapping[str, GivenPrior] | None = None,

@@ -25,7 +25,7 @@ from jaxmal.inference.observations import lay_out
 from jaxmal.inference.places import for_places, matched_paths, monthly, renamed
 from jaxmal.inference.prior import Prior
 from jaxmal.inference.problem import Posterior, Problem
-from jaxmal.inference.rows import Series, as_times, in_years, tidy
+from jaxmal.inference.rows import SeriesNames, as_times, in_years, tidy
 
 Paths = str | Sequence[str]
 _MOST_KNOTS = 2500
@@ -44,7 +44,7 @@ class Options:
     covariates: Mapping[str, str] | None = None
     pooled: Paths = ()
     likelihood: Choice | None = None
-    series: Series = None
+    series: SeriesNames = None
     only: Paths | Mapping[str, str] = ()
     reporting: float | None = None
     priors: Mapping[str, u.GivenPrior] | None = None

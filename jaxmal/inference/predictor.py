@@ -17,9 +17,9 @@ from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import INVALID, OK, status_of
 from jaxmal.engine.derivatives import Derivative, Variation, differentiate, large_changes_at
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.inference.observations import Observed
-from jaxmal.inference.problem import Points, Prediction, Problem
+from jaxmal.inference.problem import Positions, Prediction, Problem
 
 #: The most derivatives that share one solve.
 _MOST_DIRECTIONS = 160
@@ -66,7 +66,7 @@ def derivatives_at(
 
 
 def methods_for(problem: Problem) -> list[Method]:
-    return list(ladder(in_float64(problem.model), derivatives="forward"))
+    return list(fallback_methods(in_float64(problem.model), derivatives="forward"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Predictor:
         steps = self.method.steps_in_a_run(model) * (1 if self.method.solver == "fixed" else 50)
         return steps * max(state_size(model), 4)
 
-    def _solve(self, points: Points, methods: Sequence[Method]) -> Readings:
+    def _solve(self, points: Positions, methods: Sequence[Method]) -> Readings:
         task = Partial(readings_at, (self._layout,))
         repeats = math.ceil(_CHECKED_POINTS / len(points))
         width = 64 if state_size(self.problem.model) <= 64 else 16
@@ -101,19 +101,19 @@ class Predictor:
         cells, status = map_points(task, self.problem.model, (), values, methods, execution)
         return cells[:, self.problem.cells], status
 
-    def readings(self, points: Points) -> Float[np.ndarray, "points rows"]:
+    def readings(self, points: Positions) -> Float[np.ndarray, "points rows"]:
         """Unchecked. They are NaN where a point breaks the model's constraints."""
         readings, status = self._solve(points, [self.method])
         return np.where(status[:, None] == INVALID, np.nan, readings)
 
-    def checked_readings(self, points: Points) -> Readings:
+    def checked_readings(self, points: Positions) -> Readings:
         """With more steps where the check fails, and NaN where it still does; and the statuses."""
         methods = methods_for(self.problem)
         later = methods[methods.index(self.method) :]
         readings, status = self._solve(points, [m for m in later if m.solver == self.method.solver])
         return np.where(status[:, None] == OK, readings, np.nan), status
 
-    def predictions(self, points: Points) -> list[Prediction]:
+    def predictions(self, points: Positions) -> list[Prediction]:
         """By forward derivatives. A point takes a row of the batch for each block of directions."""
         problem, directions = self.problem, len(self.problem.differentiated)
         # A few parameters each get a row, which fills the vector units. Many knots share their solve.

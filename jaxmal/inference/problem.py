@@ -23,7 +23,7 @@ from jaxmal.inference.observations import Observed
 from jaxmal.inference.prior import Prior, Vector
 from jaxmal.inference.unknowns import Role, Unknowns
 
-Points = Float[np.ndarray, "points free"]
+Positions = Float[np.ndarray, "points free"]
 Square = Float[np.ndarray, "free free"]
 
 

@@ -11,7 +11,7 @@ from jaxmal.core.values import listed
 from jaxmal.errors import InputError, suggest, warn
 from jaxmal.inference.curvature import Curvature
 from jaxmal.inference.predictor import Predictor
-from jaxmal.inference.problem import Points, Problem
+from jaxmal.inference.problem import Positions, Problem
 from jaxmal.inference.search import TOLERANCE, Search, Settings, by_gauss_newton
 from jaxmal.inference.unknowns import EDGE, Z95
 
@@ -45,7 +45,7 @@ def _columns(problem: Problem, parameters: str | Sequence[str] | None) -> list[i
     return [names.index(name) for name in listed(parameters)]
 
 
-def _starts(curvature: Curvature, column: int) -> Points:
+def _starts(curvature: Curvature, column: int) -> Positions:
     """With one unknown at each value to hold, and the others where the curvature expects them."""
     problem, estimate = curvature.search.posterior.problem, curvature.search.point
     held = estimate[column] + _STEPS * min(curvature.deviation[column], 1.0)

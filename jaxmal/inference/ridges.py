@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmal.inference.curvature import information_at
-from jaxmal.inference.problem import Points
+from jaxmal.inference.problem import Positions
 from jaxmal.inference.search import Search
 
 Standard = Float[np.ndarray, "points axes"]
-Reader = Callable[[Points], Float[np.ndarray, "points rows"]]
+Reader = Callable[[Positions], Float[np.ndarray, "points rows"]]
 #: On the free scale, the widest that an axis is taken to be, and the widths that part the levels.
 _WIDEST, _LEVELS = 3.0, (0.2, 0.025)
 #: A move is done when it is this close, in standard deviations, or after so many solves.
@@ -53,7 +53,7 @@ class Coordinates:
         firsts = {0, *(int((widths > width).sum()) for width in _LEVELS)} - {self.size}
         return dataclasses.replace(self, levels=tuple(sorted(firsts)))
 
-    def points(self, standard: Standard, read: Reader) -> Points:
+    def points(self, standard: Standard, read: Reader) -> Positions:
         shifts = np.zeros_like(standard)
         for first, last in itertools.pairwise([*self.levels, self.size]):
             shifts[:, first:last] += standard[:, first:last]

@@ -16,7 +16,7 @@ from jaxmal.names import name_key
 from jaxmal.tracing.outline import outline
 
 #: One series; several, each with a column of its name; or by series, its column.
-Series = str | Sequence[str] | Mapping[str, str] | None
+SeriesNames = str | Sequence[str] | Mapping[str, str] | None
 _INSTANTS = ("time", *DAYS_IN, "date")
 
 
@@ -80,7 +80,7 @@ def _from_instants(data: pd.DataFrame, is_count: np.ndarray, clock: Clock) -> pd
     return rows
 
 
-def _by_series(data: Any, series: Series, model: Model) -> pd.DataFrame:
+def _by_series(data: Any, series: SeriesNames, model: Model) -> pd.DataFrame:
     """`data` with a `count` and a `series` in each row."""
     has_times = isinstance(data, pd.DataFrame) and (
         {"start", "end"} <= {*data} or {*_INSTANTS} & {*data}
@@ -120,7 +120,7 @@ def chosen_places(only: str | Sequence[str] | Mapping[str, str]) -> Mapping[str,
     return only if isinstance(only, Mapping) else {name: name for name in listed(only)}
 
 
-def tidy(model: Model, data: Any, series: Series, only: Any, clock: Clock) -> pd.DataFrame:
+def tidy(model: Model, data: Any, series: SeriesNames, only: Any, clock: Clock) -> pd.DataFrame:
     """Rows of start, end, place, count, tested and series, checked. Missing counts are dropped.
 
     A level, which is a state or an output, ends when it starts.

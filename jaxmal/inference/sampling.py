@@ -15,7 +15,7 @@ from jaxmal.inference.curvature import information_at
 from jaxmal.inference.draws import Draws, cut_off_doubts
 from jaxmal.inference.estimates import estimates_table, interval_of
 from jaxmal.inference.linear_algebra import inverse
-from jaxmal.inference.problem import Points, Square
+from jaxmal.inference.problem import Positions, Square
 from jaxmal.inference.search import Search, solved
 from jaxmal.progress import progress_bar
 
@@ -28,7 +28,7 @@ def _first_metric(findings: Findings) -> Square:
     return trust * np.atleast_2d(np.cov(points.T)) + (1 - trust) * inverse(information)
 
 
-def _centre(findings: Findings, points: Points, log_densities: np.ndarray) -> Search:
+def _centre(findings: Findings, points: Positions, log_densities: np.ndarray) -> Search:
     """The medians; or the nearest good draw, where the medians lie off a ridge of the posterior."""
     median = np.median(points, axis=0)
     (centre,) = solved(findings.predictor, [findings.mode.at(median)])

@@ -22,7 +22,7 @@ from jaxmal.inference.likelihood import Data
 from jaxmal.inference.linear_algebra import inverse
 from jaxmal.inference.predictor import Predictor, methods_for
 from jaxmal.inference.prior import Vector
-from jaxmal.inference.problem import Expansion, Points, Posterior, Prediction
+from jaxmal.inference.problem import Expansion, Positions, Posterior, Prediction
 
 #: A search has converged when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 1e-3
@@ -212,7 +212,7 @@ def _with_better_variances(search: Search) -> Search:
 
 
 class _Trials(NamedTuple):
-    points: Points
+    points: Positions
     #: Each was a step by the information plus its damping, which has these eigenvalues and vectors.
     eigenvalues: Float[np.ndarray, "points movable"]
     eigenvectors: Float[np.ndarray, "free movable"]
@@ -237,7 +237,7 @@ def _trials(search: Search) -> _Trials:
     return _Trials(points, damped[np.append(chosen, [chosen[0]] * len(others))], vectors)
 
 
-def _bent(search: Search, trials: _Trials, readings: np.ndarray) -> Points:
+def _bent(search: Search, trials: _Trials, readings: np.ndarray) -> Positions:
     """The trials, moved to undo the part of their predictions that the Jacobian did not foresee."""
     posterior, near = search.posterior, search.near
     linked = posterior.problem.likelihood.linked
@@ -250,7 +250,7 @@ def _bent(search: Search, trials: _Trials, readings: np.ndarray) -> Points:
     return posterior.problem.within_reach(trials.points + correction)
 
 
-def _read(predictor: Predictor, points: Sequence[Points]) -> list[np.ndarray]:
+def _read(predictor: Predictor, points: Sequence[Positions]) -> list[np.ndarray]:
     return np.split(predictor.readings(np.concatenate(points)), len(points)) if points else []
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy import optimize, stats
 
 from jaxmal.inference.importance import Weights, effective_share, resampled
-from jaxmal.inference.problem import Points
+from jaxmal.inference.problem import Positions
 from jaxmal.inference.ridges import Standard
 
 #: Each temperature keeps this share of the effective draws.
@@ -26,7 +26,7 @@ _MOST_MOVES = 60
 
 class Particles(NamedTuple):
     standard: Standard
-    points: Points
+    points: Positions
     expected: Float[np.ndarray, "points rows"]
     #: The posterior's.
     log_density: Weights

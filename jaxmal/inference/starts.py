@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmal.errors import InputError, SolveError
 from jaxmal.inference.predictor import Predictor, methods_for
-from jaxmal.inference.problem import Points, Posterior, Problem
+from jaxmal.inference.problem import Positions, Posterior, Problem
 from jaxmal.inference.search import Search, Settings, is_solved, minimised
 from jaxmal.inference.unknowns import Role
 
@@ -17,7 +17,7 @@ Starts: TypeAlias = int | pd.DataFrame | None
 _NOISE_SHIFTS = np.linspace(-10, 6, 161)
 
 
-def _from_table(problem: Problem, table: pd.DataFrame) -> Points:
+def _from_table(problem: Problem, table: pd.DataFrame) -> Positions:
     unknowns = problem.unknowns
     if table.empty or not set(table.columns) <= set(unknowns.names):
         raise InputError(f"starts needs rows, and columns from: {', '.join(unknowns.names)}.")
@@ -30,7 +30,7 @@ def _from_table(problem: Problem, table: pd.DataFrame) -> Points:
     return unknowns.free(values)
 
 
-def first_points(problem: Problem, starts: Starts, seed: int) -> Points:
+def first_points(problem: Problem, starts: Starts, seed: int) -> Positions:
     """The model's own values, then others within a factor of two, or of two in the odds."""
     unknowns = problem.unknowns
     if isinstance(starts, pd.DataFrame):
@@ -60,7 +60,7 @@ def _with_best_noise(posterior: Posterior, point: np.ndarray, readings: np.ndarr
 
 
 def searched(
-    posteriors: Sequence[Posterior], points: Points, settings: Settings
+    posteriors: Sequence[Posterior], points: Positions, settings: Settings
 ) -> list[list[Search]]:
     """For each posterior, a search from each point, with the best first."""
     problem = posteriors[0].problem

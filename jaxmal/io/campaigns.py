@@ -9,7 +9,7 @@ from jaxmal.errors import InputError, suggest
 from jaxmal.io.cases.rows import without_footnotes
 from jaxmal.io.cases.vocabulary import is_missing, senses
 from jaxmal.io.districts import dates_in, shares_in
-from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.grid import Grid, read_table
 from jaxmal.io.tables.headers import column_key, report_columns
 from jaxmal.io.tables.numbers import parse_numbers
 from jaxmal.names import WITHIN
@@ -17,7 +17,7 @@ from jaxmal.names import WITHIN
 _NEEDED = ("date", "measure", "coverage")
 
 
-def _columns(table: Table) -> dict[str, int]:
+def _columns(table: Grid) -> dict[str, int]:
     keys = list(map(column_key, table.header))
     for name in (*_NEEDED, "district", "product"):
         if keys.count(name) > 1 or (name in _NEEDED and name not in keys):
@@ -39,7 +39,7 @@ def _columns(table: Table) -> dict[str, int]:
     return columns
 
 
-def _districts(table: Table, columns: dict[str, int]) -> np.ndarray:
+def _districts(table: Grid, columns: dict[str, int]) -> np.ndarray:
     """Put any region in front of its district, so that two of one name are told apart."""
     districts = table.cells[:, columns["district"]]
     if "region" not in columns:

@@ -19,7 +19,7 @@ from jaxmal.io.cases.rows import without_footnotes
 from jaxmal.io.cases.vocabulary import is_missing, is_total
 from jaxmal.io.scenarios import load
 from jaxmal.io.tables.cells import is_percentage, show
-from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.grid import Grid, read_table
 from jaxmal.io.tables.headers import PERCENT, column_key, report_columns
 from jaxmal.io.tables.numbers import mark_of_people, parse_numbers
 from jaxmal.io.tables.numeric import check_names, check_rows
@@ -32,14 +32,14 @@ _OPTIONAL = (*RANGES, *SURVEY_COLUMNS)
 Numbers = Float[np.ndarray, " rows"]
 
 
-def shares_in(table: Table, column: int, numbers: Numbers) -> Numbers:
+def shares_in(table: Grid, column: int, numbers: Numbers) -> Numbers:
     """Scale the `numbers` of a column. Under a header with ``(%)``, 42 is 0.42, as 42% is anywhere."""
     if not PERCENT.search(table.header[column]):
         return numbers
     return np.where(list(map(is_percentage, table.cells[:, column])), numbers, numbers / 100)
 
 
-def dates_in(table: Table, column: int, dates: str | None) -> np.ndarray:
+def dates_in(table: Grid, column: int, dates: str | None) -> np.ndarray:
     """Give a column's dates as ISO text, and None for a blank. A week or a month stands for its middle."""
     rows = np.flatnonzero([not is_missing(cell) for cell in table.cells[:, column]])
     texts = table.cells[rows, column].tolist()
@@ -58,7 +58,7 @@ def dates_in(table: Table, column: int, dates: str | None) -> np.ndarray:
     return days
 
 
-def _value_columns(table: Table, roles: list[Role], paths: list[str]) -> dict[str, int]:
+def _value_columns(table: Grid, roles: list[Role], paths: list[str]) -> dict[str, int]:
     """Find the column of each survey's fact and each parameter. One may leave off ``survey.``."""
     known = {
         key: name
@@ -81,7 +81,7 @@ def _value_columns(table: Table, roles: list[Role], paths: list[str]) -> dict[st
     return dict(sorted(columns.items(), key=lambda item: item[1]))
 
 
-def _numbers(table: Table, columns: dict[str, int], decimal: str | None) -> dict[str, Numbers]:
+def _numbers(table: Grid, columns: dict[str, int], decimal: str | None) -> dict[str, Numbers]:
     """Read the columns together, so that one's decimal mark settles another's."""
     missing = set(filter(is_missing, table.cells[:, list(columns.values())].ravel().tolist()))
     apart = {}
@@ -98,7 +98,7 @@ def _numbers(table: Table, columns: dict[str, int], decimal: str | None) -> dict
     return {name: shares_in(table, column, by_name[name]) for name, column in columns.items()}
 
 
-def _check(table: Table, column: int, name: str, values: Numbers, is_share: bool) -> None:
+def _check(table: Grid, column: int, name: str, values: Numbers, is_share: bool) -> None:
     if name not in _OPTIONAL and np.isnan(values).any():
         raise InputError(
             f"{table.where(int(np.isnan(values).argmax()), column)} is blank. Fill it in."
@@ -112,7 +112,7 @@ def _check(table: Table, column: int, name: str, values: Numbers, is_share: bool
         )
 
 
-def _check_once_each(table: Table, names: list[str], column: int) -> None:
+def _check_once_each(table: Grid, names: list[str], column: int) -> None:
     first_rows: dict[str, int] = {}
     for row, name in enumerate(names):
         if not name:

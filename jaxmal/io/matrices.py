@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.vocabulary import senses
 from jaxmal.io.tables.cells import check_size, looks_numeric, show
-from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.grid import Grid, read_table
 from jaxmal.io.tables.headers import listed, report_columns
 from jaxmal.io.tables.numeric import check_names, complete_numbers, header_places
 from jaxmal.names import name_key
@@ -34,7 +34,7 @@ def read_matrix(
     return _long(table, *ends, decimal) if ends else _square(table, decimal)
 
 
-def _ends(table: Table) -> tuple[int, int] | None:
+def _ends(table: Grid) -> tuple[int, int] | None:
     """The columns of origins and of destinations, if the table is in long form."""
     places = set(map(name_key, table.cells[:, 0]))
     if len(table.header) < 3 or not places or places & set(map(name_key, table.header[1:])):
@@ -58,7 +58,7 @@ def _ends(table: Table) -> tuple[int, int] | None:
     )
 
 
-def _long(table: Table, origin: int, destination: int, decimal: str | None) -> pd.DataFrame:
+def _long(table: Grid, origin: int, destination: int, decimal: str | None) -> pd.DataFrame:
     others = [c for c in range(len(table.header)) if c not in (origin, destination)]
     others = [c for c in others if any(map(looks_numeric, table.cells[:, c]))] or others
     others = [c for c in others if not senses(table.header[c]) & {"code", "year", "date"}] or others
@@ -97,7 +97,7 @@ def _long(table: Table, origin: int, destination: int, decimal: str | None) -> p
     return pd.DataFrame(np.nan_to_num(matrix), index=places, columns=places)
 
 
-def _square(table: Table, decimal: str | None) -> pd.DataFrame:
+def _square(table: Grid, decimal: str | None) -> pd.DataFrame:
     names, header = table.cells[:, 0].tolist(), table.header[1:]
     row_places = [f"row {row}, column {table.letters[0]}" for row in table.rows]
     column_places = header_places(table)[1:]

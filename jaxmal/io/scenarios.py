@@ -13,13 +13,13 @@ import numpy as np
 import jaxmal.models  # noqa: F401 (A model is known by name once its class is made.)
 from jaxmal.batches.axes import axis_values
 from jaxmal.core.copies import replaced
-from jaxmal.core.courses import with_courses
 from jaxmal.core.declarations import Parameter, declarations
 from jaxmal.core.model import MODEL_CLASSES, Model
 from jaxmal.core.paths import find_declared, flatten_keys
 from jaxmal.core.scenario_text import SCENARIO_FORMAT, to_toml
 from jaxmal.core.study import Fitted, Study
 from jaxmal.core.table import Table
+from jaxmal.core.time_varying import with_time_varying
 from jaxmal.core.values import listed
 from jaxmal.dates import DAYS_IN
 from jaxmal.errors import InputError, suggest
@@ -171,7 +171,7 @@ def from_toml(
     model = _base(document, version, model)
     if version < 3 and model._before_format_3:
         model = model.set(model._before_format_3)
-    model = with_courses(model, flatten_keys(_section(document, "parameters")))
+    model = with_time_varying(model, flatten_keys(_section(document, "parameters")))
     given: dict[str, Any] = {}
     for section in ("settings", "parameters"):
         flat = flatten_keys(_section(document, section), declarations(type(model)))
@@ -223,7 +223,7 @@ def _fitted(document: Mapping[str, Any]) -> Fitted | None:
 
 def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path()) -> Model:
     """Like `Model.set`, for values as TOML gives them: tables, files, and some patches only."""
-    model = with_courses(model, given)
+    model = with_time_varying(model, given)
     patches, declared = given.get("patches", model.patches), declarations(type(model))
     patch_count = len(patches) if isinstance(patches, list | tuple) else 1
     values: dict[str, Any] = {}

@@ -12,7 +12,7 @@ from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.roles import roles_of
 from jaxmal.io.cases.time_columns import find_time, no_time, read_time
 from jaxmal.io.tables.cells import looks_numeric, show
-from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.grid import Grid, read_table
 from jaxmal.io.tables.headers import find_column, listed, report_columns
 from jaxmal.io.tables.numeric import check_names, check_rows, complete_numbers
 from jaxmal.names import name_key
@@ -79,7 +79,7 @@ def read_series(
     return frame
 
 
-def _in_order(table: Table, frame: pd.DataFrame, rows: np.ndarray, time: int) -> pd.DataFrame:
+def _in_order(table: Grid, frame: pd.DataFrame, rows: np.ndarray, time: int) -> pd.DataFrame:
     """These rows, sorted by time. No two may share a time."""
     index = cast(pd.IntervalIndex, frame.index)
     rows = rows[np.argsort(index.left[rows], kind="stable")]
@@ -94,7 +94,7 @@ def _in_order(table: Table, frame: pd.DataFrame, rows: np.ndarray, time: int) ->
     return frame.iloc[rows]
 
 
-def _by_place(table: Table, frame: pd.DataFrame, places: list[int], time: int) -> pd.DataFrame:
+def _by_place(table: Grid, frame: pd.DataFrame, places: list[int], time: int) -> pd.DataFrame:
     for what, names in (
         ("place", [table.header[c] for c in places]),
         ("columns", [*frame.columns]),

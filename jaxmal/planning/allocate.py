@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from jaxmal.batches.cards import warn_of_unused_card
+from jaxmal.batches.unused_gpu import warn_of_unused_gpu
 from jaxmal.core.model import Model
 from jaxmal.errors import InputError, suggest, warn
 from jaxmal.names import some
@@ -75,7 +75,7 @@ def _uncertainty(appraiser: Appraiser, plan: Plan, with_firmness: bool) -> Uncer
 
 def allocation(model: Model, inputs: Inputs, menu: Menu, request: Request) -> xr.Dataset:
     """Make the plan of `jaxmal.allocate`, once its files are read."""
-    warn_of_unused_card()
+    warn_of_unused_gpu()
     appraiser = _appraiser(model, inputs, menu, request.progress)
     rules = rules_of([*menu.rules, *request.rules], menu, appraiser.districts)
     appraisal = appraiser.appraisal()

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxmal.core.editing import with_room_for
+from jaxmal.core.editing import sized_for
 from jaxmal.errors import InputError, suggest
 from jaxmal.inference.rows import as_times
 from jaxmal.models.products import PRODUCTS
@@ -114,14 +114,14 @@ def most_rounds(tables: Sequence[pd.DataFrame]) -> dict[str, int]:
     return {str(measure): int(most) for measure, most in counts.groupby(level=0).max().items()}
 
 
-def with_rounds(model: Programme, rounds: pd.DataFrame, room: Mapping[str, int]) -> Programme:
+def with_rounds(model: Programme, rounds: pd.DataFrame, max_rounds: Mapping[str, int]) -> Programme:
     """`model` with one district's `rounds`.
 
-    Each measure is filled up to its `room` with rounds that do nothing, and the other measures are
+    Each measure is filled up to its `max_rounds` with rounds that do nothing, and the other measures are
     dropped. So the districts' models have one form, and share their kernels.
     """
     values: dict[str, object] = {}
-    for measure, most in room.items():
+    for measure, most in max_rounds.items():
         own = rounds[rounds["measure"] == measure]
         spare = 0, most - len(own)
         sizes = own["coverage"] - (model.get("treated") if measure == "treatment" else 0)
@@ -134,5 +134,5 @@ def with_rounds(model: Programme, rounds: pd.DataFrame, room: Mapping[str, int])
     model = model.set(values)
     for measure, names in PRODUCTS.items():
         if len(names) > 1:
-            model = with_room_for(model, f"{measure}.product", len(names))
-    return model._pruned(list(room))
+            model = sized_for(model, f"{measure}.product", len(names))
+    return model._pruned(list(max_rounds))

@@ -58,11 +58,11 @@ _LOST = 10.0
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
-    """What all districts share. `room` is as in `with_rounds`, and `planned` are further measures to come."""
+    """What all districts share. `max_rounds` is as in `with_rounds`; `planned` are measures to come."""
 
     model: Programme
     timeline: Timeline
-    room: Mapping[str, int]
+    max_rounds: Mapping[str, int]
     planned: tuple[str, ...] = ()
 
     def model_of(self, district: Evidence, rounds: pd.DataFrame) -> Programme:
@@ -71,7 +71,7 @@ class Setup:
             raise InputError(
                 "shift is what a projection estimates. Give a season as season.g1 and so on."
             )
-        return with_rounds(model, rounds, self.room)
+        return with_rounds(model, rounds, self.max_rounds)
 
 
 def factor_deviations(model: Programme, factor: str) -> tuple[float, float]:
@@ -89,7 +89,7 @@ def _log_normal(name: str, role: u.Role, median: float, deviation: float) -> u.U
 
 def _unknowns(setup: Setup, model: Programme, district: Evidence) -> u.Unknowns:
     each = [u.of_model(model, ["eir"])[0].near_its_start(_EIR_SD)]
-    in_play = {*setup.room, *setup.planned, *["counts"] * (not setup.timeline.periods.empty)}
+    in_play = {*setup.max_rounds, *setup.planned, *["counts"] * (not setup.timeline.periods.empty)}
     for factor, measures in FACTORS.items():
         (unknown,) = u.of_model(model, [f"field.{factor}"])
         deviation = float(np.hypot(*factor_deviations(model, factor)))

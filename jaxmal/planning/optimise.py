@@ -32,7 +32,7 @@ from jaxmal.core.table import Table
 from jaxmal.engine.backends.choice import backend
 from jaxmal.engine.backends.kernel import default_device
 from jaxmal.engine.entry import prepare
-from jaxmal.engine.methods import Method, ladder
+from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.engine.solve import solve_surely
 from jaxmal.errors import InputError, SolveError, warn
@@ -194,7 +194,7 @@ def _search(problem: _Problem, progress: bool | None) -> list[Point]:
     firsts, found = _first_choices(problem), None
     hardest = problem.at_coverage(firsts[0], 1.0)
     adapted = backend(default_device().platform).adapted
-    for method in map(adapted, ladder(problem.model, derivatives="reverse")):
+    for method in map(adapted, fallback_methods(problem.model, derivatives="reverse")):
         # Costs are read from the saved rows, which running sums would replace.
         method = dataclasses.replace(method, tallies=False)
         if not problem.is_resolved(hardest, method):

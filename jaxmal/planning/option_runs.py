@@ -13,7 +13,7 @@ from jaxmal.batches.sweeping import solve_batch
 from jaxmal.core.paths import resolve, scalar_paths
 from jaxmal.errors import SolveError
 from jaxmal.inference.prior import Vector
-from jaxmal.inference.problem import Points, Problem
+from jaxmal.inference.problem import Positions, Problem
 from jaxmal.models.products import PRODUCTS
 from jaxmal.models.programme import SIZES, Programme
 from jaxmal.planning.appraisal import ONE_WIDTH, Totals, in_quickest_precision
@@ -54,14 +54,16 @@ class Horizon:
         return sorted(set(dated))
 
     @functools.cached_property
-    def room(self) -> dict[str, int]:
+    def max_rounds(self) -> dict[str, int]:
         """By measure, the most rounds that a district's model has, whatever its season."""
         seasons = [Season(self.begin + month / 12, 1.0) for month in range(12)]
         slots = [[measure for measure, _ in self.slots(s)] for s in (NO_SEASON, *seasons)]
-        room = dict(self.setup.room)
+        max_rounds = dict(self.setup.max_rounds)
         for measure in dict.fromkeys(delivery.measure for delivery in self.deliveries):
-            room[measure] = room.get(measure, 0) + max(names.count(measure) for names in slots)
-        return room
+            max_rounds[measure] = max_rounds.get(measure, 0) + max(
+                names.count(measure) for names in slots
+            )
+        return max_rounds
 
     @functools.cached_property
     def without_smc(self) -> "Horizon":
@@ -75,13 +77,13 @@ class Horizon:
         rows += [[measure, date, PRODUCTS[measure][0], 0.0] for measure, date in self.slots(season)]
         rounds = pd.DataFrame(rows, columns=["measure", "date", "product", "coverage"])
         model = in_quickest_precision(self.setup.model.set(end=self.begin + self.years))
-        setup = dataclasses.replace(self.setup, model=model, room=self.room)
+        setup = dataclasses.replace(self.setup, model=model, max_rounds=self.max_rounds)
         return setup.model_of(district, rounds.astype({"date": float, "coverage": float}))
 
     @functools.cached_property
     def round_parameters(self) -> list[str]:
-        with_products = [measure for measure in self.room if len(PRODUCTS[measure]) > 1]
-        return [SIZES[m] for m in self.room] + [f"{m}.product" for m in with_products]
+        with_products = [measure for measure in self.max_rounds if len(PRODUCTS[measure]) > 1]
+        return [SIZES[m] for m in self.max_rounds] + [f"{m}.product" for m in with_products]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +137,7 @@ class OptionRuns:
         )
         return readings.reshape(len(values), len(rounds), -1)
 
-    def readings(self, points: Points, packages: Sequence[Package]) -> Readings:
+    def readings(self, points: Positions, packages: Sequence[Package]) -> Readings:
         """Run each point of the posterior under each package. A run that fails is NaN."""
         distinct, copies = np.unique(points, axis=0, return_inverse=True)
         values = self.problem.values(distinct)

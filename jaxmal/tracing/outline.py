@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxmal import cache
-from jaxmal.core.editing import Form, form_of
+from jaxmal.core.editing import Structure, structure_of
 from jaxmal.core.equations import Equations
 from jaxmal.core.flows import Arrays
 from jaxmal.core.outcomes import Run
@@ -29,13 +29,13 @@ class Outline(NamedTuple):
 
 def outline(model: Equations) -> Outline:
     # The cache on disk gives lists for tuples.
-    counters, states, levels, handed_out, *flags = cache.remembered(_outline, form_of(model))
+    counters, states, levels, handed_out, *flags = cache.remembered(_outline, structure_of(model))
     shapes = {name: tuple(shape) for name, shape in counters.items()}
     return Outline(shapes, tuple(states), tuple(levels), tuple(handed_out), *flags)
 
 
-def _outline(form: Form) -> Outline:
-    trace = trace_of(form)
+def _outline(structure: Structure) -> Outline:
+    trace = trace_of(structure)
     watched, dynamics = trace.watched.results, trace.dynamics.results
     counts = dynamics.counts | dynamics.handed_out
     return Outline(
@@ -57,12 +57,12 @@ class Reads(Hashable, Protocol):
 
 
 def reading_shapes(model: Equations, readout: Reads) -> dict[str, tuple[int, ...]]:
-    return _reading_shapes(form_of(model), readout)
+    return _reading_shapes(structure_of(model), readout)
 
 
 @functools.lru_cache(maxsize=256)
-def _reading_shapes(form: Form, readout: Reads) -> dict[str, tuple[int, ...]]:
-    trace = trace_of(form)
+def _reading_shapes(structure: Structure, readout: Reads) -> dict[str, tuple[int, ...]]:
+    trace = trace_of(structure)
 
     def read(run: Run) -> Arrays:
         counts = {name: run.counts[name] for name in readout.counters(run.model)}

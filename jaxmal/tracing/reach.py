@@ -6,7 +6,7 @@ import jax
 from jaxtyping import PyTree
 
 from jaxmal import cache
-from jaxmal.core.editing import Form, form_of, with_room_for
+from jaxmal.core.editing import Structure, sized_for, structure_of
 from jaxmal.core.equations import Equations
 from jaxmal.core.fallback import or_plainly
 from jaxmal.core.paths import resolve
@@ -35,13 +35,13 @@ def _any(*trees: PyTree) -> bool:
 
 def reach(model: Equations, path: str) -> Reach:
     """The elements of an array all count as reaching the same."""
-    form, field = form_of(with_room_for(model, path, 0)), resolve(model, path).parameter.name
-    from_start, through, moves_switches = cache.remembered(_reach, form, field)
+    structure, field = structure_of(sized_for(model, path, 0)), resolve(model, path).parameter.name
+    from_start, through, moves_switches = cache.remembered(_reach, structure, field)
     return Reach(from_start, tuple(through), moves_switches)
 
 
-def _reach(form: Form, field: str) -> tuple[bool, tuple[str, ...], bool]:
-    trace = trace_of(form)
+def _reach(structure: Structure, field: str) -> tuple[bool, tuple[str, ...], bool]:
+    trace = trace_of(structure)
     names = (*trace.setup.results.schedules, *trace.setup.results.transfer_times)
     return or_plainly(lambda: _followed(trace, field), lambda: (True, names, True))
 

@@ -26,7 +26,7 @@ from jaxmal.core.derived import (
     schedules_of,
     transfer_flows,
 )
-from jaxmal.core.editing import Form, blank, form_of
+from jaxmal.core.editing import Structure, abstract_model, structure_of
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.fallback import or_plainly
@@ -241,17 +241,17 @@ def trace_anew(model: Equations) -> Trace:
 
 
 @functools.lru_cache(maxsize=_MOST_KEPT)
-def _holder(form: Form) -> list[Trace]:
+def _holder(structure: Structure) -> list[Trace]:
     return []
 
 
 def remember(model: Equations, trace: Trace) -> None:
     """Let `trace` serve all models of this form."""
-    _holder(form_of(model))[:] = [trace]
+    _holder(structure_of(model))[:] = [trace]
 
 
-def trace_of(form: Form) -> Trace:
-    holder = _holder(form)
+def trace_of(structure: Structure) -> Trace:
+    holder = _holder(structure)
     if not holder:
-        holder.append(trace_anew(blank(form)))
+        holder.append(trace_anew(abstract_model(structure)))
     return holder[0]

@@ -23,7 +23,7 @@ from jaxmal.batches.workers import chunk_width
 from jaxmal.engine.backends import cpu, kernel
 from jaxmal.engine.backends.executables import jitted
 from jaxmal.engine.backends.kernel import Kernel, Partial, compiled
-from jaxmal.engine.methods import ladder
+from jaxmal.engine.methods import fallback_methods
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.inference.posing import Options, pose
 from jaxmal.inference.predictor import Layout, derivatives_at
@@ -33,7 +33,7 @@ OUTCOME, PATHS = "incidence.patch2", ("connectedness",)
 
 
 def kernel_and_arguments(name, model):
-    method = next(ladder(model, 1, "forward" * (name == "likelihood")))
+    method = next(fallback_methods(model, 1, "forward" * (name == "likelihood")))
     if name == "sweep":
         attempt = _Attempt(model, PATHS, Outcomes((OUTCOME,)), method, 8, 8)
         points = np.linspace(0, 1, 8)[None], np.zeros(8, int)

@@ -11,7 +11,7 @@ import jaxmal as jm
 from jaxmal.batches.sharing import find_sharing
 from jaxmal.batches.sweeping import solve_batch
 from jaxmal.engine.check import integrator_of
-from jaxmal.engine.methods import ladder, runge_kutta
+from jaxmal.engine.methods import fallback_methods, runge_kutta
 from jaxmal.engine.readouts import Outcomes, Trajectory
 
 RANGES = {
@@ -98,7 +98,7 @@ def test_chunk_size_and_worker_count_change_nothing(assembly, points, batch):
 def test_what_is_shared(assembly, paths, until, histories):
     axis = np.linspace(0.1, 0.9, 5)
     values = np.stack(np.meshgrid(axis, np.linspace(0.1, 0.9, 40), indexing="ij"), -1)
-    how = Outcomes(("incidence.patch1",)), next(ladder(assembly))
+    how = Outcomes(("incidence.patch1",)), next(fallback_methods(assembly))
     sharing, found = find_sharing(assembly, paths, values.reshape(-1, 2), *how), (None, None)
     if sharing:
         following = integrator_of(assembly, *how).mesh.interval(jnp.asarray(sharing.intervals))

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmal.core.derived import state_size
-from jaxmal.core.editing import Form, blank, form_of
+from jaxmal.core.editing import Structure, abstract_model, structure_of
 from jaxmal.core.fallback import or_plainly
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.choice import PLAIN, backend
@@ -58,20 +58,20 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., Any], form: Form, mapped: int, reverses: bool
+        self, function: Callable[..., Any], structure: Structure, mapped: int, reverses: bool
     ) -> None:
-        structure, shapes = form
+        treedef, shapes = structure.treedef, structure.shapes
 
         def of_numbers(numbers: Float[Array, " numbers"], *arguments: Any) -> Any:
             pieces = jnp.split(
                 numbers, np.cumsum([math.prod(shape) for shape in shapes], dtype=int)
             )
-            return function(structure.unflatten(map(jnp.reshape, pieces, shapes)), *arguments)
+            return function(treedef.unflatten(map(jnp.reshape, pieces, shapes)), *arguments)
 
-        self.program = Program(of_numbers, mapped, state_size(blank(form)), reverses)
+        self.program = Program(of_numbers, mapped, state_size(abstract_model(structure)), reverses)
         self.work = 0.0
         self.is_brief = not os.environ.get("JAXMAL_OPTIMISE")
-        self._parts = function, form, mapped, reverses
+        self._parts = function, structure, mapped, reverses
         self._compiled: dict[Any, Callable[..., PyTree]] = {}
         self._lock = threading.Lock()
 
@@ -157,7 +157,9 @@ def compiled(
             kernel is optimised. The choice never depends on a clock, so results can be repeated.
         repeats: About how often the caller will ask for as many, as a search does.
     """
-    kernel = _kernel(function, form_of(model), mapped, method is not None and method.reversible)
+    kernel = _kernel(
+        function, structure_of(model), mapped, method is not None and method.reversible
+    )
     work = runs * _work_of_a_run(model, method)
     kernel.is_brief &= repeats * work < BRIEF_WORK and kernel.work < _PATIENCE * BRIEF_WORK
     kernel.work += work

@@ -25,7 +25,7 @@ def width_on_cpu(state_size: int, points: int) -> int:
     return 32 if points > _FEW else _FEW
 
 
-def width_on_card(state_size: int, points: int, kept_steps: float, card: Device) -> int:
+def width_on_gpu(state_size: int, points: int, kept_steps: float, card: Device) -> int:
     """All the points at once, if the memory allows."""
     memory = (card.memory_stats() or {}).get("bytes_limit", 4e9)
     a_point = state_size * (_BYTES_A_STATE_NUMBER + kept_steps * _BYTES_A_KEPT_NUMBER)

@@ -9,7 +9,7 @@ from jaxmal.io.cases.dates import FILLERS, MARKERS, MONTHS, part_of_year, unit_o
 from jaxmal.io.cases.roles import NOT_COUNTS, role_of
 from jaxmal.io.cases.vocabulary import UNTIL, senses, tokens
 from jaxmal.io.tables.cells import show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import fold, listed, option
 from jaxmal.names import name_key
 
@@ -73,7 +73,7 @@ def _without_ages(ways: dict[int, list[Heading]]) -> dict[int, Heading]:
     return {column: own[0] for column, own in ways.items()}
 
 
-def periods_across(table: Table, columns: list[int]) -> dict[int, Heading]:
+def periods_across(table: Grid, columns: list[int]) -> dict[int, Heading]:
     """By column, among `columns`, those that name a period of the usual unit."""
     names = [table.header[c] for c in columns]
     if numbers := [int(name) for name in names if re.fullmatch(r"[0-9]{1,2}", name)]:
@@ -99,7 +99,7 @@ def _key(measure: str) -> tuple[str, ...]:
 
 
 def of_one_measure(
-    table: Table, found: dict[int, Heading], count: str | None
+    table: Grid, found: dict[int, Heading], count: str | None
 ) -> tuple[list[int], str]:
     """The columns that hold the counts, and what their names call those."""
     groups, names = defaultdict(list), dict[tuple[str, ...], str]()

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.dates import BUDDHIST
 from jaxmal.io.cases.vocabulary import OTHER_CALENDARS, senses, tokens
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import fold, option
 
 _ETHIOPIAN = re.compile(
@@ -29,7 +29,7 @@ def other_calendar(names: Iterable[str], cells: Iterable[str]) -> str:
     return "Nepali" if {"bs", "bikram"} & {*tokens(said)} else ""
 
 
-def title_year(table: Table) -> str:
+def title_year(table: Grid) -> str:
     """The one year that the title gives, apart from any date such as that of the export."""
     lines = [line for line in table.title if "stamp" not in senses(line)]
     text = re.sub(r"\d+([-/.])\d\d?\1\d+", " ", " ".join(lines))
@@ -37,7 +37,7 @@ def title_year(table: Table) -> str:
     return years.pop() if len(years) == 1 and min(years).isdigit() else ""
 
 
-def refuse_other_calendar(table: Table, names: Sequence[str], some: Sequence[str]) -> None:
+def refuse_other_calendar(table: Grid, names: Sequence[str], some: Sequence[str]) -> None:
     calendar = other_calendar(
         names, [*some, *table.title * (not any("gc" in tokens(n) for n in names))]
     )
@@ -51,7 +51,7 @@ def refuse_other_calendar(table: Table, names: Sequence[str], some: Sequence[str
         )
 
 
-def check_calendar(table: Table, names: Sequence[str], texts: Sequence[str]) -> None:
+def check_calendar(table: Grid, names: Sequence[str], texts: Sequence[str]) -> None:
     """Refuse times of another calendar, and say which are converted. `names` head their columns."""
     refuse_other_calendar(table, names, some := list(dict.fromkeys(texts))[:2000])
     if some and all(re.fullmatch(r"\d\d?([-/.])\w+\1(5\d|6[0-8])", text) for text in some):
@@ -70,7 +70,7 @@ def check_calendar(table: Table, names: Sequence[str], texts: Sequence[str]) -> 
         )
 
 
-def warn_of_weeks(table: Table, names: Sequence[str], first: str) -> None:
+def warn_of_weeks(table: Grid, names: Sequence[str], first: str) -> None:
     """For numbered weeks that were read as ISO's by default. `first` is one as it is written."""
     if "epi" in senses(" ".join([*names, first])) or any("epi" in senses(t) for t in table.title):
         warn(

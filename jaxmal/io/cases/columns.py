@@ -11,14 +11,14 @@ from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.roles import COUNTS, NOT_COUNTS, Role
 from jaxmal.io.cases.vocabulary import is_missing, tokens
 from jaxmal.io.tables.cells import show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import listed, option
 from jaxmal.names import name_key
 
 _AS_ROWS = f"if each row is one case, give {option('rows', True)}"
 
 
-def only_one(table: Table, columns: list[int], what: str, remedy: str) -> int:
+def only_one(table: Grid, columns: list[int], what: str, remedy: str) -> int:
     if len(columns) > 1:
         raise InputError(
             f"{table.name}, row {table.header_row}: {what} could be in any of "
@@ -27,13 +27,11 @@ def only_one(table: Table, columns: list[int], what: str, remedy: str) -> int:
     return columns[0]
 
 
-def _distinct(table: Table, *columns: int) -> int:
+def _distinct(table: Grid, *columns: int) -> int:
     return len(set(zip(*table.cells[:, columns].T, strict=True)))
 
 
-def without_copies(
-    table: Table, columns: list[int], plain: Callable[[str], str] = str
-) -> list[int]:
+def without_copies(table: Grid, columns: list[int], plain: Callable[[str], str] = str) -> list[int]:
     """Drop each column that only repeats an earlier one."""
     first: dict[tuple[str, ...], int] = {}
     for column in columns:
@@ -41,7 +39,7 @@ def without_copies(
     return list(first.values())
 
 
-def _unlike_counts(table: Table, column: int, place: int | None, options: Options) -> str:
+def _unlike_counts(table: Grid, column: int, place: int | None, options: Options) -> str:
     """What the values of a column with no known name seem to be, if they are hardly counts."""
     cells = [cell for cell in table.cells[:, column] if not is_missing(cell)]
     if not options.fractions and any(
@@ -60,7 +58,7 @@ def _unlike_counts(table: Table, column: int, place: int | None, options: Option
 
 
 def find_count(
-    table: Table, roles: list[Role], columns: list[int], place: int | None, options: Options
+    table: Grid, roles: list[Role], columns: list[int], place: int | None, options: Options
 ) -> int:
     columns = [c for c in columns if any(table.cells[:, c])] or columns
     at = f"{table.name}, row {table.header_row}"
@@ -101,7 +99,7 @@ def find_count(
     )
 
 
-def find_tested(table: Table, roles: list[Role], count: int, is_named: bool) -> int | None:
+def find_tested(table: Grid, roles: list[Role], count: int, is_named: bool) -> int | None:
     """The denominator of a survey. A count that the user names has one only if it is plain positives."""
     is_own = [name_key(name) for name in table.header if name][:5] == [
         "start",

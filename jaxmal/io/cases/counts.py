@@ -11,7 +11,7 @@ from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.vocabulary import is_missing
 from jaxmal.io.tables.cells import StoredNumber, show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import option
 from jaxmal.io.tables.numbers import GROUPED, parse_numbers
 
@@ -27,7 +27,7 @@ def bare_number(cell: str) -> str:
     return _AFTER.sub("", cell) if cell[-1:] in "])*\u2020" and len(cell) < 100 else cell
 
 
-def _cells(table: Table, columns: list[int], options: Options) -> Table:
+def _cells(table: Grid, columns: list[int], options: Options) -> Grid:
     """With only numbers, or what is missing or faulty, in `columns`."""
     distinct = set(table.cells[:, columns].ravel().tolist())
     changed = {cell: bare for cell in distinct if (bare := bare_number(cell)) != cell}
@@ -39,18 +39,18 @@ def _cells(table: Table, columns: list[int], options: Options) -> Table:
     return replace(table, cells=cells)
 
 
-def missing_cells(table: Table, columns: list[int], options: Options) -> NDArray[np.bool_]:
+def missing_cells(table: Grid, columns: list[int], options: Options) -> NDArray[np.bool_]:
     cells = pd.DataFrame(_cells(table, columns, options).cells[:, columns], dtype=object)
     distinct = set(cells.to_numpy().ravel().tolist())
     skipped = [c for c in distinct if is_missing(c) or (options.negative == "skip" and c[0] == "-")]
     return cells.isin(skipped).to_numpy()
 
 
-def has_dashes(table: Table, columns: list[int]) -> bool:
+def has_dashes(table: Grid, columns: list[int]) -> bool:
     return not _DASHES.isdisjoint(table.cells[:, columns].ravel().tolist())
 
 
-def dashes_left_out(table: Table, columns: list[int], options: Options) -> list[str]:
+def dashes_left_out(table: Grid, columns: list[int], options: Options) -> list[str]:
     """A note on dashes that were taken as missing. Where no count is 0, it is a warning instead."""
     cells = table.cells[:, columns].ravel().tolist()
     if options.dash or _DASHES.isdisjoint(distinct := set(cells)):
@@ -65,7 +65,7 @@ def dashes_left_out(table: Table, columns: list[int], options: Options) -> list[
     return []
 
 
-def read_counts(table: Table, columns: list[int], options: Options) -> NDArray[np.float64]:
+def read_counts(table: Grid, columns: list[int], options: Options) -> NDArray[np.float64]:
     """The counts in these columns, with NaN where one is missing."""
     table, decimal, fractions = _cells(table, columns, options), options.decimal, options.fractions
     distinct: set[str] = set(table.cells[:, columns].ravel().tolist())
@@ -95,7 +95,7 @@ def read_counts(table: Table, columns: list[int], options: Options) -> NDArray[n
     return (values if fractions == "keep" else whole) + 0.0  # Not -0.
 
 
-def _mark_from_thousands(table: Table, columns: list[int], cells: set[str]) -> str | None:
+def _mark_from_thousands(table: Grid, columns: list[int], cells: set[str]) -> str | None:
     """The decimal mark, where whole counts show that the other one separates thousands."""
     marked = [cell for cell in cells if "." in cell or "," in cell]
     plain = [cell for cell in cells if cell.isdigit() and cell != "0"]

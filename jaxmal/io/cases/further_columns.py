@@ -14,7 +14,7 @@ from jaxmal.io.cases.layout import Layout
 from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.vocabulary import is_missing
 from jaxmal.io.tables.cells import show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import find_column, listed, option
 from jaxmal.io.tables.numbers import mark_of_people, parse_numbers
 from jaxmal.names import name_key
@@ -53,7 +53,7 @@ def number_columns(layout: Layout, further: Further) -> dict[str, int]:
 
 
 def _numbers(
-    table: Table, name: str, kept: dict[str, int], decimal: str | None
+    table: Grid, name: str, kept: dict[str, int], decimal: str | None
 ) -> NDArray[np.float64]:
     """Whole numbers, or the other kept columns, may show which mark separates thousands."""
     column = kept[name]
@@ -69,7 +69,7 @@ def _numbers(
 
 
 def with_numbers(
-    frame: pd.DataFrame, table: Table, kept: dict[str, int], further: Further, decimal: str | None
+    frame: pd.DataFrame, table: Grid, kept: dict[str, int], further: Further, decimal: str | None
 ) -> pd.DataFrame:
     """Add the `kept` columns to a frame with a row for each of the table's."""
     for name in kept:

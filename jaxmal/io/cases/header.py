@@ -6,7 +6,7 @@ from jaxmal.io.cases.counts import bare_number
 from jaxmal.io.cases.dates import is_time, part_of_year
 from jaxmal.io.cases.vocabulary import is_known, is_missing, senses
 from jaxmal.io.tables.cells import looks_numeric
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.names import name_key
 
 _MOST_ROWS = 4
@@ -30,7 +30,7 @@ def _joined(upper: list[str], lower: list[str], counts: list[int]) -> list[str]:
     return names
 
 
-def _numeric_columns(table: Table) -> list[int]:
+def _numeric_columns(table: Grid) -> list[int]:
     """Judged below any further rows of the header."""
     body = table.cells[min(1, len(table.rows) - 1) :][: 50 + _MOST_ROWS]
     return [
@@ -43,7 +43,7 @@ def _is_incomplete(header: list[str], counts: list[int]) -> bool:
     return "" in names[1:] or len(set(names)) < len(names)
 
 
-def _is_heading(table: Table, counts: list[int]) -> bool:
+def _is_heading(table: Grid, counts: list[int]) -> bool:
     """Whether the first row holds names of columns, and no counts."""
     first, second = table.cells[0].tolist(), table.cells[1].tolist()
     cells = [first[at] for at in counts if not is_missing(first[at])]
@@ -59,7 +59,7 @@ def _is_heading(table: Table, counts: list[int]) -> bool:
     )
 
 
-def with_whole_header(table: Table) -> Table:
+def with_whole_header(table: Grid) -> Grid:
     for _ in range(_MOST_ROWS):
         counts = _numeric_columns(table)
         if (

@@ -36,7 +36,7 @@ from jaxmal.io.cases.time_columns import (
 )
 from jaxmal.io.cases.vocabulary import is_total, senses
 from jaxmal.io.tables.cells import looks_numeric, show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import find_column, listed, option
 from jaxmal.names import name_key
 
@@ -45,7 +45,7 @@ from jaxmal.names import name_key
 class Layout:
     """The counts are `table.cells[:, columns]`, or with no columns the rows. Arrays broadcast to that."""
 
-    table: Table
+    table: Grid
     roles: list[Role]
     columns: list[int]
     times: Times
@@ -59,13 +59,13 @@ class Layout:
     tested: int | None = None
 
 
-def _given_place(table: Table, place: str | None) -> list[int]:
+def _given_place(table: Grid, place: str | None) -> list[int]:
     is_one = not place or name_key(place) in map(name_key, table.header)
     names = [place] * bool(place) if is_one else str(place).split(",")
     return [find_column(table, str(name), "place") for name in names]
 
 
-def find_layout(table: Table, options: Options) -> Layout:
+def find_layout(table: Grid, options: Options) -> Layout:
     table = rows.matching(rows.with_headings_as_places(rows.without_footnotes(table)), options)
     roles = roles_of(table)
     if options.rows and not options.time:
@@ -127,7 +127,7 @@ def find_layout(table: Table, options: Options) -> Layout:
 
 
 def _by_row(
-    table: Table, roles: list[Role], ways: list[When], place: list[int], options: Options
+    table: Grid, roles: list[Role], ways: list[When], place: list[int], options: Options
 ) -> Layout:
     """A row for each period, or for each case."""
     if not ways:
@@ -196,7 +196,7 @@ def _by_row(
 
 
 def _by_column(
-    table: Table,
+    table: Grid,
     roles: list[Role],
     across: dict[int, Heading],
     down: int | None,

@@ -19,20 +19,20 @@ from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.roles import COUNTS, NOT_COUNTS, Role
 from jaxmal.io.cases.vocabulary import is_known, senses
 from jaxmal.io.tables.cells import show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import listed, option, words
 from jaxmal.names import WITHIN, name_key
 
 _MEASURES = {"cases", "positive", "subset", "disease", "number", "stratum", *NOT_COUNTS} - {"code"}
 
 
-def _distinct(table: Table, *columns: int) -> int:
+def _distinct(table: Grid, *columns: int) -> int:
     """Count the distinct rows of these columns, as names are matched."""
     rows = set(zip(*table.cells[:, columns].T, strict=True))
     return len({tuple(map(name_key, row)) for row in rows})
 
 
-def is_region_of(table: Table, region: int, place: int) -> bool:
+def is_region_of(table: Grid, region: int, place: int) -> bool:
     """Whether the column `region` groups the places, of which at most half may be in several."""
     is_upper = ["upper" in senses(table.header[column]) for column in (region, place)]
     regions, places = _distinct(table, region), _distinct(table, place)
@@ -43,13 +43,13 @@ def is_region_of(table: Table, region: int, place: int) -> bool:
     return is_coarser and is_upper != [False, True] and is_in_one.mean() >= 0.5
 
 
-def finest(table: Table, columns: Sequence[int]) -> list[int]:
+def finest(table: Grid, columns: Sequence[int]) -> list[int]:
     """Drop each column that only holds the regions of another."""
     return [c for c in columns if not any(is_region_of(table, c, other) for other in columns)]
 
 
 def _candidates(
-    table: Table, roles: list[Role], columns: list[int], repeated: bool, options: Options
+    table: Grid, roles: list[Role], columns: list[int], repeated: bool, options: Options
 ) -> tuple[list[int], list[int], list[int]]:
     """List the columns of place names, of place codes, and of other text that could be places."""
     chosen = set(map(name_key, options.wanted))
@@ -74,7 +74,7 @@ def _candidates(
 
 
 def find_place(
-    table: Table, roles: list[Role], columns: list[int], repeated: bool, options: Options
+    table: Grid, roles: list[Role], columns: list[int], repeated: bool, options: Options
 ) -> int | None:
     """Find the column of places, if there is one. Only they explain why times are `repeated`."""
     names, codes, others = _candidates(table, roles, columns, repeated, options)
@@ -97,8 +97,8 @@ def find_place(
 
 
 def with_places_filled(
-    table: Table, columns: Sequence[int], order: NDArray[np.generic] | None = None
-) -> Table:
+    table: Grid, columns: Sequence[int], order: NDArray[np.generic] | None = None
+) -> Grid:
     """Carry a place that is written once, as in a merged cell, down over the rows below it.
 
     That is safe only if no name is written again, and times keep their `order` under each.
@@ -120,14 +120,14 @@ def with_places_filled(
     return replace(table, cells=cells)
 
 
-def _joined(table: Table, columns: Sequence[int]) -> NDArray[np.object_]:
+def _joined(table: Grid, columns: Sequence[int]) -> NDArray[np.object_]:
     names = table.cells[:, columns[0]]
     for column in columns[1:]:
         names = names + WITHIN + table.cells[:, column]
     return names
 
 
-def _kept_apart(table: Table, place: int, regions: Sequence[int]) -> NDArray[np.object_]:
+def _kept_apart(table: Grid, place: int, regions: Sequence[int]) -> NDArray[np.object_]:
     """Give each row's place, with its region in front where one name is in several."""
     names = table.cells[:, place]
     for region in sorted(regions, key=lambda column: _distinct(table, column)):
@@ -148,7 +148,7 @@ def _kept_apart(table: Table, place: int, regions: Sequence[int]) -> NDArray[np.
 
 
 def row_places(
-    table: Table, columns: Sequence[int], regions: Sequence[int] = ()
+    table: Grid, columns: Sequence[int], regions: Sequence[int] = ()
 ) -> tuple[list[str], NDArray[np.intp]]:
     """Give the places in their first spelling, and the one in each row.
 
@@ -176,7 +176,7 @@ def region_columns(roles: Sequence[Role], place: Sequence[int]) -> list[int]:
 
 
 def place_in_each_row(
-    table: Table, roles: Sequence[Role], columns: Sequence[int]
+    table: Grid, roles: Sequence[Role], columns: Sequence[int]
 ) -> tuple[list[str], list[int]]:
     """Name the rows of a table that has no periods, such as one of districts, by some of `columns`.
 
@@ -237,7 +237,7 @@ def are_places(names: list[str]) -> bool:
     return len(names) > 1 and not any(map(is_measure, short))
 
 
-def column_places(table: Table, columns: list[int]) -> list[str]:
+def column_places(table: Grid, columns: list[int]) -> list[str]:
     names = [table.header[c] for c in columns]
     if "" in names:
         raise InputError(

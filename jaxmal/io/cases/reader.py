@@ -33,7 +33,7 @@ from jaxmal.io.cases.spacing import to_bins, to_periods
 from jaxmal.io.cases.totals import find_totals
 from jaxmal.io.cases.trajectories import with_periods
 from jaxmal.io.tables.cells import check_size, show
-from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.grid import Grid, read_table
 from jaxmal.io.tables.headers import find_column, listed, report_columns
 from jaxmal.io.tables.numbers import parse_numbers
 from jaxmal.io.tables.numeric import check_rows
@@ -145,7 +145,7 @@ def read_cases(
     return frame
 
 
-def _each_series(table: Table, series: Any, options: Options) -> dict[str, Options]:
+def _each_series(table: Grid, series: Any, options: Options) -> dict[str, Options]:
     if not series:
         return {"": options}
     names = [series] if isinstance(series, str) else series

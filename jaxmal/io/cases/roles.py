@@ -18,7 +18,7 @@ from jaxmal.io.cases.vocabulary import (
     tokens,
 )
 from jaxmal.io.tables.cells import looks_numeric
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 
 PARTS = ("day", "week", "month", "quarter", "year")
 #: Kinds of numbers that can be counts of cases, the surest first. The last has no known name.
@@ -238,7 +238,7 @@ def _years(cells: list[str]) -> list[float]:
     return (1970 + np.array(days) / 365.25).tolist()
 
 
-def without_birth_dates(table: Table, roles: list[Role]) -> list[Role]:
+def without_birth_dates(table: Grid, roles: list[Role]) -> list[Role]:
     """In a list of cases, dates that are years earlier than another column's, and more spread, are births."""
     dated = [column for column, role in enumerate(roles) if role.part == "date"]
     years = {
@@ -257,7 +257,7 @@ def without_birth_dates(table: Table, roles: list[Role]) -> list[Role]:
     ]
 
 
-def _roles(table: Table, fitting: Collection[str]) -> list[Role]:
+def _roles(table: Grid, fitting: Collection[str]) -> list[Role]:
     roles = []
     for name, tag, column in zip(table.header, table.tags, table.cells.T, strict=True):
         cells = column.tolist()
@@ -268,7 +268,7 @@ def _roles(table: Table, fitting: Collection[str]) -> list[Role]:
     return roles
 
 
-def roles_of(table: Table) -> list[Role]:
+def roles_of(table: Grid) -> list[Role]:
     roles = _roles(table, (*PARTS, "date"))
     # A name alone gives a part of the time only if no column's values do.
     fitting = {role.part for role in roles if role.kind == "time" and role.part in PARTS}

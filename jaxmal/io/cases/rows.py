@@ -15,7 +15,7 @@ from jaxmal.io.cases.options import Options
 from jaxmal.io.cases.roles import Role
 from jaxmal.io.cases.vocabulary import is_missing, is_total, senses
 from jaxmal.io.tables.cells import looks_numeric, show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import find_column, listed
 from jaxmal.io.tables.numeric import check_rows
 from jaxmal.names import name_key
@@ -26,20 +26,20 @@ _YES = {"1", "1.0", "yes", "y", "true", "p", "+", "oui", "sim", "si"}
 _NO = {"0", "0.0", "2", "no", "n", "false", "-", "non", "nao", "n\u00e3o"}
 
 
-def _keep(table: Table, rows: slice | NDArray[np.bool_]) -> Table:
+def _keep(table: Grid, rows: slice | NDArray[np.bool_]) -> Grid:
     table = replace(table, cells=table.cells[rows], rows=table.rows[rows])
     check_rows(table)
     return table
 
 
-def _having(table: Table, columns: Sequence[int], test: Test) -> NDArray[np.bool_]:
+def _having(table: Grid, columns: Sequence[int], test: Test) -> NDArray[np.bool_]:
     """The rows with a cell in `columns` that passes `test`."""
     cells = table.cells[:, columns]
     passing = list(filter(test, set(cells.flat)))
     return pd.DataFrame(cells, dtype=object).isin(passing).any(axis=1).to_numpy()
 
 
-def without_footnotes(table: Table) -> Table:
+def without_footnotes(table: Grid) -> Grid:
     def is_note(row: NDArray[np.object_]) -> bool:
         is_alone = not any(row[1:]) or (row[0].endswith(":") and not any(row[2:]))
         return is_alone and not looks_numeric(row[0]) and not is_time(row[0])
@@ -48,7 +48,7 @@ def without_footnotes(table: Table) -> Table:
     return _keep(table, slice(len(table.rows) - notes))
 
 
-def with_headings_as_places(table: Table) -> Table:
+def with_headings_as_places(table: Grid) -> Grid:
     """Where each place has a row to itself above its periods, put it beside them instead."""
     is_filled = table.cells != ""
     column = int(is_filled[0].argmax())
@@ -80,7 +80,7 @@ def with_headings_as_places(table: Table) -> Table:
     return _keep(table, ~is_heading)
 
 
-def matching(table: Table, options: Options) -> Table:
+def matching(table: Grid, options: Options) -> Grid:
     for name, wanted in options.wanted.items():
         column = find_column(table, name, "where")
         known = {name_key(cell): cell for cell in dict.fromkeys(table.cells[:, column])}
@@ -97,7 +97,7 @@ def matching(table: Table, options: Options) -> Table:
     return table
 
 
-def without_totals(table: Table, columns: Sequence[int]) -> Table:
+def without_totals(table: Grid, columns: Sequence[int]) -> Grid:
     if not (rows := _having(table, columns, is_total)).any():
         return table
     warn(
@@ -107,7 +107,7 @@ def without_totals(table: Table, columns: Sequence[int]) -> Table:
     return _keep(table, ~rows)
 
 
-def with_years_filled(table: Table, year: int, part: int) -> Table:
+def with_years_filled(table: Grid, year: int, part: int) -> Grid:
     """A year that is written once goes on over the months or weeks after it, as long as they rise."""
     cells = table.cells.copy() if "" in table.cells[:, year] else table.cells
     for row in np.flatnonzero(cells[1:, year] == "") + 1:
@@ -118,8 +118,8 @@ def with_years_filled(table: Table, year: int, part: int) -> Table:
 
 
 def without_unknown(
-    table: Table, columns: Sequence[int], what: str, test: Test = is_missing
-) -> Table:
+    table: Grid, columns: Sequence[int], what: str, test: Test = is_missing
+) -> Grid:
     """Leave out a few rows that lack it. Many are more likely merged cells, which are refused later."""
     rows = _having(table, columns, test)
     if not rows.any() or 3 * rows.sum() > len(rows):
@@ -131,7 +131,7 @@ def without_unknown(
     return _keep(table, ~rows)
 
 
-def values_in(table: Table, column: int) -> list[str]:
+def values_in(table: Grid, column: int) -> list[str]:
     return list({name_key(cell): cell for cell in dict.fromkeys(table.cells[:, column])}.values())
 
 
@@ -141,7 +141,7 @@ def _coded_as_positive(values: list[str]) -> list[str]:
     return [value for value in values if is_yes_or_no and name_key(value) in _YES]
 
 
-def choose_one(table: Table, column: int) -> str:
+def choose_one(table: Grid, column: int) -> str:
     """A sentence on a column that tells rows apart, with the option that keeps one kind."""
     name, values = table.header[column], values_in(table, column)
     unlike = {"tested", "rate", "other", "population"}
@@ -157,7 +157,7 @@ def choose_one(table: Table, column: int) -> str:
     )
 
 
-def adds_up(table: Table, column: int) -> bool:
+def adds_up(table: Grid, column: int) -> bool:
     """Whether the rows that the column tells apart can be parts of one count."""
     kinds = {"tested", "rate", "other", "population", "total", "whole"}
     found = {frozenset(senses(value) & kinds) for value in values_in(table, column)}
@@ -174,12 +174,12 @@ def _is_a_result(role: Role, values: list[str]) -> bool:
     )
 
 
-def _warn_if_no_count(table: Table, values: list[str]) -> None:
+def _warn_if_no_count(table: Grid, values: list[str]) -> None:
     if rates := [v for v in values if senses(v) & {"rate", "cumulative", "population"}]:
         warn(f"{table.name}: {show(rates[0])} is read as counts of cases, and seems not to be.")
 
 
-def check_one_indicator(table: Table, roles: list[Role], used: set[int], options: Options) -> None:
+def check_one_indicator(table: Grid, roles: list[Role], used: set[int], options: Options) -> None:
     """Refuse rows that count different things, unless the user has chosen them."""
     chosen = {find_column(table, name, "where") for name in options.wanted}
     for column, role in enumerate(roles):

@@ -16,7 +16,7 @@ from jaxmal.io.cases.periods import Times, elapsed_times, join_ends, read_times
 from jaxmal.io.cases.roles import Role
 from jaxmal.io.cases.vocabulary import is_known, is_missing, senses
 from jaxmal.io.tables.cells import looks_numeric, show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import find_column, fold, listed, option
 from jaxmal.io.tables.numbers import parse_numbers
 
@@ -36,15 +36,15 @@ class When(NamedTuple):
         return tuple(dict.fromkeys((*self.columns, *self.ends)))
 
 
-def sample(table: Table, column: int) -> str:
+def sample(table: Grid, column: int) -> str:
     return next((cell for cell in table.cells[:, column] if not is_missing(cell)), "")
 
 
-def _distinct(table: Table, columns: Columns) -> int:
+def _distinct(table: Grid, columns: Columns) -> int:
     return len(set(zip(*table.cells[:, columns].T, strict=True)))
 
 
-def _ways(table: Table, roles: list[Role], columns: list[int], years: list[int]) -> list[Columns]:
+def _ways(table: Grid, roles: list[Role], columns: list[int], years: list[int]) -> list[Columns]:
     """The sets of `columns` that could each give a time, finest first."""
 
     def having(part: str) -> list[int]:
@@ -71,7 +71,7 @@ def _ways(table: Table, roles: list[Role], columns: list[int], years: list[int])
     return sorted(ways, key=lambda c: -_distinct(table, c))
 
 
-def _named(table: Table, roles: list[Role], time: str | Sequence[str]) -> When:
+def _named(table: Grid, roles: list[Role], time: str | Sequence[str]) -> When:
     if isinstance(time, str):
         time = [time] if fold(time) in map(fold, table.header) else time.split(",")
     named = [find_column(table, name, "time") for name in time]
@@ -98,7 +98,7 @@ def _named(table: Table, roles: list[Role], time: str | Sequence[str]) -> When:
     return When(in_order([c for c in named if c not in ends]), in_order(ends))
 
 
-def _by_unnamed_years(table: Table, roles: list[Role], columns: list[int]) -> list[When]:
+def _by_unnamed_years(table: Grid, roles: list[Role], columns: list[int]) -> list[When]:
     """Years need no name where nothing else could be the time."""
     years = [
         c
@@ -114,7 +114,7 @@ def _by_unnamed_years(table: Table, roles: list[Role], columns: list[int]) -> li
     return [When((0,))] if years[:1] == [0] else []
 
 
-def _by_plain_numbers(table: Table, roles: list[Role]) -> list[When]:
+def _by_plain_numbers(table: Grid, roles: list[Role]) -> list[When]:
     """Find a model's own time: numbers under start and end, or under t."""
     named = [c for c, role in enumerate(roles) if role.is_numeric and is_known(table.header[c])]
     starts, ends = ([c for c in named if edge in roles[c].senses] for edge in ("start", "end"))
@@ -123,7 +123,7 @@ def _by_plain_numbers(table: Table, roles: list[Role]) -> list[When]:
     return [When((c,)) for c, name in enumerate(table.header) if fold(name) == "t"][:1]
 
 
-def find_time(table: Table, roles: list[Role], time: str | Sequence[str] | None) -> list[When]:
+def find_time(table: Grid, roles: list[Role], time: str | Sequence[str] | None) -> list[When]:
     """The ways in which the table could give the time, the best first. There may be none."""
     if time is not None:
         return [_named(table, roles, time)]
@@ -147,14 +147,14 @@ def find_time(table: Table, roles: list[Role], time: str | Sequence[str] | None)
     return sorted(found, key=lambda when: -_distinct(table, when.used))
 
 
-def no_time(table: Table) -> InputError:
+def no_time(table: Grid) -> InputError:
     return InputError(
         f"{table.name}, row {table.header_row}: none of {listed(table.header)} is known as "
         f"the date or period. Name its column: {option('time')}."
     )
 
 
-def read_time(table: Table, roles: list[Role], ways: list[When], options: Options) -> Times:
+def read_time(table: Grid, roles: list[Role], ways: list[When], options: Options) -> Times:
     """The times in the first way, which the others must not contradict."""
     times = _read(table, roles, ways[0], options, is_used=True)
     for way in ways[1:] if times.kind != "elapsed" else ():
@@ -201,13 +201,13 @@ def in_year(year: str, within: str, part: str, *day: str) -> str:
     return " ".join([whole_year(year), within, *days])
 
 
-def year_from_title(table: Table, parts: Sequence[str]) -> str:
+def year_from_title(table: Grid, parts: Sequence[str]) -> str:
     """The title's year, unless the months or weeks run on into another."""
     numbers = [found[1] for found in map(part_of_year, dict.fromkeys(parts)) if found]
     return title_year(table) if numbers in (sorted(numbers), sorted(numbers)[::-1]) else ""
 
 
-def _texts(table: Table, roles: list[Role], columns: Columns) -> list[str]:
+def _texts(table: Grid, roles: list[Role], columns: Columns) -> list[str]:
     cells = table.cells[:, columns[0]].tolist()
     own = roles[columns[min(1, len(columns) - 1)]]
     part = own.part if own.part in _WITHIN_YEAR else ""
@@ -228,7 +228,7 @@ def _texts(table: Table, roles: list[Role], columns: Columns) -> list[str]:
     return [joined[row] for row in rows]
 
 
-def _elapsed_unit(table: Table, roles: list[Role], when: When, texts: list[str]) -> str:
+def _elapsed_unit(table: Grid, roles: list[Role], when: When, texts: list[str]) -> str:
     """ "day", "week", "year" or "time" for plain numbers that count from a model's own zero."""
     role, name = roles[when.columns[0]], fold(table.header[when.columns[0]])
     if len(when.columns) > 1 or not all(map(looks_numeric, set(texts))):
@@ -241,7 +241,7 @@ def _elapsed_unit(table: Table, roles: list[Role], when: When, texts: list[str])
 
 
 def _read(
-    table: Table, roles: list[Role], when: When, options: Options, is_used: bool = False
+    table: Grid, roles: list[Role], when: When, options: Options, is_used: bool = False
 ) -> Times:
     sides, size = [when.columns, *[when.ends] * bool(when.ends)], len(table.rows)
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxmal.errors import InputError, warn
 from jaxmal.io.tables.cells import looks_numeric
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.io.tables.headers import fold
 from jaxmal.io.tables.numbers import parse_numbers
 
 
-def _is_trajectory(table: Table, decimal: str | None) -> bool:
+def _is_trajectory(table: Grid, decimal: str | None) -> bool:
     """Whether it has compartments: an `S`, or columns that add up to the `population` after them."""
     header = [fold(name) for name in table.header]
     if not {"time", "patch", "population"} <= {*header} or not len(table.rows):
@@ -31,7 +31,7 @@ def _is_trajectory(table: Table, decimal: str | None) -> bool:
     return False
 
 
-def with_periods(table: Table, decimal: str | None) -> Table:
+def with_periods(table: Grid, decimal: str | None) -> Grid:
     """A trajectory with each row's start and end in place of its time; any other table as it is.
 
     The first time has no start in the file, so its rows are left out.

@@ -28,7 +28,7 @@ _YEAR = re.compile(r"(19|20|25)\d\d(0[1-9]|1[012])?").fullmatch
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Grid:
     """A table as trimmed text, without its title and its empty rows and columns."""
 
     name: str
@@ -66,7 +66,7 @@ def as_text(name: str) -> str:
 
 def read_table(
     path: str | os.PathLike[str], *, sheet: str | None = None, encoding: str | None = None
-) -> Table:
+) -> Grid:
     """Read a CSV, TSV, xlsx or xls file, known by its content and not by its extension.
 
     `sheet` is needed when several sheets hold numbers, and `encoding` for text that is neither
@@ -97,9 +97,7 @@ def read_table(
             grid.flat[at] = cell[1:].lstrip() if _needs_guard(cell) else cell
     letters = [letter(int(column)) for column in columns]
     header, first = list(grid[0]), int(rows[0]) + 1
-    return Table(
-        name, header, grid[1:], rows[1:] + 1, first, letters, delimiter, title, above, tags
-    )
+    return Grid(name, header, grid[1:], rows[1:] + 1, first, letters, delimiter, title, above, tags)
 
 
 def _needs_guard(text: str) -> bool:

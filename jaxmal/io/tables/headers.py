@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.tables.cells import show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 from jaxmal.names import name_key
 
 #: The end of a header whose numbers are percentages.
@@ -40,7 +40,7 @@ def option(name: str, value: str | bool | None = None) -> str:
     return f'{name}="{value}" in Python, --{name} {shlex.quote(str(value))} on the command line'
 
 
-def report_columns(table: Table, uses: Mapping[str, list[str]], notes: Sequence[str] = ()) -> None:
+def report_columns(table: Grid, uses: Mapping[str, list[str]], notes: Sequence[str] = ()) -> None:
     """Log, in one line, which columns were used for what. The command line prints it."""
 
     def some(names: list[str]) -> str:
@@ -57,7 +57,7 @@ def listed(names: list[str], most: int = 8) -> str:
     return ", ".join(map(show, names[:most])) + more
 
 
-def find_column(table: Table, name: str, purpose: str) -> int:
+def find_column(table: Grid, name: str, purpose: str) -> int:
     """The position of the column that the option `purpose` names."""
     found = [c for c, header in enumerate(table.header) if name_key(header) == name_key(name)]
     found = [c for c in found if table.header[c] == name.strip()] or found

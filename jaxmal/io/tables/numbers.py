@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxmal.errors import InputError, warn
 from jaxmal.io.tables.cells import StoredNumber, show
-from jaxmal.io.tables.grid import Table
+from jaxmal.io.tables.grid import Grid
 
 _OTHER = {".": ",", ",": "."}
 _WORD = {".": "point", ",": "comma"}
@@ -32,7 +32,7 @@ _OPTION = 'decimal="." or decimal="," in Python, --decimal on the command line'
 
 
 def parse_numbers(
-    table: Table,
+    table: Grid,
     columns: Sequence[int] | None = None,
     *,
     decimal: str | None = None,
@@ -67,7 +67,7 @@ def parse_numbers(
     return values
 
 
-def mark_of_people(table: Table, column: int) -> str | None:
+def mark_of_people(table: Grid, column: int) -> str | None:
     """Find the decimal mark of a column of populations. People are whole, so 312.500 is no 312.5."""
     cells = set(table.cells[:, column].tolist())
     marked = [cell for cell in cells if re.search(r"\d[.,]", cell)]
@@ -106,7 +106,7 @@ def _parse_column(cells: list[str], mark: str, blank: set[str]) -> NDArray[np.fl
     return np.array([None if cell in blank else _parse(cell, mark) for cell in cells], float)
 
 
-def _find_mark(table: Table, columns: Sequence[int]) -> tuple[str, str]:
+def _find_mark(table: Grid, columns: Sequence[int]) -> tuple[str, str]:
     """The decimal mark, and the reason for it."""
     texts = {column: "\n".join(table.cells[:, column].tolist()) for column in columns}
     comma_separated = table.delimiter == ","
@@ -140,7 +140,7 @@ def _find_mark(table: Table, columns: Sequence[int]) -> tuple[str, str]:
     return ".", "the default"
 
 
-def _ambiguous(table: Table, row: int, column: int) -> InputError:
+def _ambiguous(table: Grid, row: int, column: int) -> InputError:
     cell = table.cells[row, column]
     return InputError(
         f"{table.where(row, column)}: {show(cell)} is ambiguous: {_parse(cell, '.'):g} if the "

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxmal.dates import Days, is_date
 from jaxmal.errors import InputError
 from jaxmal.io.tables.cells import looks_numeric, show
-from jaxmal.io.tables.grid import Table, read_table
+from jaxmal.io.tables.grid import Grid, read_table
 from jaxmal.io.tables.headers import report_columns
 from jaxmal.io.tables.numbers import parse_numbers
 from jaxmal.names import name_key
@@ -60,7 +60,7 @@ def read_points(
     return pd.DataFrame({name: columns[name] for name in names})
 
 
-def _days(table: Table, column: int) -> Days:
+def _days(table: Grid, column: int) -> Days:
     iso = [cell if is_date(cell) else "" for cell in table.cells[:, column]]
     days = pd.to_datetime(iso, format="%Y-%m-%d", errors="coerce").to_numpy()
     for row in np.flatnonzero(np.isnat(days))[:1]:
@@ -71,11 +71,11 @@ def _days(table: Table, column: int) -> Days:
     return days
 
 
-def header_places(table: Table) -> list[str]:
+def header_places(table: Grid) -> list[str]:
     return [f"row {table.header_row}, column {letter}" for letter in table.letters]
 
 
-def check_names(table: Table, names: list[str], places: list[str]) -> dict[str, int]:
+def check_names(table: Grid, names: list[str], places: list[str]) -> dict[str, int]:
     """The position of each name by its key. Blank and repeated names are errors."""
     seen: dict[str, int] = {}
     for i, name in enumerate(names):
@@ -91,7 +91,7 @@ def check_names(table: Table, names: list[str], places: list[str]) -> dict[str, 
     return seen
 
 
-def check_rows(table: Table) -> None:
+def check_rows(table: Grid) -> None:
     if not table.rows.size:
         raise InputError(
             f"{table.name} has no rows below its header in row {table.header_row}. Add values."
@@ -99,7 +99,7 @@ def check_rows(table: Table) -> None:
 
 
 def complete_numbers(
-    table: Table, columns: Sequence[int], decimal: str | None
+    table: Grid, columns: Sequence[int], decimal: str | None
 ) -> NDArray[np.float64]:
     check_rows(table)
     values = parse_numbers(table, columns, decimal=decimal)

@@ -8,7 +8,7 @@ import pytest
 from toys import Decay
 
 import jaxmal as jm
-from jaxmal.batches.cards import warn_of_unused_card
+from jaxmal.batches.unused_gpu import warn_of_unused_gpu
 
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="needs a shell script"),
@@ -27,7 +27,7 @@ def card(tmp_path, monkeypatch):
     chosen = {name: jax.config.values[name] for name in ("jax_platforms", "jax_platform_name")}
     for name in chosen:
         jax.config.update(name, "")
-    warn_of_unused_card.cache_clear()
+    warn_of_unused_gpu.cache_clear()
     yield
     for name, value in chosen.items():
         jax.config.update(name, value)
@@ -67,4 +67,4 @@ def test_hiding_the_card_gets_no_warning(monkeypatch, visible):
 def test_a_card_in_use_gets_no_warning(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with warnings.catch_warnings(action="error"):
-        warn_of_unused_card()
+        warn_of_unused_gpu()

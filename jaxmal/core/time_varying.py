@@ -21,7 +21,7 @@ from jaxmal.core.copies import replaced
 from jaxmal.core.declarations import Parameter, Range, declarations, parameter
 from jaxmal.core.dependence import depends
 from jaxmal.core.derived import as_y, events_of, initial_states, lags_of
-from jaxmal.core.editing import Form, blank, form_of
+from jaxmal.core.editing import Structure, abstract_model, structure_of
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Trigger
 from jaxmal.core.flows import Named, align
@@ -90,7 +90,7 @@ class _Following(Schedule):
 
 
 @functools.lru_cache(maxsize=64)
-def _reached(form: Form) -> frozenset[str]:
+def _reached(structure: Structure) -> frozenset[str]:
     """Those that courses reach. A course that would move a time, a lag or an event is refused."""
 
     def uses(by: Array, held: Any) -> Any:
@@ -103,7 +103,7 @@ def _reached(form: Form) -> frozenset[str]:
             [e.condition(y) if isinstance(e, Trigger) else (e.time, e.share) for e in events],
         )
 
-    like = blank(form)
+    like = abstract_model(structure)
     schedules, others = depends(uses, 0.0, like)
     if any(jax.tree.leaves(others)):
         raise InputError(
@@ -125,7 +125,8 @@ def _subclass(plain: Any, paths: tuple[str, ...]) -> Any:
 
         usual, tables = dict(plain.schedules(self)), _tables(self)
         following = {
-            k: _Following(usual[k], functools.partial(remade, k)) for k in _reached(form_of(self))
+            k: _Following(usual[k], functools.partial(remade, k))
+            for k in _reached(structure_of(self))
         }
         return usual | following | tables
 
@@ -158,7 +159,7 @@ def _subclass(plain: Any, paths: tuple[str, ...]) -> Any:
     )
 
 
-def with_courses(model: M, paths: Iterable[str]) -> M:
+def with_time_varying(model: M, paths: Iterable[str]) -> M:
     """`model`, with room for each of `paths` that is ``seasonal.PATH`` or ``drift.PATH``."""
     wanted, declared = set(varied(model)), declarations(type(model))
     for path in paths:
@@ -184,5 +185,5 @@ def with_courses(model: M, paths: Iterable[str]) -> M:
         each.name: getattr(model, each.name) for each in dataclasses.fields(model)
     }
     wider = kind(**held)  # type: ignore[operator]
-    _reached(form_of(wider))
+    _reached(structure_of(wider))
     return wider

@@ -35,7 +35,7 @@ def _chose_the_cpu() -> bool:
 
 
 @functools.cache
-def warn_of_unused_card() -> None:
+def warn_of_unused_gpu() -> None:
     """Once in a process."""
     if jax.default_backend() == "cpu" and not _chose_the_cpu() and has_nvidia_card():
         warnings.warn(
