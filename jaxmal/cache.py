@@ -39,6 +39,7 @@ def by_name() -> Iterator[None]:
 
 
 def _spelled(value: Any) -> Any:
+    """Convert `value` to what JSON can hold, or raise `LookupError` if a name cannot identify it."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) in (tuple, list):
@@ -62,7 +63,7 @@ def _spelled(value: Any) -> Any:
 
 
 def name_of(*parts: Any) -> str | None:
-    """A key that says all there is to `parts`, or None if that takes code which is not jaxmal's."""
+    """Make a key that fully describes `parts`, or None if that takes code which is not jaxmal's."""
     with contextlib.suppress(LookupError):
         return json.dumps(_spelled(parts)) if _names_suffice else None
     return None
@@ -77,9 +78,12 @@ def _processor() -> list[str]:
 
 @functools.cache
 def _surroundings() -> bytes:
+    """Digest the machine, the libraries' versions and jaxmal's source."""
     from importlib.metadata import distributions
 
-    versions = [each.version for name in _LIBRARIES.split() for each in distributions(name=name)]
+    versions = [
+        package.version for name in _LIBRARIES.split() for package in distributions(name=name)
+    ]
     stamp = hashlib.sha256(repr((platform.machine(), _processor(), versions)).encode())
     for source in sorted(Path(__file__).parent.rglob("*.py")):
         stamp.update(source.read_bytes())
@@ -87,18 +91,19 @@ def _surroundings() -> bytes:
 
 
 def _limit() -> float:
+    """Return the most bytes that the cache may hold, which is 0 if it is off."""
     if os.environ.get("JAXMAL_CACHE", "").lower() in ("off", "0", "no", "false"):
         return 0
-    given = os.environ.get("JAXMAL_CACHE_MB") or _USUAL_MEGABYTES
+    megabytes = os.environ.get("JAXMAL_CACHE_MB") or _USUAL_MEGABYTES
     with contextlib.suppress(ValueError):
-        if float(given) >= 0:
-            return 1e6 * float(given)
-    raise InputError(f"JAXMAL_CACHE_MB is {given!r}. Give a number of megabytes, such as 500.")
+        if float(megabytes) >= 0:
+            return 1e6 * float(megabytes)
+    raise InputError(f"JAXMAL_CACHE_MB is {megabytes!r}. Give a number of megabytes, such as 500.")
 
 
 def folder() -> Path:
-    given = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "")
-    return (given if given.is_absolute() else Path(os.path.expanduser("~/.cache"))) / "jaxmal"
+    base = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "")
+    return (base if base.is_absolute() else Path(os.path.expanduser("~/.cache"))) / "jaxmal"
 
 
 def _path(key: str) -> Path:
@@ -112,13 +117,14 @@ def _path(key: str) -> Path:
 
 
 def _require_private(path: Path) -> None:
-    """A kernel is machine code, so nobody else may have been able to write it."""
+    """Refuse a path that others could have written, since a kernel is machine code."""
     status = path.stat()
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         raise PermissionError(path)
 
 
 def _seal(path: Path, content: bytes) -> bytes:
+    """Compute the checksum that ties an entry's content to its name."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
@@ -158,22 +164,25 @@ def write(key: str | None, content: bytes) -> None:
             Path(draft).unlink(missing_ok=True)
 
 
-def _make_room(within: Path, room: float) -> None:
+def _make_room(directory: Path, bytes_left: float) -> None:
     """Remove the entries that were used longest ago. Another process may be doing the same."""
     entries = []
-    for path in within.iterdir():
+    for path in directory.iterdir():
         with contextlib.suppress(FileNotFoundError):
             status = path.stat()
             entries.append((status.st_mtime_ns, status.st_size, path))
     for _, size, path in sorted(entries, reverse=True):
-        if (room := room - size) < 0:
+        bytes_left -= size
+        if bytes_left < 0:
             path.unlink(missing_ok=True)
 
 
 @functools.lru_cache(maxsize=2048)
 def remembered(function: Callable[..., Any], *arguments: Any) -> Any:
-    """``function(*arguments)``, as JSON gives it back."""
+    """Return ``function(*arguments)`` as JSON gives it back, from the cache if it is there."""
     key = name_of(function, *arguments)
-    if (found := read(key)) is None:
-        write(key, found := json.dumps(function(*arguments)).encode())
-    return json.loads(found)
+    content = read(key)
+    if content is None:
+        content = json.dumps(function(*arguments)).encode()
+        write(key, content)
+    return json.loads(content)

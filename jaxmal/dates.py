@@ -66,11 +66,12 @@ def are_last_days(start: Days, end: Days) -> bool:
     """Whether the ends of these periods are plainly their last days, and not the days after."""
     length = (end - start).astype(int)
     # Most periods decide, since a real series has a gap or a slip.
-    met, followed = np.isin(end[length > 0], start).sum(), np.isin(add_days(end, 1), start).sum()
-    if (length == 1).all() or (met and met >= followed):
+    ends_on_a_start = np.isin(end[length > 0], start).sum()
+    ends_before_a_start = np.isin(add_days(end, 1), start).sum()
+    if (length == 1).all() or (ends_on_a_start and ends_on_a_start >= ends_before_a_start):
         return False
     is_regular = ((start == add_months(start, 0)) & is_month_end(end)) | (length == 6)
-    is_followed = 2 * followed > (end < end.max()).sum() > 0
+    is_followed = 2 * ends_before_a_start > (end < end.max()).sum() > 0
     return bool(is_followed or (length == 0).any() or is_regular.mean() > 0.5)
 
 
@@ -115,7 +116,7 @@ class Clock:
         return float(to_years(np.asarray(self.origin, "M8[D]"))) if self.origin else 0.0
 
     def years(self, times: Any) -> Any:
-        """As decimal years, within a day."""
+        """Convert times to decimal years, to within a day."""
         return times if self.unit == "year" else self._zero + times / self.year
 
     def from_years(self, years: Any) -> Any:
@@ -133,7 +134,7 @@ class Clock:
         return (days - np.datetime64(self.origin)) / np.timedelta64(DAYS_IN[self.unit], "D")
 
     def from_calendar(self, years: Any) -> Years:
-        """Decimal years that stand for dates, to the day."""
+        """Convert decimal years that stand for dates to the model's times, to the day."""
         return years if self.unit == "year" else self.from_days(to_days(np.asarray(years, float)))
 
     def days(self, times: Years) -> Days | None:
@@ -155,11 +156,11 @@ def as_days(value: Any) -> Days:
 
 
 def dated(value: Any, clock: Clock = YEARS) -> Any:
-    """`value`, with each date or ISO date in it as a time on the `clock`."""
+    """Replace each date or ISO date in `value` with its time on the `clock`."""
     if isinstance(value, Mapping):
-        return {key: dated(each, clock) for key, each in value.items()}
+        return {key: dated(item, clock) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [dated(each, clock) for each in value]
+        return [dated(item, clock) for item in value]
     if not is_date(value):
         return value
     times = clock.from_days(as_days(value))

@@ -20,8 +20,12 @@ def _sampled(table: Table, times: Float[Array, " times"]) -> Float[Array, "... t
 
 
 def checksum(model: Model, parameter: Parameter, until: float) -> str:
-    """The order of patches does not change it, and nor does what a table does after `until`."""
-    if (leaf := getattr(model, parameter.name)) is None:
+    """Compute a short checksum of a parameter's values.
+
+    The order of patches does not change it, and nor does what a table does after `until`.
+    """
+    leaf = getattr(model, parameter.name)
+    if leaf is None:
         return "absent"
     if isinstance(leaf, Table) and leaf.is_constant:
         leaf = np.repeat(leaf.values, _SAMPLES, axis=-1)

@@ -27,12 +27,12 @@ class Range:
     open_upper: bool = False
 
     @classmethod
-    def parse(cls, given: str | tuple[float, float]) -> "Range":
+    def parse(cls, interval: str | tuple[float, float]) -> "Range":
         """Read interval notation such as ``"[0, 1)"``, or a pair of closed ends."""
-        text = given if isinstance(given, str) else f"[{given[0]}, {given[1]}]"
+        text = interval if isinstance(interval, str) else f"[{interval[0]}, {interval[1]}]"
         match = re.fullmatch(r"\s*([\[(])([^,]+),([^,]+)([\])])\s*", text)
         if not match:
-            raise InputError(f"The range {given!r} should look like '[0, 1)' or (0, 1).")
+            raise InputError(f"The range {interval!r} should look like '[0, 1)' or (0, 1).")
         lower, upper = float(match[2]), float(match[3])
         return cls(
             lower, upper, match[1] == "(" or math.isinf(lower), match[4] == ")" or math.isinf(upper)
@@ -51,7 +51,8 @@ class Range:
         return self.lower + margin * self.open_lower, self.upper - margin * self.open_upper
 
     def __str__(self) -> str:
-        opening, closing = "(" if self.open_lower else "[", ")" if self.open_upper else "]"
+        opening = "(" if self.open_lower else "["
+        closing = ")" if self.open_upper else "]"
         return f"{opening}{self.lower:g}, {self.upper:g}{closing}"
 
 
@@ -80,7 +81,8 @@ class Parameter:
         outside = numbers[~self.range.holds(numbers)]
         if outside.size:
             raise InputError(f"{path} is {outside[0]:g}, {self._complaint(float(outside[0]))}")
-        if self.unit == "year" and (days := numbers[(numbers > 20_000) & (numbers < 80_000)]).size:
+        days = numbers[(numbers > 20_000) & (numbers < 80_000)]
+        if self.unit == "year" and days.size:
             raise InputError(
                 f"{path} is {days[0]:g}, which looks like a spreadsheet's count of days. Give a "
                 "decimal year, or a date such as 2027-07-31."
@@ -91,17 +93,17 @@ class Parameter:
     def _complaint(self, value: float) -> str:
         if not math.isfinite(value):
             return f"which is not a usable number. Give a number in {self.range}."
-        said = f"outside its range {self.range}."
+        fault = f"outside its range {self.range}."
         if (self.range.lower, self.range.upper) == (0, 1) and 1 < value <= 100:
             meant = min(value / 100, self.range.inner()[1])
-            return f"{said} It is a proportion: for {value:g}%, give {meant:g}."
+            return f"{fault} It is a proportion: for {value:g}%, give {meant:g}."
         if value == self.range.upper:
-            return f"{said} The end itself is left out: give {self.range.inner()[1]:g} or less."
+            return f"{fault} The end itself is left out: give {self.range.inner()[1]:g} or less."
         if value == self.range.lower:
-            return f"{said} The end itself is left out: give more than {value:g}."
+            return f"{fault} The end itself is left out: give more than {value:g}."
         if value < 0 <= self.range.lower:
-            return f"{said} It cannot be negative; its unit is '{self.unit}'."
-        return f"{said} Give a value in that range; its unit is '{self.unit}'."
+            return f"{fault} It cannot be negative; its unit is '{self.unit}'."
+        return f"{fault} Give a value in that range; its unit is '{self.unit}'."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,7 +186,7 @@ def declared_by(field: dataclasses.Field) -> Any:
 
 
 def with_default(field: dataclasses.Field, default: Any, source: str) -> Any:
-    """A declared field again, for a subclass. The old source and interval do not carry over."""
+    """Declare a field again for a subclass. The old source and interval do not carry over."""
     declared = declared_by(field)
     if isinstance(declared, Parameter):
         declared = dataclasses.replace(declared, source=source, interval=None)
@@ -200,7 +202,7 @@ def declarations(model_class: type) -> dict[str, Parameter | Setting]:
                 raise InputError(
                     f"{base.__name__}.{name} needs a type, as in '{name}: float = ...'."
                 )
-    found: dict[str, Parameter | Setting] = {}
+    by_path: dict[str, Parameter | Setting] = {}
     for field in dataclasses.fields(model_class):
         declared = declared_by(field)
         if not declared and not field.metadata.get("static"):
@@ -211,8 +213,8 @@ def declarations(model_class: type) -> dict[str, Parameter | Setting]:
             declared = dataclasses.replace(declared, is_date=declared.unit == unit)
         if declared:
             path = declared.path or field.name
-            found[path] = dataclasses.replace(declared, path=path, name=field.name)
-    return found
+            by_path[path] = dataclasses.replace(declared, path=path, name=field.name)
+    return by_path
 
 
 def parameters_of(model: Any) -> list[Parameter]:
@@ -225,4 +227,8 @@ def parameters_of(model: Any) -> list[Parameter]:
 
 
 def settings_of(model: Any) -> list[Setting]:
-    return [each for each in declarations(model.__class__).values() if isinstance(each, Setting)]
+    return [
+        declared
+        for declared in declarations(model.__class__).values()
+        if isinstance(declared, Setting)
+    ]

@@ -53,29 +53,31 @@ def state_size(model: Equations) -> int:
 
 
 def initial_states(model: Equations) -> Arrays:
+    """Return the initial states as arrays, with every compartment in the shape of the strata."""
+
     def as_array(name: str, value: Any) -> Float[Array, "..."]:
         if isinstance(value, Mapping) or hasattr(value, "iloc"):
             labels = list(model.axes().values())[: getattr(value, "ndim", 1)]
             value = labelled_array(value, labels, f"initial()['{name}']")
         return jnp.asarray(value, dtype=float)
 
-    given = {name: as_array(name, value) for name, value in model.initial().items()}
+    stated = {name: as_array(name, value) for name, value in model.initial().items()}
     people = {
-        name: jnp.broadcast_to(align(given.pop(name, 0.0), model.shape, name), model.shape)
+        name: jnp.broadcast_to(align(stated.pop(name, 0.0), model.shape, name), model.shape)
         for name in model.compartments
     }
-    return {name: value.astype(float) for name, value in people.items()} | given
+    return {name: value.astype(float) for name, value in people.items()} | stated
 
 
 def as_y(model: Equations, states: Arrays, population: Any = None) -> Named:
     """The `y` that a model's methods take."""
     if population is None:
-        population = add_up(states[each] for each in model.compartments)
+        population = add_up(states[name] for name in model.compartments)
     return Named({**states, "population": population})
 
 
 def people_by_patch(model: Equations) -> Float[np.ndarray, " patches"]:
-    """At the start. A model with no patches counts as one."""
+    """Count the people in each patch at the start. A model with no patches counts as one."""
     people = np.asarray(as_y(model, initial_states(model)).population)
     return people.reshape(max(len(model.patches), 1), -1).sum(1)
 
@@ -86,20 +88,27 @@ def as_now(t: Float[Array, ""], inputs: Arrays) -> Named:
 
 
 def schedules_of(model: Equations) -> dict[str, Any]:
-    clock, schedules = model._clock, dict(model.schedules())
+    """Return the model's schedules, with their dates and seasons on its clock."""
+    clock = model._clock
+    schedules = dict(model.schedules())
     if clock.unit == "year":
         return schedules
     return {k: v._on(clock) if isinstance(v, Schedule) else v for k, v in schedules.items()}
 
 
 def lags_of(model: Equations, states: Arrays, now: Named | None = None) -> dict[str, Lag]:
-    """By default, with the schedules as they are just before the start."""
-    y, lags = as_y(model, states), model.lags
+    """Return the model's lags. Without `now`, the schedules are as they are just before the start."""
+    y = as_y(model, states)
+    lags = model.lags
     if "now" not in inspect.signature(lags).parameters:
         return dict(lags(y))
     if now is None:
-        t, schedules = as_data(model.start), schedules_of(model)
-        before = {k: v.piece(t, v.switches() < t - SAME_TIME)(t) for k, v in schedules.items()}
+        t = as_data(model.start)
+        schedules = schedules_of(model)
+        before = {
+            name: schedule.piece(t, schedule.switches() < t - SAME_TIME)(t)
+            for name, schedule in schedules.items()
+        }
         now = as_now(t, before)
     return dict(lags(y, now=now))  # type: ignore[call-arg]
 
@@ -137,7 +146,7 @@ def present_flows(model: Equations, states: Arrays, t: Float[Array, ""]) -> Sequ
 
 
 def transfer_flows(transfers: Mapping[str, Transfer], states: Arrays, due: Arrays) -> list[Flow]:
-    """What moves the shares of `transfers` in one unit of time, wherever they are `due`."""
+    """Make the flows that move the shares of `transfers` in one unit of time, where they are `due`."""
     flows = []
     for name, transfer in transfers.items():
         # An unknown source is named when the flow is applied.
@@ -153,12 +162,13 @@ def run_of(
     counts: Arrays,
     happened: Arrays,
 ) -> Run:
-    """What outcomes read, from values whose first axis is time."""
+    """Build the `Run` that outcomes read, from values whose first axis is time."""
     so_far = jax.vmap(abilities_of(model).handed_out)(as_data(times))
-    counts = counts | {name: jnp.diff(each, axis=0, prepend=0) for name, each in so_far.items()}
+    counts = counts | {name: jnp.diff(total, axis=0, prepend=0) for name, total in so_far.items()}
 
     def levels(t: Float[Array, ""], states: Arrays, happened: Arrays) -> Arrays:
-        y, inputs = as_y(model, states), {k: each(t) for k, each in schedules_of(model).items()}
+        y = as_y(model, states)
+        inputs = {name: schedule(t) for name, schedule in schedules_of(model).items()}
         outputs = model.outputs(y, as_now(t, inputs | happened))
         return {
             **states,
@@ -183,29 +193,33 @@ def declared_outcome(model: Equations, name: str) -> Outcome:
     """The declaration behind an outcome's name."""
     first = model.outcome_names(name)[0]
     outcomes = model._outcomes(with_totals=True)
-    return next(each for stem, each in outcomes.items() if first in model.outcome_names(stem))
+    return next(outcome for stem, outcome in outcomes.items() if first in model.outcome_names(stem))
 
 
 def outcome_period(model: Equations, name: str) -> str:
-    times, unit = declared_outcome(model, name).times(), model._clock.unit
+    times = declared_outcome(model, name).times()
+    unit = model._clock.unit
     if unit != "year":
-        said = [f"{unit} {t:g}" for t in times]
+        labels = [f"{unit} {t:g}" for t in times]
     elif any(t > 1000 and t % 1 for t in times):
-        said = [month_name(t) if t % 1 == 0 else model._clock.text(t) for t in times]
+        labels = [month_name(t) if t % 1 == 0 else model._clock.text(t) for t in times]
     else:
         # With a decimal point, so that 2019.0 to 2020.0 is not read as two years.
-        said = [str(round(float(t), 2)) for t in times]
-    return f"{said[0]} to {said[-1]}" if len(said) > 1 else "".join(f"at {t}" for t in said)
+        labels = [str(round(float(t), 2)) for t in times]
+    if len(labels) > 1:
+        return f"{labels[0]} to {labels[-1]}"
+    return f"at {labels[0]}" if labels else ""
 
 
 def outcome_meaning(model: Equations, name: str) -> str:
-    """Its unit and the time that it covers."""
+    """Describe an outcome by its unit and the time that it covers."""
     return ", ".join(
         filter(None, (declared_outcome(model, name).unit, outcome_period(model, name)))
     )
 
 
 def last_read(model: Equations, names: Sequence[str]) -> float:
+    """Find the last time that any of the named outcomes reads."""
     return max(max(declared_outcome(model, name).times() or [horizon(model)]) for name in names)
 
 

@@ -26,8 +26,10 @@ def _brief(value: Any) -> str:
     if is_traced(value) or not isinstance(value, tuple | float | np.ndarray):
         return str(value)
     items = [item if isinstance(item, str) else f"{item:.6g}" for item in np.ravel(value).tolist()]
-    items = items[:1] if len(set(items)) == 1 else items
-    return ", ".join(items[:6]) + ", ..." * (len(items) > 6)
+    if len(set(items)) == 1:
+        return items[0]
+    shown = ", ".join(items[:6])
+    return f"{shown}, ..." if len(items) > 6 else shown
 
 
 def _rows(model: Equations) -> list[tuple[str, ...]]:

@@ -51,13 +51,14 @@ class Structure:
 
 
 def with_modules(model: M, changed: Callable[[Any], Any]) -> M:
-    modules = [each.name for each in parameters_of(model) if each.is_module]
+    """Apply `changed` to each parameter that holds an Equinox module."""
+    modules = [parameter.name for parameter in parameters_of(model) if parameter.is_module]
     fields = {name: changed(getattr(model, name)) for name in modules}
     return replaced(model, **fields) if modules else model
 
 
 def kernel_model(model: M) -> M:
-    """The model as kernels take it: without its name and sweep, and with only numbers as leaves."""
+    """Copy the model as kernels take it: with no name or sweep, and with only numbers as leaves."""
     return replaced(with_modules(model, packed), _study=Study())
 
 
@@ -79,45 +80,52 @@ def in_float64(model: M) -> M:
 
 
 def with_point(model: M, paths: Sequence[str], values: Any) -> M:
-    """A copy with the first of `values` at `paths`."""
-    given: dict[str, Any] = {}
-    knots = collections.defaultdict(list)
-    for at, path in enumerate(paths):
+    """Copy the model with ``values[i]`` at ``paths[i]``. Any further values are ignored."""
+    by_path: dict[str, Any] = {}
+    elements = collections.defaultdict(list)
+    for position, path in enumerate(paths):
         address = resolve(model, path)
         if isinstance(getattr(model, address.parameter.name), eqx.Module) and not address.is_whole:
-            knots[address.parameter.name].append((address, at))
+            elements[address.parameter.name].append((address, position))
         else:
-            given[path] = values[at]
+            by_path[path] = values[position]
     # A table's knots or a module's weights are set together, since there may be hundreds.
-    for name, places in knots.items():
-        present = numbers_of(leaf := getattr(model, name))
+    for name, places in elements.items():
+        leaf = getattr(model, name)
+        present = numbers_of(leaf)
         sources = np.full(present.shape, -1)
-        for address, at in places:
-            sources[address.slices] = at
+        for address, position in places:
+            sources[address.slices] = position
         where = array_module((values, present)).where
         merged = where(sources >= 0, values[np.maximum(sources, 0)], present)
         model = replaced(model, **{name: with_numbers(leaf, merged)})
-    return with_values(model, given)
+    return with_values(model, by_path)
 
 
 def normalised_fields(model: Equations) -> dict[str, Any]:
-    """The fields of a model under construction, in the form that it keeps."""
+    """Convert the fields of a model under construction to the types and shapes that it keeps."""
     clock = model._clock
     fields = {s.name: as_setting(getattr(model, s.name), s, clock) for s in settings_of(model)}
     shaped = replaced(model, **fields)
-    for each in parameters_of(model):
-        labels = axis_labels(shaped, each)
-        fields[each.name] = as_parameter(getattr(model, each.name), each, labels, clock)
+    for parameter in parameters_of(model):
+        labels = axis_labels(shaped, parameter)
+        fields[parameter.name] = as_parameter(
+            getattr(model, parameter.name), parameter, labels, clock
+        )
     return {**fields, "_ceilings": _ceilings(replaced(model, **fields))}
 
 
 def _ceilings(model: Equations) -> tuple[tuple[str, int], ...]:
-    known = dict(model._ceilings)
-    for each in parameters_of(model):
-        if each.whole and not is_traced(values := getattr(model, each.name)):
-            each.check(each.path, values)
-            known[each.path] = max(int(np.max(values)), 1)
-    return tuple(known.items())
+    """Find the bound on each whole-number parameter. One that is traced keeps its earlier bound."""
+    ceilings = dict(model._ceilings)
+    for parameter in parameters_of(model):
+        if not parameter.whole:
+            continue
+        values = getattr(model, parameter.name)
+        if not is_traced(values):
+            parameter.check(parameter.path, values)
+            ceilings[parameter.path] = max(int(np.max(values)), 1)
+    return tuple(ceilings.items())
 
 
 def sized_for(model: M, path: str, largest: float) -> M:
@@ -127,14 +135,15 @@ def sized_for(model: M, path: str, largest: float) -> M:
         # A parameter that is absent until given can bring states and switches with it.
         is_absent = getattr(model, parameter.name) is None and not parameter.by
         return _with_parameter(model, parameter.path, np.array(largest)) if is_absent else model
-    room = {parameter.path: max(model.most(parameter.path), int(largest))}
-    return replaced(model, _ceilings=tuple((dict(model._ceilings) | room).items()))
+    ceiling = {parameter.path: max(model.most(parameter.path), int(largest))}
+    return replaced(model, _ceilings=tuple((dict(model._ceilings) | ceiling).items()))
 
 
 def _carried_over(old: Equations, new: Equations, parameter: Parameter) -> Any:
     """A parameter's value after its axes have changed, or None where that cannot be known."""
     leaf = getattr(old, parameter.name)
-    before, after = axis_labels(old, parameter), axis_labels(new, parameter)
+    before = axis_labels(old, parameter)
+    after = axis_labels(new, parameter)
     if before == after:
         return leaf
     values = numbers_of(leaf)
@@ -144,11 +153,12 @@ def _carried_over(old: Equations, new: Equations, parameter: Parameter) -> Any:
     elif len(before) != len(after):
         return None
     else:
-        for axis, (was, now) in enumerate(zip(before, after, strict=True)):
-            if set(now) <= set(was):
-                values = np.take(values, [was.index(label) for label in now], axis)
-            elif len(was) != len(now) or any(
-                label in was and was.index(label) != at for at, label in enumerate(now)
+        for axis, (old_labels, new_labels) in enumerate(zip(before, after, strict=True)):
+            if set(new_labels) <= set(old_labels):
+                values = np.take(values, [old_labels.index(label) for label in new_labels], axis)
+            elif len(old_labels) != len(new_labels) or any(
+                label in old_labels and old_labels.index(label) != at
+                for at, label in enumerate(new_labels)
             ):
                 return None
     return with_numbers(leaf, values)
@@ -158,18 +168,20 @@ def _with_settings(model: M, fields: dict[str, Any], reset: set[str]) -> M:
     """Change settings, and reshape the parameters that are not about to be `reset`."""
     changed = replaced(model, **fields)
     _check_axes(changed)
-    study, gone = model._study, set(model.patches) - set(changed.patches)
-    if any(path.endswith(f".{patch}") for path, _ in study.sweep for patch in gone):
+    study = model._study
+    removed_patches = set(model.patches) - set(changed.patches)
+    if any(path.endswith(f".{patch}") for path, _ in study.sweep for patch in removed_patches):
         fields["_study"] = dataclasses.replace(study, sweep=(), marks=())
-    for each in parameters_of(model):
-        if each.path in reset and axis_labels(model, each) != axis_labels(changed, each):
-            fields[each.name] = None
+    for parameter in parameters_of(model):
+        is_reset = parameter.path in reset
+        if is_reset and axis_labels(model, parameter) != axis_labels(changed, parameter):
+            fields[parameter.name] = None
             continue
-        fields[each.name] = _carried_over(model, changed, each)
-        if fields[each.name] is None:
+        fields[parameter.name] = _carried_over(model, changed, parameter)
+        if fields[parameter.name] is None:
             raise InputError(
-                f"{each.path} differs from one {each.by[0]} to the next, so it cannot carry over "
-                f"to the new ones. Set {each.path} together with them."
+                f"{parameter.path} differs from one {parameter.by[0]} to the next, so it cannot carry over "
+                f"to the new ones. Set {parameter.path} together with them."
             )
     return replaced(model, **fields)
 
@@ -185,10 +197,9 @@ def _with_parameter(model: M, path: str, value: Any) -> M:
     elif leaf is None or isinstance(value, Table):
         raise InputError(f"{address.path} cannot be set alone here. Set {parameter.path} whole.")
     else:
-        current, number = (
-            numbers_of(leaf),
-            as_numbers(dated(value, model._clock) if parameter.is_date else value, address.path),
-        )
+        current = numbers_of(leaf)
+        undated = dated(value, model._clock) if parameter.is_date else value
+        number = as_numbers(undated, address.path)
         if number.ndim:
             raise InputError(f"{address.path} has {number.size} values, but needs one number.")
         # A mask rather than an indexed update, whose scatter would slow the CPU kernels.
@@ -202,17 +213,19 @@ def _with_parameter(model: M, path: str, value: Any) -> M:
 def with_values(model: M, values: Mapping[str, Any]) -> M:
     """Apply settings first, then whole parameters, then single elements; then check."""
     declared = {path: find_declared(model, path) for path in values}
-    given = {
-        each.name: values[path] for path, each in declared.items() if isinstance(each, Setting)
+    raw_settings = {
+        declaration.name: values[path]
+        for path, declaration in declared.items()
+        if isinstance(declaration, Setting)
     }
     # A new origin comes first, since other dates are counted from it.
-    clock = replaced(model, **given)._clock
+    clock = replaced(model, **raw_settings)._clock
     settings = {
-        each.name: as_setting(given[each.name], each, clock)
-        for each in declared.values()
-        if isinstance(each, Setting)
+        declaration.name: as_setting(raw_settings[declaration.name], declaration, clock)
+        for declaration in declared.values()
+        if isinstance(declaration, Setting)
     }
-    paths = [path for path, each in declared.items() if isinstance(each, Parameter)]
+    paths = [path for path, declaration in declared.items() if isinstance(declaration, Parameter)]
     whole = [path for path in paths if len(path) == len(declared[path].path)]
     if settings:
         model = _with_settings(model, settings, {declared[path].path for path in whole})
@@ -227,7 +240,8 @@ def shifted(model: M, paths: Sequence[str], changes: Float[Array | np.ndarray, "
     """Add to the numbers at each path, unchecked. Derivatives by path are taken through this."""
     for at, path in enumerate(paths):
         address = resolve(model, path)
-        if (leaf := getattr(model, address.parameter.name)) is None:
+        leaf = getattr(model, address.parameter.name)
+        if leaf is None:
             raise InputError(f"{path} has no value here. Set one first.")
         moved = numbers_of(leaf) + jnp.where(address.mask(numbers_of(leaf).shape), changes[at], 0)
         model = replaced(model, **{address.parameter.name: with_numbers(leaf, moved)})
@@ -283,15 +297,19 @@ def validate(model: Equations) -> None:
                 f"The outcome '{name}' is read from {times[0]:g} to {times[-1]:g}. Its window has "
                 f"to run forwards, and begin no earlier than start, {model.start:g}."
             )
-    for each in parameters_of(model):
-        leaf = getattr(model, each.name)
+    for parameter in parameters_of(model):
+        leaf = getattr(model, parameter.name)
         if isinstance(leaf, Table):
-            leaf.check_covers(each.path, model.start, horizon(model))
-        if not is_traced(leaf) and not np.all(allowed := _allowed(each, leaf)):
-            first = int(np.argmin(allowed))
-            each.check(scalar_paths(model, each)[first], np.ravel(numbers_of(leaf))[first])
-        if each.is_date and isinstance(leaf, np.ndarray):
-            each.check(each.path, leaf)
+            leaf.check_covers(parameter.path, model.start, horizon(model))
+        if not is_traced(leaf):
+            allowed = _allowed(parameter, leaf)
+            if not np.all(allowed):
+                first = int(np.argmin(allowed))
+                parameter.check(
+                    scalar_paths(model, parameter)[first], np.ravel(numbers_of(leaf))[first]
+                )
+        if parameter.is_date and isinstance(leaf, np.ndarray):
+            parameter.check(parameter.path, leaf)
     if not is_traced(model):
         for message, holds in model.constraints().items():
             if not is_traced(holds) and not np.all(holds):
@@ -309,9 +327,9 @@ def is_valid(model: Equations) -> Bool[Array, ""]:
     holds = list(model.constraints().values())
     if model._equations:
         holds += conditions(model).values()
-    for each in parameters_of(model):
-        leaf = getattr(model, each.name)
-        holds.append(_allowed(each, leaf))
-        if each.whole:
-            holds.append((leaf <= model.most(each.path)) & (leaf == jnp.floor(leaf)))
-    return jnp.all(jnp.concatenate([jnp.ravel(each) for each in [True, *holds]]))
+    for parameter in parameters_of(model):
+        leaf = getattr(model, parameter.name)
+        holds.append(_allowed(parameter, leaf))
+        if parameter.whole:
+            holds.append((leaf <= model.most(parameter.path)) & (leaf == jnp.floor(leaf)))
+    return jnp.all(jnp.concatenate([jnp.ravel(verdict) for verdict in [True, *holds]]))

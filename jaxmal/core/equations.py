@@ -23,7 +23,7 @@ from jaxmal.errors import InputError, suggest
 
 def dotted(stem: str, labels: Sequence[Sequence[str]]) -> list[str]:
     """`stem` followed by each combination of labels, in the order of a flattened array."""
-    return [".".join((stem, *each)) for each in itertools.product(*labels)]
+    return [".".join((stem, *combination)) for combination in itertools.product(*labels)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Equations(eqx.Module):
         return {"patch": self.patches} if self.patches else {}
 
     def schedules(self) -> Mapping[str, Schedule]:
-        """All that jumps or bends in time. `flows` reads their values from `now`."""
+        """All that jumps or has kinks in time. `flows` reads their values from `now`."""
         return {}
 
     def lags(self, y: Named) -> Mapping[str, Lag]:
@@ -170,13 +170,13 @@ class Equations(eqx.Module):
         return tuple(len(labels) for labels in self.axes().values())
 
     def _outcomes(self, with_totals: bool = False) -> dict[str, Outcome]:
-        """Its own and the added ones; and if asked, each one's total over the patches, as ``NAME.total``."""
+        """Return the declared and added outcomes, and if asked their totals, as ``NAME.total``."""
         outcomes = {**self.outcomes(), **dict(self._added_outcomes)}
         if not with_totals or TOTAL in map(str.casefold, self.patches):
             return outcomes
-        by_patch = {name: each for name, each in outcomes.items() if each._is_by_patch}
+        by_patch = {name: outcome for name, outcome in outcomes.items() if outcome._is_by_patch}
         return outcomes | {
-            f"{name}.{TOTAL}": OverPatches.of(each) for name, each in by_patch.items()
+            f"{name}.{TOTAL}": OverPatches.of(outcome) for name, outcome in by_patch.items()
         }
 
     def outcome_names(self, name: str | None = None) -> list[str]:
@@ -184,11 +184,19 @@ class Equations(eqx.Module):
         that are not `on_request`. ``incidence.total`` is that of all patches together."""
         labels = [self.patches] if self.patches else []
         outcomes = self._outcomes(with_totals=name is not None)
-        groups = {k: dotted(k, labels if v._is_by_patch else []) for k, v in outcomes.items()}
+        groups = {
+            stem: dotted(stem, labels if outcome._is_by_patch else [])
+            for stem, outcome in outcomes.items()
+        }
         if name is None:
-            return [each for k, v in outcomes.items() if not v.on_request for each in groups[k]]
-        known = {**{each: [each] for group in groups.values() for each in group}, **groups}
-        found = known.get(name) or {k.lower(): v for k, v in known.items()}.get(str(name).lower())
-        if found is None:
+            usual = [stem for stem, outcome in outcomes.items() if not outcome.on_request]
+            return [full_name for stem in usual for full_name in groups[stem]]
+        singles = {full_name: [full_name] for group in groups.values() for full_name in group}
+        known = singles | groups
+        names = known.get(name)
+        if not names:
+            in_lower_case = {key.lower(): group for key, group in known.items()}
+            names = in_lower_case.get(str(name).lower())
+        if names is None:
             raise InputError(f"'{name}' is not an outcome. {suggest(str(name), known)}")
-        return found
+        return names

@@ -71,6 +71,7 @@ class Flow:
             )
 
     def _slip(self, message: str) -> InputError:
+        """Make an error that points to the line where this flow was written."""
         error = InputError(message)
         error.line = vars(self)["_line"]
         return error
@@ -101,8 +102,8 @@ class Lag:
         return (self.delay >= 0) & (self.delay <= self.longest)
 
 
-def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given or ())
+def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
 
 
 def add_up(terms: Iterable[Any]) -> Any:
@@ -115,14 +116,14 @@ def once(value: Float[Array, "..."]) -> Float[Array, "..."]:
     return value / (1 + 0 * jax.lax.stop_gradient(value))
 
 
-def align(value: ArrayLike, like: tuple[int, ...], what: str) -> Float[Array, "..."]:
-    """Give `value` trailing axes of length 1, so that it broadcasts along the first of `like`."""
+def align(value: ArrayLike, strata: tuple[int, ...], what: str) -> Float[Array, "..."]:
+    """Give `value` trailing axes of length 1, so that it broadcasts along the first axes of `strata`."""
     array = jnp.asarray(value)
-    if array.ndim > len(like) or any(
-        size not in (1, full) for size, full in zip(array.shape, like, strict=False)
+    if array.ndim > len(strata) or any(
+        size not in (1, full) for size, full in zip(array.shape, strata, strict=False)
     ):
-        raise InputError(f"{what} has shape {array.shape}, which does not fit strata of {like}.")
-    return array.reshape(array.shape + (1,) * (len(like) - array.ndim)) if array.ndim else array
+        raise InputError(f"{what} has shape {array.shape}, which does not fit strata of {strata}.")
+    return array.reshape(array.shape + (1,) * (len(strata) - array.ndim)) if array.ndim else array
 
 
 def aligned_rate(flow: Flow, states: Arrays) -> Float[Array, "..."]:
@@ -135,10 +136,10 @@ def aligned_rate(flow: Flow, states: Arrays) -> Float[Array, "..."]:
     for name in ends:
         if name not in states:
             raise flow._slip(f"A flow names '{name}', which is no state. {suggest(name, states)}")
-    like = states[ends[0]]
+    state = states[ends[0]]
     what = f"The rate from {flow.source} to {flow.destination}"
     try:
-        return align(flow.rate, like.shape, what).astype(like.dtype)
+        return align(flow.rate, state.shape, what).astype(state.dtype)
     except InputError as error:
         raise flow._slip(str(error)) from None
     except (TypeError, ValueError):
@@ -155,18 +156,21 @@ def crossings(
     flow: Flow, axes: Axes
 ) -> list[tuple[int, Bool[np.ndarray, "..."], Bool[np.ndarray, "..."]]]:
     """For each axis in `across`: its position, and masks of the label left and the one reached."""
-    found = []
+    masks = []
     for axis, ends in (flow.across or {}).items():
-        at = route_axis(axes, axis)
+        position = route_axis(axes, axis)
         for label in ends:
             if label not in axes[axis]:
                 raise flow._slip(f"A flow names the {axis} '{label}'. {suggest(label, axes[axis])}")
-        labels = np.array(axes[axis]).reshape(*(1,) * at, -1, *(1,) * (len(axes) - at - 1))
-        found.append((at, labels == ends[0], labels == ends[1]))
-    return found
+        labels = np.array(axes[axis]).reshape(
+            *(1,) * position, -1, *(1,) * (len(axes) - position - 1)
+        )
+        masks.append((position, labels == ends[0], labels == ends[1]))
+    return masks
 
 
 def routed(leaving: Float[Array, "..."], shares: ArrayLike, axis: int) -> Float[Array, "..."]:
+    """Share out those `leaving` each label of `axis` among the labels where they arrive."""
     matrix = jnp.asarray(shares, dtype=leaving.dtype)
     if len(matrix) > _LARGEST_FUSED_ROUTE:
         return jnp.moveaxis(jnp.tensordot(matrix, leaving, (0, axis), precision="highest"), 0, axis)
@@ -176,29 +180,26 @@ def routed(leaving: Float[Array, "..."], shares: ArrayLike, axis: int) -> Float[
 
 def _arriving(flows: Sequence[Flow], leaving: list[Array], axes: Axes) -> list[Array]:
     """Send flows along their routes. Those that share a large one go together."""
-    together, arriving = defaultdict(list), list(leaving)
-    for number, flow in enumerate(flows):
+    groups = defaultdict(list)
+    arriving = list(leaving)
+    for index, flow in enumerate(flows):
         if flow.route:
             route = tuple((axis, id(shares)) for axis, shares in flow.route.items())
-            large = any(len(shares) > _LARGEST_FUSED_ROUTE for shares in flow.route.values())
-            together[route if large else number, leaving[number].shape].append(number)
-    for numbers in together.values():
-        stacked = jnp.stack([leaving[number] for number in numbers])
-        for axis, shares in (flows[numbers[0]].route or {}).items():
+            is_large = any(len(shares) > _LARGEST_FUSED_ROUTE for shares in flow.route.values())
+            groups[route if is_large else index, leaving[index].shape].append(index)
+    for indices in groups.values():
+        stacked = jnp.stack([leaving[index] for index in indices])
+        for axis, shares in (flows[indices[0]].route or {}).items():
             stacked = routed(stacked, shares, 1 + route_axis(axes, axis))
-        for number, arrived in zip(numbers, jnp.unstack(stacked), strict=True):
-            arriving[number] = arrived
+        for index, arrived in zip(indices, jnp.unstack(stacked), strict=True):
+            arriving[index] = arrived
     return arriving
 
 
 def rates_of_change(flows: Sequence[Flow], states: Arrays, axes: Axes) -> tuple[Arrays, Arrays]:
     """The time derivative of each state, and of each counter."""
-    exit_rates, gains, counted, leaving = (
-        defaultdict(list),
-        defaultdict(list),
-        defaultdict(list),
-        [],
-    )
+    exit_rates = defaultdict(list)
+    leaving = []
     for flow in flows:
         moving = rate = aligned_rate(flow, states)
         if flow.sources:
@@ -207,10 +208,14 @@ def rates_of_change(flows: Sequence[Flow], states: Arrays, axes: Axes) -> tuple[
             raise flow._slip(f"The flow into {flow.destination} has no source to move people from.")
         # Only the label that is left goes through the routes.
         for at, left, _ in crossings(flow, axes):
-            rate, moving = rate * left, jax.lax.index_in_dim(moving, int(left.argmax()), at)
+            rate = rate * left
+            moving = jax.lax.index_in_dim(moving, int(left.argmax()), at)
         for source in flow.sources:
             exit_rates[source].append(rate)
         leaving.append(moving)
+
+    gains = defaultdict(list)
+    counted = defaultdict(list)
     for flow, moving in zip(flows, _arriving(flows, leaving, axes), strict=True):
         for _, _, reached in crossings(flow, axes):
             moving = moving * reached
@@ -226,6 +231,6 @@ def rates_of_change(flows: Sequence[Flow], states: Arrays, axes: Axes) -> tuple[
         rates = sorted(exit_rates[name], key=jnp.size)
         return gain - add_up(rates) * states[name] if rates else gain
 
-    return {name: change(name) for name in states}, {
-        name: add_up(terms) for name, terms in counted.items()
-    }
+    changes = {name: change(name) for name in states}
+    counts = {name: add_up(terms) for name, terms in counted.items()}
+    return changes, counts

@@ -25,7 +25,7 @@ class Model(Equations):
         super().__init_subclass__(**kwargs)
         read_class_body(cls, Model)
         cls.name = cls.__dict__.get("name", cls.__name__)
-        # Neither a subclass for courses nor a Dask worker's copy may take the original's name.
+        # Neither a subclass for time-varying effects nor a Dask worker's copy may take the name.
         if not cls.__dict__.keys() & {"_plain", "_is_copy"} and not inspect.isabstract(cls):
             MODEL_CLASSES[cls.name] = cls
 

@@ -43,13 +43,14 @@ class Run:
 
     def by_patch(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
         """Sum over every axis but time and patch."""
-        return values.sum(
-            tuple(range(2 if self.model.patches and not self._is_merged else 1, values.ndim))
-        )
+        keeps_patches = self.model.patches and not self._is_merged
+        first_summed = 2 if keeps_patches else 1
+        return values.sum(tuple(range(first_summed, values.ndim)))
 
     def per_patch(self, name: str) -> Float[Array, "times ..."]:
         """People summed over a patch's strata, or any other level averaged over its people."""
-        values, people = self.level(name), self.level("population")
+        values = self.level(name)
+        people = self.level("population")
         if name in (*self.model.compartments, "population"):
             return self.by_patch(values)
         if values.ndim == self.by_patch(people).ndim:
@@ -134,7 +135,9 @@ class Incidence(Total):
     unit: str = dataclasses.field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
-        usual = f"per {self.per:,.10g} people" + " a year" * self.yearly
+        usual = f"per {self.per:,.10g} people"
+        if self.yearly:
+            usual += " a year"
         object.__setattr__(self, "unit", self.unit or usual)
 
     def times(self) -> tuple[float, ...]:

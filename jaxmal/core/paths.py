@@ -41,7 +41,9 @@ class Address:
 
 def numbers_of(leaf: Any) -> Any:
     """The array behind a parameter; a table's has time as its last axis."""
-    return leaf.values if isinstance(leaf, Table) else weights_of(leaf) if is_module(leaf) else leaf
+    if isinstance(leaf, Table):
+        return leaf.values
+    return weights_of(leaf) if is_module(leaf) else leaf
 
 
 def with_numbers(leaf: Any, numbers: Any) -> Any:
@@ -51,7 +53,7 @@ def with_numbers(leaf: Any, numbers: Any) -> Any:
 
 
 def axis_labels(model: Equations, parameter: Parameter) -> Labels:
-    """Those of the model's axes; or for a setting that counts rounds, ``round1`` and so on."""
+    """List the labels of each axis of a parameter. Rounds are labelled ``round1`` and so on."""
     axes = model.axes() if parameter.by else {}
     labels = []
     for axis in parameter.by:
@@ -64,7 +66,9 @@ def axis_labels(model: Equations, parameter: Parameter) -> Labels:
 
 
 def _all_labels(model: Equations, parameter: Parameter) -> Labels:
-    labels, leaf = axis_labels(model, parameter), getattr(model, parameter.name)
+    """List the labels of every axis of a parameter's array, with a table's knots or a module's weights."""
+    labels = axis_labels(model, parameter)
+    leaf = getattr(model, parameter.name)
     if isinstance(leaf, Table) and not leaf.is_constant:
         labels.append(tuple(f"knot{row + 1}" for row in range(len(leaf.times))))
     return [weight_labels(leaf)] if parameter.is_module else labels
@@ -83,10 +87,12 @@ def find_declared(model: Equations, path: str) -> Parameter | Setting:
     for fold in (str, str.lower):
         stems = [stem for stem in declared if fold(f"{path}.").startswith(fold(f"{stem}."))]
         if stems:
-            found = declared[max(stems, key=len)]
-            if isinstance(found, Parameter) or len(found.path) == len(path):
-                return found
-    known = [*declared, *(p for each in parameters_of(model) for p in scalar_paths(model, each))]
+            longest = declared[max(stems, key=len)]
+            if isinstance(longest, Parameter) or len(longest.path) == len(path):
+                return longest
+    known = list(declared)
+    for parameter in parameters_of(model):
+        known += scalar_paths(model, parameter)
     raise InputError(f"'{path}' is not a parameter or setting. {suggest(path, known)}")
 
 
@@ -109,7 +115,8 @@ def resolve(model: Equations, path: str) -> Address:
             "Set it once for each run."
         )
     axes = _all_labels(model, parameter)
-    rest, parts = f"{path}."[len(parameter.path) + 1 :], [parameter.path]
+    rest = f"{path}."[len(parameter.path) + 1 :]
+    parts = [parameter.path]
     index: list[int | None] = []
     for labels in axes:
         # Matched by prefix, since a place's name may hold a dot.

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,22 +20,23 @@ from jaxmal.core.values import is_traced, listed
 from jaxmal.dates import dated
 from jaxmal.errors import InputError, suggest, warn
 
+M = TypeVar("M", bound=Equations)
 Matrix = Float[Array, "infected infected"]
 Names = tuple[str, ...]
 
 
 def _new_infections(flows: Sequence[Flow], infected: Names) -> list[Flow]:
-    """The flows into an infected state from any other, or from outside."""
-    found = []
+    """Select the flows into an infected state from any other state, or from outside."""
+    infections = []
     for flow in flows:
         others = [name for name in flow.sources if name not in infected]
         if flow.destination in infected and (others or not flow.sources):
-            found.append(dataclasses.replace(flow, source=others))
-    return found
+            infections.append(dataclasses.replace(flow, source=others))
+    return infections
 
 
 def _without_infection(flows: Sequence[Flow], states: Arrays, infected: Names) -> Arrays:
-    """The other states, with the infected given back to those that they could have come from."""
+    """Return the uninfected states, with the infected moved back to the susceptible of their kind."""
     # States that flows join are of one kind, such as people or mosquitoes.
     kinds = {name: frozenset([name]) for name in states}
     for flow in flows:
@@ -43,12 +44,14 @@ def _without_infection(flows: Sequence[Flow], states: Arrays, infected: Names) -
             joined = frozenset().union(*(kinds[name] for name in (flow.destination, *flow.sources)))
             kinds |= dict.fromkeys(joined, joined)
     susceptible = {name for flow in _new_infections(flows, infected) for name in flow.sources}
-    others = {name: each for name, each in states.items() if name not in infected}
+    others = {name: state for name, state in states.items() if name not in infected}
     for name in sorted(susceptible):
-        takers = sorted(kinds[name] & susceptible)
-        total = sum(states[each] for each in takers)
-        share = jnp.where(total > 0, states[name] / jnp.where(total > 0, total, 1), 1 / len(takers))
-        others[name] += share * sum(states[each] for each in infected if each in kinds[name])
+        recipients = sorted(kinds[name] & susceptible)
+        total = sum(states[member] for member in recipients)
+        share = jnp.where(
+            total > 0, states[name] / jnp.where(total > 0, total, 1), 1 / len(recipients)
+        )
+        others[name] += share * sum(states[member] for member in infected if member in kinds[name])
     return others
 
 
@@ -64,7 +67,10 @@ def _highest_power(matrix: Matrix, squarings: int) -> tuple[Matrix, Float[Array,
 
 
 def spectral_radius(matrix: Matrix) -> Float[Array, ""]:
-    """Of a matrix with no negative entry. JAX's eigenvalues have no derivative where two are equal."""
+    """Find the spectral radius of a matrix with no negative entry.
+
+    JAX's eigenvalues will not do, since they have no derivative where two are equal.
+    """
     # The shift parts it from an eigenvalue of the same size, as a cycle of two hosts has.
     shift = _highest_power(jax.lax.stop_gradient(matrix), 8)[1]
     vector = _highest_power(matrix / shift + jnp.eye(len(matrix)), 30)[0].sum(1)
@@ -74,23 +80,26 @@ def spectral_radius(matrix: Matrix) -> Float[Array, ""]:
 def next_generation(
     model: Equations, infected: Names, time: Any = None
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """R0, and whether it has a value."""
-    time, states = model.start if time is None else dated(time, model._clock), initial_states(model)
+    """Compute R0, and whether it has a value."""
+    time = model.start if time is None else dated(time, model._clock)
+    states = initial_states(model)
     nobody = {name: jnp.zeros_like(states[name]) for name in infected}
     others = _without_infection(held_flows(model, states, time), states, infected)
 
     def changes(model: Equations, others: Arrays) -> Arrays:
         # Imported infections are left out, or no state would be free of disease.
         flows = [f for f in held_flows(model, others | nobody, time) if f.destination not in nobody]
-        found = rates_of_change(flows, others | nobody, model.axes())[0]
-        return {name: found[name] for name in others}
+        derivatives = rates_of_change(flows, others | nobody, model.axes())[0]
+        return {name: derivatives[name] for name in others}
 
     start = {k: v for k, v in transferred(model, others | nobody, time).items() if k in others}
     others, is_found, _ = at_rest(model, start, changes, may_grow=True)
-    population, (zero, unravel) = as_y(model, others | nobody).population, ravel_pytree(nobody)
+    population = as_y(model, others | nobody).population
+    zero, unravel = ravel_pytree(nobody)
 
     def rates(x: Float[Array, " infected"]) -> tuple[Array, ...]:
-        flows = held_flows(model, states := others | unravel(x), time, population)
+        states = others | unravel(x)
+        flows = held_flows(model, states, time, population)
         parts = (
             rates_of_change(f, states, model.axes())[0]
             for f in (_new_infections(flows, infected), flows)
@@ -98,39 +107,51 @@ def next_generation(
         return tuple(ravel_pytree({name: part[name] for name in infected})[0] for part in parts)
 
     new, whole = jax.jacfwd(rates)(zero)
+    # The next-generation matrix is F V^-1, where F is `new` and V is `new - whole`.
     radius = spectral_radius(jnp.linalg.solve((new - whole).T, new.T).T)
     return radius, is_found & jnp.isfinite(radius)
 
 
 def _total_rates(model: Equations, states: Arrays, infected: Names, population: Any) -> list[Array]:
-    """Summed over the new infections, the flows from the uninfected, and those from the infected."""
+    """Sum the rates of new infections, of flows from the uninfected, and of flows from the infected."""
     flows = held_flows(model, states, model.start, population)
     of_infected = [flow for flow in flows if set(flow.sources) & set(infected)]
     of_others = [flow for flow in flows if not set(flow.sources) & set(infected)]
     groups = _new_infections(flows, infected), of_others, of_infected
-    return [sum((jnp.sum(flow.rate) for flow in each), jnp.zeros(())) for each in groups]
+    return [sum((jnp.sum(flow.rate) for flow in group), jnp.zeros(())) for group in groups]
 
 
 @functools.partial(jax.jit, static_argnames="infected")
 def _faults(model: Equations, infected: Names) -> tuple[dict[str, Any], Bool[Array, ""]]:
-    """Signs that the list leaves out a state, by message; and whether imports reach the infected."""
+    """Look for states left out of `infected`, by message, and for imports that reach the infected."""
     states = {
         k: jnp.maximum(v, 0.1) * (k not in infected) for k, v in initial_states(model).items()
     }
-    given = model, states, infected, as_y(model, states).population
-    (by_new, of_new), (_, of_any), (by_own, _) = jax.jacrev(_total_rates, (0, 1))(*given)
-    acts = [sum(jnp.abs(each[name]).sum() for name in infected) > 0 for each in (of_new, of_any)]
+    arguments = model, states, infected, as_y(model, states).population
+    new_slopes, uninfected_slopes, infected_slopes = jax.jacrev(_total_rates, (0, 1))(*arguments)
+    new_by_parameter, new_by_state = new_slopes
+    _, uninfected_by_state = uninfected_slopes
+    infected_by_parameter, _ = infected_slopes
+
+    def depends_on_infected(slopes: Arrays) -> Any:
+        return sum(jnp.abs(slopes[name]).sum() for name in infected) > 0
+
+    drives_infections = depends_on_infected(new_by_state)
+    drives_uninfected = depends_on_infected(uninfected_by_state)
     faults = {
-        f"{name} transmits, so R0 needs it among the infected.": (of_new[name] > 0).any()
+        f"{name} transmits, so R0 needs it among the infected.": (new_by_state[name] > 0).any()
         for name in model.compartments
         if name not in infected
     }
     latent = f"New infections enter none of {', '.join(infected)}. R0 needs latent states too."
-    is_shared = (ravel_pytree(by_new)[0] * ravel_pytree(by_own)[0] > 0).any()
-    return faults | {latent: ~acts[0] & acts[1]}, is_shared & (_total_rates(*given)[0] > 0)
+    shares_a_parameter = (
+        ravel_pytree(new_by_parameter)[0] * ravel_pytree(infected_by_parameter)[0] > 0
+    ).any()
+    faults[latent] = ~drives_infections & drives_uninfected
+    return faults, shares_a_parameter & (_total_rates(*arguments)[0] > 0)
 
 
-def switched_off(model: Equations, paths: str | Sequence[str]) -> Any:
+def switched_off(model: M, paths: str | Sequence[str]) -> M:
     return with_values(model, dict.fromkeys(listed(paths), 0.0)) if paths else model
 
 
@@ -143,11 +164,15 @@ def check_infected(model: Equations, infected: Names) -> None:
             )
     if set(model.compartments) <= set(infected):
         raise InputError("Every compartment is given as infected. Leave out the susceptible.")
-    if is_traced(model) or is_traced(found := _faults(model, infected)):
+    if is_traced(model):
         return
-    for message in (message for message, applies in found[0].items() if applies):
-        raise InputError(message)
-    if found[1]:
+    faults, imports_reach_infected = _faults(model, infected)
+    if is_traced((faults, imports_reach_infected)):
+        return
+    for message, applies in faults.items():
+        if applies:
+            raise InputError(message)
+    if imports_reach_infected:
         warn(
             f"{model.name} has imported infections, which seem to act on the infected too, and so to "
             "change R0. Name their parameter as without=.",
@@ -171,7 +196,7 @@ class R0(Outcome):
     def times(self) -> tuple[float, ...]:
         return ()
 
-    def _check(self, model: Any) -> None:
+    def _check(self, model: Equations) -> None:
         check_infected(switched_off(model, self.without), tuple(listed(self.infected)))
 
     def read(self, run: Run) -> Float[Array, ""]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmal.core.declarations import Parameter, parameters_of, settings_of
 from jaxmal.core.model import Model
 from jaxmal.core.paths import Labels, axis_labels
+from jaxmal.core.study import Fitted
 from jaxmal.core.table import Table
 from jaxmal.core.weights import named_arrays
 
@@ -39,7 +40,8 @@ def _by_label(values: np.ndarray, labels: Labels) -> Any:
 
 
 def _parameter_lines(model: Model, parameter: Parameter) -> list[str]:
-    leaf, labels = getattr(model, parameter.name), axis_labels(model, parameter)
+    leaf = getattr(model, parameter.name)
+    labels = axis_labels(model, parameter)
     path = parameter.path
     if parameter.is_module:
         return [f"{path}.{_key(k)} = {_inline(v.tolist())}" for k, v in named_arrays(leaf).items()]
@@ -53,11 +55,43 @@ def _parameter_lines(model: Model, parameter: Parameter) -> list[str]:
         )
     if not isinstance(value, Mapping) or len(_inline(value)) < 70:
         return [f"{path} = {_inline(value)}"]
-    return [f"{path}.{_key(name)} = {_inline(each)}" for name, each in value.items()]
+    return [f"{path}.{_key(name)} = {_inline(entry)}" for name, entry in value.items()]
 
 
 def _comment(text: str) -> list[str]:
     return textwrap.wrap(text, 100, initial_indent="# ", subsequent_indent="# ")
+
+
+def _parameter_comment(model: Model, parameter: Parameter) -> list[str]:
+    sentences = [parameter.doc or parameter.path]
+    if parameter.unit:
+        sentences.append(f"Unit: {parameter.unit}")
+    sentences.append(f"Range: {parameter.range}")
+    if axis_labels(model, parameter):
+        sentences.append(f"By {' and '.join(parameter.by)}")
+    if parameter.timed:
+        sentences.append("May be a table over time")
+    sentences.append(f"Default from: {parameter.source}")
+    return _comment(". ".join(filter(None, sentences)) + ".")
+
+
+def _fitted_lines(fitted: Fitted) -> list[str]:
+    lines = [
+        "",
+        "[fitted]",
+        "# What the fit rested on. Tools warn of a change that rewrites the fitted years.",
+        f"until = {_inline(fitted.until)}",
+        f"dates = {_inline(fitted.dates)}",
+        f"checksums = {_inline(dict(fitted.checksums))}",
+    ]
+    if fitted.doubts is not None:
+        lines += ["# What the check of the draws found wrong. Tools that use them repeat it."]
+        lines += [f"doubts = {_inline(fitted.doubts)}"]
+    if fitted.draws:
+        lines += ["# The estimates, and under them draws from their joint uncertainty."]
+        lines += [f"paths = {_inline(fitted.paths)}", "draws = ["]
+        lines += [*(f"{json.dumps(row)}," for row in fitted.draws), "]"]
+    return lines
 
 
 def to_toml(model: Model) -> str:
@@ -72,31 +106,15 @@ def to_toml(model: Model) -> str:
         lines += _comment(setting.doc.replace("decimal years", times) + choices)
         lines.append(f"{setting.path} = {_inline(getattr(model, setting.name))}")
     lines += ["", "[parameters]"]
-    for each in parameters_of(model):
-        facts = [each.unit and f"Unit: {each.unit}", f"Range: {each.range}"]
-        facts += [f"By {' and '.join(each.by)}"] * bool(axis_labels(model, each))
-        facts += ["May be a table over time"] * each.timed
-        said = [each.doc or each.path, *facts, f"Default from: {each.source}"]
-        lines += _comment(". ".join(filter(None, said)) + ".")
-        lines += [*_parameter_lines(model, each), ""]
+    for parameter in parameters_of(model):
+        lines += _parameter_comment(model, parameter)
+        lines += [*_parameter_lines(model, parameter), ""]
     if model._study.sweep:
         lines += ["[sweep]", '# Each axis is a list of values, or "START:STOP:COUNT".']
         lines += [f"{_inline(path)} = {_inline(axis)}" for path, axis in model._study.sweep]
     if model._study.marks:
         lines += ["", "[marks]", "# Points to mark on the sweep's map."]
         lines += [f"{_inline(label)} = {_inline(dict(at))}" for label, at in model._study.marks]
-    if fitted := model._study.fitted:
-        note = "What the fit rested on. Tools warn of a change that rewrites the fitted years."
-        lines += ["", "[fitted]", f"# {note}", f"until = {_inline(fitted.until)}"]
-        lines += [
-            f"dates = {_inline(fitted.dates)}",
-            f"checksums = {_inline(dict(fitted.checksums))}",
-        ]
-        if fitted.doubts is not None:
-            lines += ["# What the check of the draws found wrong. Tools that use them repeat it."]
-            lines += [f"doubts = {_inline(fitted.doubts)}"]
-        if fitted.draws:
-            lines += ["# The estimates, and under them draws from their joint uncertainty."]
-            lines += [f"paths = {_inline(fitted.paths)}", "draws = ["]
-            lines += [*(f"{json.dumps(row)}," for row in fitted.draws), "]"]
+    if model._study.fitted:
+        lines += _fitted_lines(model._study.fitted)
     return "\n".join(lines).rstrip() + "\n"

@@ -30,9 +30,9 @@ from jaxmal.errors import InputError, suggest
 
 
 def held_now(model: Equations, states: Arrays, time: float) -> Named:
-    """`now` as it is at `time`, with seasons at their means and lags at their present values."""
+    """Build `now` as it is at `time`, with seasons at their means and lags at their present values."""
     t = jnp.asarray(time, float)
-    inputs = {name: each._yearly_mean()(t) for name, each in schedules_of(model).items()}
+    inputs = {name: schedule._yearly_mean()(t) for name, schedule in schedules_of(model).items()}
     lags = lags_of(model, states, as_now(t, inputs))
     inputs |= {name: jnp.asarray(lag.value) for name, lag in lags.items()}
     inputs |= happened_at_start(model, states)
@@ -47,7 +47,7 @@ def held_flows(
 
 
 def transferred(model: Equations, states: Arrays, time: float) -> Arrays:
-    """`states` after each transfer that happens between the start and `time`."""
+    """Apply to `states` each transfer that happens between the start and `time`."""
     for name, transfer in events_of(model, Transfer).items():
         when = jnp.asarray(transfer.time)
         due = {name: 1.0 * ((when >= model.start) & (when < time))}
@@ -62,30 +62,33 @@ def at_rest(
     changes: Callable[[Equations, Arrays], Arrays],
     may_grow: bool = False,
 ) -> tuple[Arrays, Bool[Array, ""], Float[Array, "states states"]]:
-    """`stable_root`, for states by name.
+    """Find the `stable_root` of `changes`, for states by name.
 
     Where births equal deaths, a change in either alone would leave no root, so derivatives are at a
     constant population. One that `may_grow` at a steady rate is held too, and its shares come to rest.
     """
-    first, unravel = ravel_pytree(start)
+    flat_start, unravel = ravel_pytree(start)
     is_people = np.concatenate(
         [np.full(start[name].size, name in model.compartments) for name in sorted(start)]
     )
 
-    def plain(model: Equations, y: Vector) -> tuple[Vector, Float[Array, ""]]:
+    def change_and_growth(model: Equations, y: Vector) -> tuple[Vector, Float[Array, ""]]:
         change = ravel_pytree(changes(model, unravel(y)))[0]
         return change, (change * is_people).sum() / (y * is_people).sum()
 
-    held, probe = jax.lax.stop_gradient((model, probes(first, is_people)[0]))
-    (change, growth), doubled = plain(held, probe), plain(held, probe * (1 + is_people))[1]
-    slight = 1e-13 * abs(change * is_people).sum() / (probe * is_people).sum()
-    is_held = (abs(growth - doubled) <= slight) & (may_grow | (abs(growth) <= slight))
+    fixed_model, probe = jax.lax.stop_gradient((model, probes(flat_start, is_people)[0]))
+    change, growth = change_and_growth(fixed_model, probe)
+    _, growth_if_doubled = change_and_growth(fixed_model, probe * (1 + is_people))
+    negligible = 1e-13 * abs(change * is_people).sum() / (probe * is_people).sum()
+    is_held = (abs(growth - growth_if_doubled) <= negligible) & (
+        may_grow | (abs(growth) <= negligible)
+    )
 
     def field(model: Equations, y: Vector) -> Vector:
-        change, growth = plain(model, y)
+        change, growth = change_and_growth(model, y)
         return change - jnp.where(is_held & is_people, growth * y, 0)
 
-    root = stable_root(field, model, first, is_people)
+    root = stable_root(field, model, flat_start, is_people)
     return unravel(root.states), root.is_found, root.conserved
 
 
@@ -102,15 +105,17 @@ def steady_run(model: Equations, time: Any = None) -> tuple[Run, Bool[Array, ""]
         return rates_of_change(held_flows(model, states, time), states, model.axes())
 
     start = initial_states(model)
-    states, is_found, conserved = at_rest(model, start, lambda *given: rates(*given)[0])
-    for each in (start, states) if events_of(model, Transfer) else ():
+    states, is_found, conserved = at_rest(model, start, lambda *arguments: rates(*arguments)[0])
+    if events_of(model, Transfer):
         # How many a transfer moves depends on the run, so it may not change a conserved total.
-        moved = ravel_pytree(transferred(model, each, time))[0] - ravel_pytree(each)[0]
-        is_found &= abs(conserved @ moved).max() < 1e-10
+        for before in (start, states):
+            moved = ravel_pytree(transferred(model, before, time))[0] - ravel_pytree(before)[0]
+            is_found &= abs(conserved @ moved).max() < 1e-10
     y = as_y(model, states)
     outputs = model.outputs(y, held_now(model, states, time))
-    row = states, rates(model, states)[1], {**states, "population": y.population, **outputs}
-    rows = jax.tree.map(lambda each: jnp.asarray(each, float)[None], row)
+    _, counts = rates(model, states)
+    levels = {**states, "population": y.population, **outputs}
+    rows = jax.tree.map(lambda value: jnp.asarray(value, float)[None], (states, counts, levels))
     return Run(model, np.array([time]), *rows), is_found
 
 
@@ -129,7 +134,8 @@ class SteadyState(Outcome):
             run._steady[self.time] = steady_run(run.model, self.time)
         steady, is_found = run._steady[self.time]
         steady = dataclasses.replace(steady, _is_merged=run._is_merged)
-        if self.name not in (known := steady.levels | steady.counts):
+        known = steady.levels | steady.counts
+        if self.name not in known:
             raise InputError(
                 f"'{self.name}' is no state, output or counter. {suggest(self.name, known)}"
             )

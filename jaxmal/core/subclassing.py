@@ -16,28 +16,32 @@ _DEFAULTS = {"day": (365.0, 8 * 365), "week": (52.0, 16 * 52)}
 
 def _read_time_unit(cls: Any, annotations: dict[str, Any]) -> None:
     """Give a class that counts days or weeks the settings and defaults that go with them."""
-    own = vars(cls)
-    if isinstance(given := own.get("time_unit"), str):
-        unit = given.casefold().removesuffix("s")
-        if unit not in DAYS_IN:
-            raise InputError(f"{cls.__name__}.time_unit is '{given}'. {suggest(unit, DAYS_IN)}")
-        annotations.pop("time_unit", None)
-        if unit != cls._time_unit:
-            if cls._time_unit != "year":
-                raise InputError(f"{cls.__name__}.time_unit differs from that of its base class.")
-            if isinstance(own.get("origin"), dataclasses.Field):
-                raise InputError(f"{cls.__name__}.origin is the date of time 0. Rename the field.")
-            cls._time_unit, origin = unit, own.get("origin", "")
-            for name, value in zip(("end", "solver_steps_per_year"), _DEFAULTS[unit], strict=True):
-                setattr(cls, name, own.get(name, value))
-            cls.origin = setting(origin, f"The date of {unit} 0, if it has one")
-            annotations["origin"] = str
+    body = vars(cls)
+    written = body.get("time_unit")
+    if not isinstance(written, str):
+        return
+    unit = written.casefold().removesuffix("s")
+    if unit not in DAYS_IN:
+        raise InputError(f"{cls.__name__}.time_unit is '{written}'. {suggest(unit, DAYS_IN)}")
+    annotations.pop("time_unit", None)
+    if unit == cls._time_unit:
+        return
+    if cls._time_unit != "year":
+        raise InputError(f"{cls.__name__}.time_unit differs from that of its base class.")
+    origin = body.get("origin", "")
+    if isinstance(origin, dataclasses.Field):
+        raise InputError(f"{cls.__name__}.origin is the date of time 0. Rename the field.")
+    cls._time_unit = unit
+    for name, value in zip(("end", "solver_steps_per_year"), _DEFAULTS[unit], strict=True):
+        setattr(cls, name, body.get(name, value))
+    cls.origin = setting(origin, f"The date of {unit} 0, if it has one")
+    annotations["origin"] = str
 
 
-def _with_defaults(own: Any, base: Any) -> Any:
-    """An ``__init__`` that has to set only what has no default, such as a neural network."""
+def _with_defaults(user_init: Any, base: Any) -> Any:
+    """Wrap a user's ``__init__``, so that it need set only what has no default, such as a network."""
 
-    @functools.wraps(own)
+    @functools.wraps(user_init)
     def init(self: Any, *arguments: Any, **named: Any) -> None:
         for field in dataclasses.fields(self):
             if field.name in vars(self):
@@ -46,7 +50,7 @@ def _with_defaults(own: Any, base: Any) -> Any:
                 setattr(self, field.name, field.default_factory())
             elif field.default is not dataclasses.MISSING:
                 setattr(self, field.name, field.default)
-        own(self, *arguments, **named)
+        user_init(self, *arguments, **named)
         base.__post_init__(self)
 
     return init
@@ -93,10 +97,13 @@ def read_class_body(cls: type, base: type) -> None:
             setattr(cls, name, with_default(inherited[name], member, source))
             annotations[name] = inherited[name].type
     cls.__annotations__ = annotations
+    _check_method_names(cls, base)
+
+
+def _check_method_names(cls: type, base: type) -> None:
+    """Refuse a method that is named in the singular, such as ``flow`` for ``flows``."""
     for method in _METHODS:
-        if inspect.isfunction(vars(cls).get(method[:-1])) and getattr(cls, method) is getattr(
-            base, method
-        ):
-            raise InputError(
-                f"{cls.__name__}.{method[:-1]} would never be called. Name it {method}."
-            )
+        singular = method[:-1]
+        has_singular = inspect.isfunction(vars(cls).get(singular))
+        if has_singular and getattr(cls, method) is getattr(base, method):
+            raise InputError(f"{cls.__name__}.{singular} would never be called. Name it {method}.")

@@ -65,8 +65,12 @@ class Table(Schedule):
                 "Give fractions of a year, from 0 to below 1."
             )
         self.values = np.asarray(values) if isinstance(values, list | tuple) else values
-        self.between, self.yearly, self.hold, self.unchecked = between, yearly, hold, unchecked
-        self._is_dated, self._clock = holds_date(times), YEARS
+        self.between = between
+        self.yearly = yearly
+        self.hold = hold
+        self.unchecked = unchecked
+        self._is_dated = holds_date(times)
+        self._clock = YEARS
 
     @classmethod
     def constant(cls, value: Any) -> "Table":

@@ -45,19 +45,19 @@ def shift(value: Any, by: Any, allowed: Range) -> Any:
 
 
 def varied(model: Any) -> tuple[str, ...]:
-    """The paths of the parameters that have courses."""
+    """Return the paths of the parameters that have time-varying effects."""
     return getattr(model, "_varied", ())
 
 
 def _shifted(model: M, shifts: Callable[[str], Array]) -> M:
-    """The model as it is where each course, by its path, has the value that `shifts` gives."""
+    """Copy the model with each time-varying effect at the value that `shifts` gives for its path."""
     fields = {}
     for path in varied(model):
-        each = declarations(type(model))[path]
-        leaf = getattr(model, each.name)
+        declared = declarations(type(model))[path]
+        leaf = getattr(model, declared.name)
         by = align(sum(shifts(f"{kind}.{path}") for kind in KINDS), numbers_of(leaf).shape, path)
-        moved = shift(numbers_of(leaf), by, each.range)
-        fields[each.name] = with_numbers(leaf, moved)
+        moved = shift(numbers_of(leaf), by, declared.range)
+        fields[declared.name] = with_numbers(leaf, moved)
     return replaced(model, **fields)
 
 
@@ -91,30 +91,39 @@ class _Following(Schedule):
 
 @functools.lru_cache(maxsize=64)
 def _reached(structure: Structure) -> frozenset[str]:
-    """Those that courses reach. A course that would move a time, a lag or an event is refused."""
+    """Name the schedules that time-varying effects reach.
 
-    def uses(by: Array, held: Any) -> Any:
-        model, y = _shifted(held, lambda _: by), as_y(held, initial_states(held))
-        schedules = dict(held._plain.schedules(model))
+    An effect that would move the time of a schedule, a lag or an event is refused.
+    """
+
+    def uses(by: Array, unshifted: Any) -> Any:
+        model = _shifted(unshifted, lambda _: by)
+        y = as_y(unshifted, initial_states(unshifted))
+        schedules = dict(unshifted._plain.schedules(model))
         events = events_of(model).values()
         return schedules, (
-            [each.switches() for each in schedules.values()],
-            [(lag.value, lag.delay) for lag in lags_of(model, initial_states(held)).values()],
-            [e.condition(y) if isinstance(e, Trigger) else (e.time, e.share) for e in events],
+            [schedule.switches() for schedule in schedules.values()],
+            [(lag.value, lag.delay) for lag in lags_of(model, initial_states(unshifted)).values()],
+            [
+                event.condition(y) if isinstance(event, Trigger) else (event.time, event.share)
+                for event in events
+            ],
         )
 
-    like = abstract_model(structure)
-    schedules, others = depends(uses, 0.0, like)
+    abstract = abstract_model(structure)
+    schedules, others = depends(uses, 0.0, abstract)
     if any(jax.tree.leaves(others)):
         raise InputError(
-            f"{' or '.join(varied(like))} sets the time of a schedule, a lag or an event, so it "
+            f"{' or '.join(varied(abstract))} sets the time of a schedule, a lag or an event, so it "
             "cannot vary in time. Choose a parameter of a rate."
         )
-    return frozenset(name for name, each in schedules.items() if any(jax.tree.leaves(each)))
+    return frozenset(name for name, schedule in schedules.items() if any(jax.tree.leaves(schedule)))
 
 
 @functools.cache
 def _subclass(plain: Any, paths: tuple[str, ...]) -> Any:
+    """Make the subclass of `plain` that has a seasonal effect and a drift for each of `paths`."""
+
     def initial(self: Any) -> Any:
         return plain.initial(_shifted(self, lambda path: _tables(self)[path](as_data(self.start))))
 
@@ -123,7 +132,8 @@ def _subclass(plain: Any, paths: tuple[str, ...]) -> Any:
             now = _shifted(self, lambda path: tables[path].piece(within, jnp.zeros(0, bool))(t))
             return plain.schedules(now)[name]._on(self._clock)
 
-        usual, tables = dict(plain.schedules(self)), _tables(self)
+        usual = dict(plain.schedules(self))
+        tables = _tables(self)
         following = {
             k: _Following(usual[k], functools.partial(remade, k))
             for k in _reached(structure_of(self))
@@ -138,19 +148,21 @@ def _subclass(plain: Any, paths: tuple[str, ...]) -> Any:
 
     fields = {}
     for path in paths:
-        each = declarations(plain)[path]
-        assert isinstance(each, Parameter)
+        declared = declarations(plain)[path]
+        assert isinstance(declared, Parameter)
         for kind, doc in KINDS.items():
-            fields[f"_{kind}_{each.name}"] = parameter(
+            fields[f"_{kind}_{declared.name}"] = parameter(
                 0.0,
                 f"{doc} {path}: a shift in its logarithm, or in its log-odds if it has two bounds",
                 range="(-inf, inf)",
                 source="a fit, or the user",
                 path=f"{kind}.{path}",
-                by=each.by[:1] if each.by[:1] == ("patch",) else (),
+                by=declared.by[:1] if declared.by[:1] == ("patch",) else (),
                 timed=True,
             )
-    body: dict[str, Any] = {each.__name__: each for each in (initial, schedules, flows, outputs)}
+    body: dict[str, Any] = {
+        method.__name__: method for method in (initial, schedules, flows, outputs)
+    }
     body |= {"__annotations__": dict.fromkeys(fields, Table), "__module__": plain.__module__}
     return type(
         plain.__name__,
@@ -160,30 +172,31 @@ def _subclass(plain: Any, paths: tuple[str, ...]) -> Any:
 
 
 def with_time_varying(model: M, paths: Iterable[str]) -> M:
-    """`model`, with room for each of `paths` that is ``seasonal.PATH`` or ``drift.PATH``."""
-    wanted, declared = set(varied(model)), declarations(type(model))
+    """Give `model` a parameter for each of `paths` that is ``seasonal.PATH`` or ``drift.PATH``."""
+    wanted = set(varied(model))
+    declared = declarations(type(model))
     for path in paths:
         kind, _, rest = str(path).partition(".")
         if (
             kind not in KINDS
             or not rest
-            or any(f"{path}.".startswith(f"{own}.") for own in declared)
+            or any(f"{path}.".startswith(f"{stem}.") for stem in declared)
         ):
             continue
-        each = find_declared(model, rest)
-        if not isinstance(each, Parameter) or each.whole or each.is_date or each.is_module:
+        target = find_declared(model, rest)
+        if not isinstance(target, Parameter) or target.whole or target.is_date or target.is_module:
             raise InputError(
-                f"{each.path} is a setting, a date, a whole number or a module, so it cannot vary in time."
+                f"{target.path} is a setting, a date, a whole number or a module, so it cannot vary in time."
             )
-        if getattr(model, each.name) is None:
-            raise InputError(f"{each.path} has no value here. Set one first.")
-        wanted.add(each.path)
+        if getattr(model, target.name) is None:
+            raise InputError(f"{target.path} has no value here. Set one first.")
+        wanted.add(target.path)
     if wanted == set(varied(model)):
         return model
-    kind = _subclass(getattr(model, "_plain", type(model)), tuple(sorted(wanted)))
-    held: Mapping[str, Any] = {
-        each.name: getattr(model, each.name) for each in dataclasses.fields(model)
+    subclass = _subclass(getattr(model, "_plain", type(model)), tuple(sorted(wanted)))
+    fields: Mapping[str, Any] = {
+        field.name: getattr(model, field.name) for field in dataclasses.fields(model)
     }
-    wider = kind(**held)  # type: ignore[operator]
-    _reached(structure_of(wider))
-    return wider
+    extended = subclass(**fields)  # type: ignore[operator]
+    _reached(structure_of(extended))
+    return extended

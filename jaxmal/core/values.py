@@ -57,27 +57,29 @@ def labelled_array(value: Any, labels: Labels, path: str, tail: tuple[int, ...] 
     elif hasattr(value, "index") and hasattr(value, "items") and not tail:
         value = dict(value.items())
     if isinstance(value, Mapping) and labels:
-        given = {match_label(name, labels[0], path): each for name, each in value.items()}
-        if missing := [name for at, name in enumerate(labels[0]) if at not in given]:
+        by_position = {match_label(name, labels[0], path): entry for name, entry in value.items()}
+        missing = [name for position, name in enumerate(labels[0]) if position not in by_position]
+        if missing:
             raise InputError(f"{path} has no value for '{missing[0]}'. Give one for each.")
         rows = [
-            labelled_array(given[at], labels[1:], f"{path}.{name}", tail)
-            for at, name in enumerate(labels[0])
+            labelled_array(by_position[position], labels[1:], f"{path}.{name}", tail)
+            for position, name in enumerate(labels[0])
         ]
         return array_module(rows).stack(rows)
-    array, shape = as_numbers(value, path), (*map(len, labels), *tail)
+    array = as_numbers(value, path)
+    shape = (*map(len, labels), *tail)
     if array.shape not in (tail, shape):
         wanted = " by ".join(map(str, shape)) + " values" if shape else "one number"
-        found = " by ".join(map(str, array.shape)) or "1"
+        actual = " by ".join(map(str, array.shape)) or "1"
         square = ", a square table" if len(shape) == 2 and shape[0] == shape[1] and not tail else ""
-        raise InputError(f"{path} has {found} values, but needs {wanted}{square}.")
+        raise InputError(f"{path} has {actual} values, but needs {wanted}{square}.")
     return array_module(array).broadcast_to(array, shape)
 
 
 def as_module(value: Any, parameter: Parameter, present: Any = None) -> Any:
-    """`value`; or the `present` module with its weights, if it is a mapping of arrays by name."""
+    """Return `value` if it is a module. A mapping of arrays gives new weights to the `present` one."""
     if isinstance(value, Mapping) and present is not None:
-        arrays = {name: as_numbers(each, parameter.path) for name, each in value.items()}
+        arrays = {name: as_numbers(array, parameter.path) for name, array in value.items()}
         return with_arrays(present, arrays, parameter.path)
     if is_module(value):
         return value
@@ -111,10 +113,10 @@ def as_setting(value: Any, setting: Setting, clock: Clock) -> Any:
     if path == "origin" and clock.unit != "year":
         return clock.origin
     if isinstance(default, tuple):
-        listed = [value] if isinstance(value, str) or np.ndim(value) == 0 else list(value)
+        items = [value] if isinstance(value, str) or np.ndim(value) == 0 else list(value)
         if default and isinstance(default[0], float):
-            return tuple(as_numbers(listed, path).tolist())
-        return tuple(str(each) for each in listed)
+            return tuple(as_numbers(items, path).tolist())
+        return tuple(str(item) for item in items)
     if isinstance(default, bool):
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{path} is {value!r}. Give true or false.")

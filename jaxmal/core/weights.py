@@ -35,6 +35,7 @@ class _Integers:
 
 
 def _held(leaf: Any) -> Any:
+    """Return what `Weights` keeps of a leaf in its static part: None for an array of weights."""
     if eqx.is_inexact_array(leaf):
         return None
     if not eqx.is_array(leaf):
@@ -48,7 +49,7 @@ def _held(leaf: Any) -> Any:
 
 
 def _numpy_for(arrays: Any) -> Any:
-    return jnp if any(isinstance(each, jax.core.Tracer) for each in arrays) else np
+    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
 
 
 class Weights(eqx.Module):
@@ -91,19 +92,19 @@ def unpacked(module: Any) -> Any:
 
 def weights_of(module: Any) -> Float[Array | np.ndarray, " weights"]:
     arrays = packed(module)._arrays
-    return _numpy_for(arrays).concatenate([np.empty(0), *(each.ravel() for each in arrays)])
+    return _numpy_for(arrays).concatenate([np.empty(0), *(array.ravel() for array in arrays)])
 
 
 def with_weights(module: Any, weights: Float[Array | np.ndarray, " weights"]) -> Any:
-    own = packed(module)
-    ends = [0, *itertools.accumulate(math.prod(each.shape) for each in own._arrays)]
-    spans = zip(own._arrays, itertools.pairwise(ends), strict=True)
+    stand_in = packed(module)
+    ends = [0, *itertools.accumulate(math.prod(array.shape) for array in stand_in._arrays)]
+    spans = zip(stand_in._arrays, itertools.pairwise(ends), strict=True)
     changed = Weights(
-        tuple(weights[a:b].reshape(each.shape) for each, (a, b) in spans),
-        own._structure,
-        own._others,
+        tuple(weights[start:stop].reshape(array.shape) for array, (start, stop) in spans),
+        stand_in._structure,
+        stand_in._others,
     )
-    return changed if own is module else unpacked(changed)
+    return changed if stand_in is module else unpacked(changed)
 
 
 @functools.lru_cache(maxsize=64)
@@ -114,23 +115,23 @@ def _names(structure: Any, is_weight: tuple[bool, ...]) -> list[str]:
 
 def named_arrays(module: Any) -> dict[str, Any]:
     """Its arrays of weights, under names such as ``layers_0_bias``."""
-    own = packed(module)
-    names = _names(own._structure, tuple(each is None for each in own._others))
-    return dict(zip(names, own._arrays, strict=True))
+    stand_in = packed(module)
+    names = _names(stand_in._structure, tuple(leaf is None for leaf in stand_in._others))
+    return dict(zip(names, stand_in._arrays, strict=True))
 
 
 def weight_labels(module: Any) -> tuple[str, ...]:
     arrays = named_arrays(module).items()
-    return tuple(f"{name}_{at}" for name, each in arrays for at in range(math.prod(each.shape)))
+    return tuple(f"{name}_{at}" for name, array in arrays for at in range(math.prod(array.shape)))
 
 
-def with_arrays(module: Any, given: Mapping[str, Any], path: str) -> Any:
-    """`module` with the arrays that `named_arrays` gave for another of its form."""
-    shapes = {name: each.shape for name, each in named_arrays(module).items()}
-    for name in [*shapes, *given]:
-        if name not in shapes or name not in given or given[name].shape != shapes[name]:
+def with_arrays(module: Any, arrays: Mapping[str, Any], path: str) -> Any:
+    """Copy `module` with the arrays that `named_arrays` gave for another of the same structure."""
+    shapes = {name: array.shape for name, array in named_arrays(module).items()}
+    for name in [*shapes, *arrays]:
+        if name not in shapes or name not in arrays or arrays[name].shape != shapes[name]:
             raise InputError(
                 f"{path}.{name} does not fit the model's module, whose arrays are {shapes}. Give "
                 "the weights of a module of that form."
             )
-    return with_weights(module, np.concatenate([np.ravel(given[name]) for name in shapes]))
+    return with_weights(module, np.concatenate([np.ravel(arrays[name]) for name in shapes]))

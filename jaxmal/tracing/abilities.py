@@ -22,7 +22,11 @@ def _check_names(ability: str, names: Collection[str], known: Collection[str], w
 
 
 def _parameter_paths(model: Equations) -> list[str]:
-    return [path for path, each in declarations(type(model)).items() if isinstance(each, Parameter)]
+    return [
+        path
+        for path, declared in declarations(type(model)).items()
+        if isinstance(declared, Parameter)
+    ]
 
 
 def check_kinds(abilities: object) -> None:
@@ -37,7 +41,7 @@ def check_kinds(abilities: object) -> None:
 
 
 def check_declared(model: Equations, abilities: Abilities, states: Collection[str]) -> None:
-    """What can be checked with no values."""
+    """Check the names that the abilities give, which needs no values."""
     if isinstance(abilities.infected, str):
         raise InputError("The ability 'infected' has to be a list of compartments.")
     _check_names("infected", abilities.infected, model.compartments, "compartment")

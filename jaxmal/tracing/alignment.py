@@ -30,13 +30,16 @@ class _Along:
 
 def check_alignment(trace: Trace) -> None:
     """Refuse a model that lays values by one axis along another."""
-    model, axes = trace.model, trace.model.axes()
+    model = trace.model
+    axes = model.axes()
     if len(set(model.shape)) == len(axes):
         return
-    strata, scalar = tuple(axes), _Along()
+    strata = tuple(axes)
+    scalar = _Along()
 
-    def reader(jaxpr: Any, given: list[_Along]) -> list[_Along]:
-        return list(map(_Along, dimensions(jaxpr, [each.dimensions for each in given], axes)))
+    def reader(jaxpr: Any, inputs_along: list[_Along]) -> list[_Along]:
+        inputs = [along.dimensions for along in inputs_along]
+        return list(map(_Along, dimensions(jaxpr, inputs, axes)))
 
     declared = {p.name: tuple(axis for axis in p.by if axis in axes) for p in parameters_of(model)}
     values = [
@@ -65,7 +68,7 @@ def check_alignment(trace: Trace) -> None:
 
 
 def matched(axes: Axes, what: str, *arrays: Dimensions) -> Dimensions:
-    """The dimensions of `arrays` that are laid side by side. Axes with the same labels are alike."""
+    """Merge the dimensions of `arrays`, and refuse a mismatch. Axes with the same labels are alike."""
     result = []
     for met in zip(*arrays, strict=False):
         names = list(dict.fromkeys(name for name in met if name and len(axes[name]) > 1))
@@ -81,19 +84,25 @@ def matched(axes: Axes, what: str, *arrays: Dimensions) -> Dimensions:
 
 
 def dimensions(closed: Any, inputs: Sequence[Dimensions], axes: Axes) -> list[Dimensions]:
-    """Those of each result of a jaxpr. Arithmetic between different axes is refused."""
+    """Find the dimensions of each result of a jaxpr. Arithmetic between different axes is refused."""
 
     def rule(equation: Any, operands: list[Dimensions]) -> Sequence[Dimensions]:
         if inner := called(equation):
             return dimensions(inner, operands, axes)
-        found = _result(equation, operands, axes)
-        return [(None,) * each.aval.ndim if found is None else found for each in equation.outvars]
+        result = _result(equation, operands, axes)
+        return [
+            (None,) * variable.aval.ndim if result is None else result
+            for variable in equation.outvars
+        ]
 
     return interpret(closed, inputs, rule, lambda value: (None,) * np.ndim(value))
 
 
 def _result(equation: Any, operands: list[Dimensions], axes: Axes) -> Dimensions | None:
-    name, params, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
+    """Find the dimensions of an operation's result, or None if there is no rule for it."""
+    name = equation.primitive.name
+    params = equation.params
+    shape = equation.outvars[0].aval.shape
     what = "The model's arithmetic"
 
     def without(array: Dimensions, dropped: Sequence[int]) -> Dimensions:
@@ -117,9 +126,16 @@ def _result(equation: Any, operands: list[Dimensions], axes: Axes) -> Dimensions
             kept = (axis for axis, size in zip(operands[0], before, strict=True) if size > 1)
             return tuple(next(kept) if size > 1 else None for size in shape)
     if name == "dot_general":
-        summed, batch = params["dimension_numbers"]
-        left, right = ([operands[k][at] for at in (*batch[k], *summed[k])] for k in (0, 1))
-        shared = matched(axes, what, tuple(left), tuple(right))[: len(batch[0])]
-        left, right = (without(operands[k], (*batch[k], *summed[k])) for k in (0, 1))  # type: ignore[assignment]
-        return (*shared, *left, *right)
+        (left_summed, right_summed), (left_batch, right_batch) = params["dimension_numbers"]
+        left, right = operands[0], operands[1]
+        left_paired = (*left_batch, *left_summed)
+        right_paired = (*right_batch, *right_summed)
+        paired = matched(
+            axes,
+            what,
+            tuple(left[at] for at in left_paired),
+            tuple(right[at] for at in right_paired),
+        )
+        batch = paired[: len(left_batch)]
+        return (*batch, *without(left, left_paired), *without(right, right_paired))
     return None

@@ -21,12 +21,12 @@ _BY_LABEL = "Declare it with jm.parameter(..., by=...), which matches labels to 
 def check_distinct(groups: Mapping[str, Iterable[str]]) -> None:
     """Refuse a name that two things would share, as columns or as members of `y` or `now`."""
     uses = collections.defaultdict(list)
-    for what, names in groups.items():
+    for role, names in groups.items():
         for name in names:
-            uses[name].append(what)
-    for name, whats in uses.items():
-        if len(whats) > 1:
-            raise InputError(f"'{name}' names both {whats[0]} and {whats[1]}. Rename one.")
+            uses[name].append(role)
+    for name, roles in uses.items():
+        if len(roles) > 1:
+            raise InputError(f"'{name}' names both {roles[0]} and {roles[1]}. Rename one.")
 
 
 def _is_labelled(tree: Any) -> bool:
@@ -76,7 +76,8 @@ def check_flows(
             raise flow._slip(f"{what} holds a pandas object. {_BY_LABEL}")
         ends = {*flow.sources, flow.destination or ""} & set(states)
         touched |= ends
-        if (others := ends - set(model.compartments)) and others != ends:
+        others = ends - set(model.compartments)
+        if others and others != ends:
             raise flow._slip(
                 f"{what} mixes people with '{min(others)}', which is no compartment. Add it to "
                 "compartments; or, to count those who leave, give no destination and count=."

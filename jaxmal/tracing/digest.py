@@ -25,7 +25,8 @@ class Digest(NamedTuple):
 
 
 def digest(trace: Trace) -> Digest:
-    undated, model = hashlib.sha256(), trace.model
+    undated = hashlib.sha256()
+    model = trace.model
     outcomes = model._outcomes()
     saved = np.unique(np.concatenate([[], *(outcome.times() for outcome in outcomes.values())]))
     for stage in (trace.setup, trace.watched, trace.dynamics, trace.reading(saved, _readings)):
@@ -77,7 +78,7 @@ def _bytes(value: Any) -> bytes:
 
 
 def _parameters(equation: Any, exactly: bool) -> list[Any]:
-    """Those of an operation, without its jaxprs."""
+    """List an operation's parameters, without its jaxprs."""
     if not exactly or equation.primitive.name in CALLS:
         return [value for value in equation.params.values() if _is_plain(value)]
     described = []
@@ -97,7 +98,8 @@ def add_jaxpr(closed: Any, stamp: Any, exactly: bool = False) -> None:
 
     A function among an operation's parameters is left out, or with `exactly` raises `LookupError`.
     """
-    jaxpr, numbering = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    jaxpr = getattr(closed, "jaxpr", closed)
+    numbering: dict[Any, int] = {}
 
     def name(atom: Any) -> Any:
         if isinstance(atom, jax.extend.core.Literal):

@@ -32,7 +32,7 @@ class Closure:
     consts: Sequence[Any]
 
     def __call__(self, *operands: Any) -> list[Any]:
-        return interpret(self, operands, lambda equation, given: apply(equation, *given))
+        return interpret(self, operands, lambda equation, values: apply(equation, *values))
 
 
 def called(equation: Any) -> Any:
@@ -59,8 +59,8 @@ def interpret(
 ) -> list[Any]:
     """Evaluate a jaxpr by `rule`, where `constant` says what is known of a constant."""
     jaxpr = getattr(closed, "jaxpr", closed)
-    given = [*map(constant, getattr(closed, "consts", ())), *inputs]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+    arguments = [*map(constant, getattr(closed, "consts", ())), *inputs]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
 
     def read(atom: Any) -> Any:
         return constant(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
@@ -84,6 +84,8 @@ def variables(atoms: Sequence[Any]) -> list[Any]:
 
 
 def evaluated(equations: Sequence[Any], known: dict[Any, Any], wanted: Sequence[Any]) -> list[Any]:
+    """Evaluate `equations`, adding their results to `known`, and return the values of `wanted`."""
+
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, jax.extend.core.Literal) else known[atom]
 
@@ -96,13 +98,14 @@ def evaluated(equations: Sequence[Any], known: dict[Any, Any], wanted: Sequence[
 def needed(
     equations: Sequence[Any], wanted: Sequence[Any], belongs: Callable[[Any], bool]
 ) -> tuple[list[Any], list[Any]]:
-    """The equations that lead to `wanted` and that `belongs` accepts, and what they have to be given."""
-    missing, kept = dict.fromkeys(variables(wanted)), []
+    """Find the equations that lead to `wanted` and that `belongs` accepts, and the inputs they need."""
+    missing = dict.fromkeys(variables(wanted))
+    kept = []
     for equation in reversed(equations):
-        if any(each in missing for each in equation.outvars) and belongs(equation):
+        if any(variable in missing for variable in equation.outvars) and belongs(equation):
             kept.append(equation)
-            for each in equation.outvars:
-                missing.pop(each, None)
+            for variable in equation.outvars:
+                missing.pop(variable, None)
             missing |= dict.fromkeys(variables(equation.invars))
     return kept[::-1], list(missing)
 
@@ -139,7 +142,9 @@ def carried(body: Any, before: list[bool], carry: list[bool], after: list[bool])
 
 
 def depends_on(equation: Any, marked: list[bool]) -> list[bool]:
-    name, params = equation.primitive.name, equation.params
+    """Say which results of one equation may depend on its `marked` operands."""
+    name = equation.primitive.name
+    params = equation.params
     if not any(marked):
         return [False] * len(equation.outvars)
     if inner := called(equation):
@@ -149,11 +154,12 @@ def depends_on(equation: Any, marked: list[bool]) -> list[bool]:
         last = first + size
         return carried(params["jaxpr"], marked[:first], marked[first:last], marked[last:])
     if name == "while":
-        first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        first = params["cond_nconsts"]
+        last = first + params["body_nconsts"]
         carry = carried(params["body_jaxpr"], marked[first:last], marked[last:], [])
-        (stops,) = dependent(params["cond_jaxpr"], [*marked[:first], *carry])
-        return [each or stops for each in carry]
+        (condition_depends,) = dependent(params["cond_jaxpr"], [*marked[:first], *carry])
+        return [is_marked or condition_depends for is_marked in carry]
     if name == "cond" and not marked[0]:
-        ways = (dependent(branch, marked[1:]) for branch in params["branches"])
-        return list(map(any, zip(*ways, strict=True)))
+        branches = (dependent(branch, marked[1:]) for branch in params["branches"])
+        return list(map(any, zip(*branches, strict=True)))
     return [True] * len(equation.outvars)

@@ -69,4 +69,4 @@ def _reading_shapes(structure: Structure, readout: Reads) -> dict[str, tuple[int
         return readout.read(dataclasses.replace(run, counts=counts))
 
     readings = trace.reading(readout.saved_times(trace.model), read).results
-    return {name: each.shape for name, each in readings.items()}
+    return {name: reading.shape for name, reading in readings.items()}

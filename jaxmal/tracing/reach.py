@@ -34,8 +34,9 @@ def _any(*trees: PyTree) -> bool:
 
 
 def reach(model: Equations, path: str) -> Reach:
-    """The elements of an array all count as reaching the same."""
-    structure, field = structure_of(sized_for(model, path, 0)), resolve(model, path).parameter.name
+    """Find what the parameter at `path` acts through. All elements of an array count as one."""
+    structure = structure_of(sized_for(model, path, 0))
+    field = resolve(model, path).parameter.name
     from_start, through, moves_switches = cache.remembered(_reach, structure, field)
     return Reach(from_start, tuple(through), moves_switches)
 
@@ -56,19 +57,24 @@ def _followed(trace: Trace, field: str) -> tuple[bool, tuple[str, ...], bool]:
     dynamics = trace.dynamics.follow(
         dependent, marked, everywhere(trace.dynamics.arguments[1:], False)
     )
-    flows = len(trace.flows) - len(setup.transfer_times)
+    flow_count = len(trace.flows) - len(setup.transfer_times)
     from_start = _any(
-        setup.states, setup.openings, watched, dynamics.rates[:flows], dynamics.routes
+        setup.states, setup.openings, watched, dynamics.rates[:flow_count], dynamics.routes
     )
-    through = [k for k in setup.schedules if _any(setup.schedules[k], setup.scheduled[k])]
-    through += [k for k, time in setup.transfer_times.items() if time or setup.transfer_shares[k]]
+    through = [
+        name for name in setup.schedules if _any(setup.schedules[name], setup.scheduled[name])
+    ]
+    through += [
+        name for name, time in setup.transfer_times.items() if time or setup.transfer_shares[name]
+    ]
     return from_start, tuple(through), _any(setup.switches, setup.transfer_times, watched.delays)
 
 
 def check_dependence(trace: Trace) -> None:
     """Refuse a delay that changes during a run, and stiff states on which other states act."""
     model, states, scheduled, happened, lagged, _ = trace.dynamics.arguments
-    unmarked, stiff = everywhere(model, False), trace.stiff
+    unmarked = everywhere(model, False)
+    stiff = trace.stiff
     varying = everywhere((states, scheduled), True), True
     for name, varies in trace.watched.follow(dependent, unmarked, varying).delays.items():
         if varies or trace.watched.results.delays[name].shape:

@@ -1,4 +1,4 @@
-"""Whether a model's rates jump or bend where no schedule or event says so.
+"""Whether a model's rates jump or have kinks where no schedule or event says so.
 
 Steps do not end at such a place, so the error there is of low order and hard to estimate.
 """
@@ -18,7 +18,7 @@ from jaxmal.tracing.trace import Trace, everywhere
 ZERO, CONSTANT, PEOPLE, VARYING = range(4)
 SMOOTH, BENDS, JUMPS = range(3)
 _JUMPING = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax", "argmin"})
-_BENDING = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "rem", "sort"})
+_KINKING = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "rem", "sort"})
 _KEEPING_ZERO = frozenset(
     """broadcast_in_dim concatenate convert_element_type copy div dot_general gather integer_pow mul
     reduce_sum reshape select_n slice sqrt square squeeze stack transpose""".split()  # noqa: SIM905
@@ -38,35 +38,42 @@ def _of_constant(value: Any) -> _Known:
 
 
 def _rule(equation: Any, operands: list[_Known]) -> Sequence[_Known]:
-    name, kinds = equation.primitive.name, {operand.kind for operand in operands}
-    most = max(kinds, default=CONSTANT)
-    varies, is_guard = most >= PEOPLE, kinds <= {ZERO, PEOPLE} and ZERO in kinds
+    name = equation.primitive.name
+    kinds = {operand.kind for operand in operands}
+    highest_kind = max(kinds, default=CONSTANT)
+    varies = highest_kind >= PEOPLE
+    # Such as ``y.population > 0``, whose answer never changes in a run.
+    is_guard = kinds <= {ZERO, PEOPLE} and ZERO in kinds
     if name == "convert_element_type" and varies and equation.params["new_dtype"].kind != "f":
         name = "floor"
-    added = SMOOTH
+    added_roughness = SMOOTH
     if varies and equation.params.get("name") in _CONTINUOUS:
-        added = BENDS
+        added_roughness = BENDS
     elif inner := called(equation):
         return _read(inner, operands)
     elif varies and not is_guard:
-        added = JUMPS if name in _JUMPING else BENDS if name in _BENDING else SMOOTH
+        if name in _JUMPING:
+            added_roughness = JUMPS
+        elif name in _KINKING:
+            added_roughness = BENDS
     if name in _KEEPING_ZERO or (name in ("add", "max") and CONSTANT not in kinds):
-        kind = most
+        kind = highest_kind
     elif name in _JUMPING or name in ("eq", "ne"):
         kind = CONSTANT
     else:
         kind = VARYING if varies else CONSTANT
-    roughest = max([added, *(operand.roughness for operand in operands)])
+    roughest = max([added_roughness, *(operand.roughness for operand in operands)])
     return [_Known(kind, roughest)] * len(equation.outvars)
 
 
-def _read(jaxpr: Any, given: list[_Known]) -> list[_Known]:
-    return interpret(jaxpr, given, _rule, _of_constant)
+def _read(jaxpr: Any, inputs: list[_Known]) -> list[_Known]:
+    return interpret(jaxpr, inputs, _rule, _of_constant)
 
 
 def roughness(trace: Trace) -> int:
-    """`SMOOTH`, `BENDS` or `JUMPS`. A guard such as ``y.population > 0`` is smooth."""
-    constant, time = _Known(CONSTANT), _Known(VARYING)
+    """Class the rates as `SMOOTH`, `BENDS` or `JUMPS`. A guard such as ``y.population > 0`` is smooth."""
+    constant = _Known(CONSTANT)
+    time = _Known(VARYING)
     values = everywhere(trace.model, constant)
     states = {
         name: _Known(PEOPLE if name in trace.model.compartments else VARYING)
@@ -78,5 +85,5 @@ def roughness(trace: Trace) -> int:
     dynamics = trace.dynamics.follow(
         _read, values, states, scheduled, happened, watched.lagged, time
     )
-    read = jax.tree.leaves((dynamics.rates, dynamics.routes, scheduled, watched.lagged))
-    return max((each.roughness for each in read), default=SMOOTH)
+    facts = jax.tree.leaves((dynamics.rates, dynamics.routes, scheduled, watched.lagged))
+    return max((fact.roughness for fact in facts), default=SMOOTH)

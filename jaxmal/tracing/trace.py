@@ -96,8 +96,8 @@ class Stage(Generic[Results]):
     @classmethod
     def of(cls, function: Callable[..., Results], *arguments: PyTree) -> "Stage[Results]":
         # Through a new function, since JAX would keep the trace of an old one, and miss a changed global.
-        def traced(*given: PyTree) -> Results:
-            return function(*given)
+        def traced(*inputs: PyTree) -> Results:
+            return function(*inputs)
 
         jaxpr, results = or_plainly(
             lambda: jax.make_jaxpr(traced, return_shape=True)(*arguments),
@@ -106,18 +106,20 @@ class Stage(Generic[Results]):
         return cls(traced, arguments, results, jaxpr)
 
     def follow(self, reader: Reader[Fact], *facts: PyTree) -> Results:
-        """`facts` are shaped like the arguments. No fact may be a PyTree itself."""
+        """Carry `facts`, which are shaped like the arguments, to the results. No fact may be a PyTree."""
         known = reader(self.jaxpr, jax.tree.leaves(facts))
         return jax.tree.unflatten(jax.tree.structure(self.results), known)
 
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
-    """Attributes:
-    model: With shapes in place of values.
-    setup: Of the model, a time within the present piece of each schedule, and the time.
-    watched: Of the model, the states, the scheduled values and the time.
-    dynamics: Of the model, the states, the scheduled values, the events, the lags and the time.
+    """A model's statements, traced in three stages.
+
+    Attributes:
+        model: With shapes in place of values.
+        setup: Takes the model, a time within the present piece of each schedule, and the time.
+        watched: Takes the model, the states, the scheduled values and the time.
+        dynamics: Takes the model, the states, the scheduled values, the events, the lags and the time.
     """
 
     model: Equations
@@ -140,7 +142,7 @@ class Trace:
 
         dynamics = self.dynamics.results
         rows = jax.tree.map(
-            lambda each: jax.ShapeDtypeStruct((len(times), *each.shape), float),
+            lambda row: jax.ShapeDtypeStruct((len(times), *row.shape), float),
             (self.setup.results.states, dynamics.counts | dynamics.handed_out, dynamics.outputs),
         )
         return Stage.of(of_rows, self.model, *rows)
@@ -157,20 +159,21 @@ def _as_arrays(values: Any) -> Arrays:
 def _setup(model: Equations, schedules: dict[str, Schedule], within: Time, t: Time) -> Setup:
     checks.check_schedules(schedules)
     checks.check_events(model.events() if callable(model.events) else {})
-    switches = {name: each.switches() for name, each in schedules.items()}
+    switches = {name: schedule.switches() for name, schedule in schedules.items()}
     pieces = {
-        name: each.piece(within, switches[name] <= within) for name, each in schedules.items()
+        name: schedule.piece(within, switches[name] <= within)
+        for name, schedule in schedules.items()
     }
     transfers = events_of(model, Transfer)
-    times = _as_arrays({name: each.time for name, each in transfers.items()})
+    times = _as_arrays({name: transfer.time for name, transfer in transfers.items()})
     return Setup(
         states=initial_states(model),
         scheduled=_as_arrays({name: piece(t) for name, piece in pieces.items()}),
-        schedules={name: _numbers_in(each) for name, each in schedules.items()},
+        schedules={name: _numbers_in(schedule) for name, schedule in schedules.items()},
         switches=switches,
-        openings={name: _numbers_in(each.opening()) for name, each in schedules.items()},
+        openings={name: _numbers_in(schedule.opening()) for name, schedule in schedules.items()},
         transfer_times=times,
-        transfer_shares=_as_arrays({name: each.share for name, each in transfers.items()}),
+        transfer_shares=_as_arrays({name: transfer.share for name, transfer in transfers.items()}),
         transferred={name: 1.0 * (time < within) for name, time in times.items()},
     )
 
@@ -180,7 +183,7 @@ def _numbers_in(tree: PyTree) -> list[Array]:
 
 
 def trace_anew(model: Equations) -> Trace:
-    """`model` may hold shapes in place of values. Slips that show while it is traced are refused."""
+    """Trace `model`, and refuse the slips that show meanwhile. It may hold shapes in place of values."""
     flows_seen: list[FlowEnds] = []
     knots: list[list[float]] = []
     names: dict[str, Any] = {}
@@ -188,12 +191,16 @@ def trace_anew(model: Equations) -> Trace:
     def setup(model: Equations, within: Time, t: Time) -> Setup:
         schedules = schedules_of(model)
         stated = _setup(model, schedules, within, t)
-        knots[:] = [each.knots(model.start, horizon(model)).tolist() for each in schedules.values()]
+        knots[:] = [
+            schedule.knots(model.start, horizon(model)).tolist() for schedule in schedules.values()
+        ]
         return stated
 
     def watched(model: Equations, states: Arrays, scheduled: Arrays, t: Time) -> Watched:
-        lags, y = lags_of(model, states, as_now(t, scheduled)), as_y(model, states)
-        conditions = {k: trigger.condition(y) for k, trigger in events_of(model, Trigger).items()}
+        lags = lags_of(model, states, as_now(t, scheduled))
+        y = as_y(model, states)
+        triggers = events_of(model, Trigger)
+        conditions = {name: trigger.condition(y) for name, trigger in triggers.items()}
         checks.check_watched(scheduled, lags, events_of(model), conditions)
         names["lags"] = {name: lag.longest for name, lag in lags.items()}
         return Watched(
@@ -210,7 +217,8 @@ def trace_anew(model: Equations) -> Trace:
         lagged: Arrays,
         t: Time,
     ) -> Dynamics:
-        y, abilities = as_y(model, states), abilities_of(model)
+        y = as_y(model, states)
+        abilities = abilities_of(model)
         check_kinds(abilities)
         check_declared(model, abilities, states)
         flows = model.flows(y, as_now(t, scheduled | happened | lagged))
@@ -231,13 +239,25 @@ def trace_anew(model: Equations) -> Trace:
         )
 
     t = jax.ShapeDtypeStruct((), float)
-    first = Stage.of(setup, model, t, t)
-    states, scheduled = first.results.states, first.results.scheduled
-    second = Stage.of(watched, model, states, scheduled, t)
-    happened = first.results.transferred | second.results.conditions
-    third = Stage.of(dynamics, model, states, scheduled, happened, second.results.lagged, t)
+    setup_stage = Stage.of(setup, model, t, t)
+    states = setup_stage.results.states
+    scheduled = setup_stage.results.scheduled
+    watched_stage = Stage.of(watched, model, states, scheduled, t)
+    happened = setup_stage.results.transferred | watched_stage.results.conditions
+    dynamics_stage = Stage.of(
+        dynamics, model, states, scheduled, happened, watched_stage.results.lagged, t
+    )
     stiff = tuple(names["stiff"].states)
-    return Trace(model, first, second, third, tuple(flows_seen), stiff, knots, repr(names))
+    return Trace(
+        model,
+        setup_stage,
+        watched_stage,
+        dynamics_stage,
+        tuple(flows_seen),
+        stiff,
+        knots,
+        repr(names),
+    )
 
 
 @functools.lru_cache(maxsize=_MOST_KEPT)
@@ -246,7 +266,7 @@ def _holder(structure: Structure) -> list[Trace]:
 
 
 def remember(model: Equations, trace: Trace) -> None:
-    """Let `trace` serve all models of this form."""
+    """Let `trace` serve all models of this structure."""
     _holder(structure_of(model))[:] = [trace]
 
 
