@@ -22,13 +22,13 @@ Writer = Callable[[Path], object]
 
 def check_writable(folder: Path) -> None:
     """Refuse a folder that cannot take files, before any long work is done."""
-    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write to {folder}: {existing} is not a writable folder.")
 
 
 def _is_offered(operation: Callable[..., object], *arguments: object) -> bool:
-    """Do it, unless the disk has no such operation."""
+    """Try an operation, and give False if the disk does not support it."""
     try:
         operation(*arguments)
     except OSError as error:

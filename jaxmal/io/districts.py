@@ -162,19 +162,19 @@ def read_districts(
     roles = roles_of(table)
     columns = _value_columns(table, roles, list(parameters))
     others = [column for column in range(len(table.header)) if column not in columns.values()]
-    names, of_places = place_in_each_row(table, roles, others)
-    if of_places:
-        _check_once_each(table, names, of_places[-1])
-    if unused := [table.header[column] for column in others if column not in of_places]:
+    names, place_columns = place_in_each_row(table, roles, others)
+    if place_columns:
+        _check_once_each(table, names, place_columns[-1])
+    if unused := [table.header[column] for column in others if column not in place_columns]:
         message = (
             f"{table.name}: the columns {', '.join(unused)} name no parameter, and were not used."
         )
         if "prevalence" not in columns:
             message += f" There is no prevalence. {suggest('prevalence', unused)}"
         warn(message.partition(" Choose from")[0])
-    of_numbers = {name: column for name, column in columns.items() if name != "survey_date"}
-    values = _numbers(table, of_numbers, decimal)
-    for name, column in of_numbers.items():
+    number_columns = {name: column for name, column in columns.items() if name != "survey_date"}
+    values = _numbers(table, number_columns, decimal)
+    for name, column in number_columns.items():
         is_share = (
             name in ("prevalence", *RANGES)
             or getattr(parameters.get(name), "unit", "") == "proportion"
@@ -182,10 +182,10 @@ def read_districts(
         _check(table, column, name, values[name], is_share)
     if "survey_date" in columns:
         values["survey_date"] = dates_in(table, columns["survey_date"], dates)
-    uses = {"districts": of_places[-1:], "values": sorted(columns.values())}
+    uses = {"districts": place_columns[-1:], "values": sorted(columns.values())}
     report_columns(
         table, {use: [table.header[column] for column in used] for use, used in uses.items()}
     )
     return pd.DataFrame(
-        values, pd.Index(names, dtype=object, name="district") if of_places else None
+        values, pd.Index(names, dtype=object, name="district") if place_columns else None
     )

@@ -24,7 +24,7 @@ class Feature:
 
 
 def _ring(positions: list[list[float]], is_hole: bool) -> Ring:
-    """Turn it the way that a fill needs, which not every file keeps to."""
+    """Make a ring that winds the way a fill needs, which not every file keeps to."""
     ring = np.array([position[:2] for position in positions], dtype=float)
     if ring.ndim != 2 or len(ring) < 3 or not np.isfinite(ring).all():
         raise ValueError("a ring needs three positions or more, all of them numbers")
@@ -34,7 +34,7 @@ def _ring(positions: list[list[float]], is_hole: bool) -> Ring:
 
 
 def _rings(geometry: dict | None) -> Iterator[Ring]:
-    """Points and lines have none."""
+    """Yield the rings of a geometry's polygons. Points and lines have none."""
     kind = geometry and geometry["type"]
     if geometry and kind == "GeometryCollection":
         for part in geometry["geometries"]:
@@ -64,11 +64,10 @@ def read_features(path: str | os.PathLike[str]) -> list[Feature]:
     if kind not in ("FeatureCollection", "Feature"):
         raise InputError(f"{path} holds no GeoJSON FeatureCollection. Export the map as GeoJSON.")
     features = []
-    for number, given in enumerate(
-        [document] if kind == "Feature" else document.get("features") or (), 1
-    ):
+    entries = [document] if kind == "Feature" else document.get("features") or ()
+    for number, entry in enumerate(entries, 1):
         try:
-            features.append(_feature(given))
+            features.append(_feature(entry))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}, feature {number}, has a broken geometry: {error}.") from None
     if not any(feature.rings for feature in features):

@@ -27,6 +27,6 @@ def inputs_read() -> list[Path]:
 
 
 def is_input(path: Path) -> bool:
-    """By any name, so also through a link."""
+    """Whether the command has read this file by any name, so also through a link."""
     inputs = _INPUTS.get() or []
     return path.exists() and any(other.exists() and path.samefile(other) for other in inputs)

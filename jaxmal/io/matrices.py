@@ -47,7 +47,7 @@ def _ends(table: Grid) -> tuple[int, int] | None:
     # "Lieu de destination" has a word of each, and names go before codes.
     origins, destinations = [c for c in named[0] if c not in named[1]], named[1]
     origins, destinations = (
-        sorted(each, key=lambda c: c not in text) for each in (origins, destinations)
+        sorted(columns, key=lambda c: c not in text) for columns in (origins, destinations)
     )
     if origins and destinations and (len(text) < 2 or {origins[0], destinations[0]} <= {*text}):
         return origins[0], destinations[0]
@@ -63,12 +63,10 @@ def _long(table: Grid, origin: int, destination: int, decimal: str | None) -> pd
     others = [c for c in others if any(map(looks_numeric, table.cells[:, c]))] or others
     others = [c for c in others if not senses(table.header[c]) & {"code", "year", "date"}] or others
     if len(others) > 1:
-        said = listed([table.header[c] for c in others])
-        raise InputError(f"{table.name} has several columns of values: {said}. Keep one.")
-    values, pairs = (
-        complete_numbers(table, others, decimal)[:, 0],
-        table.cells[:, [origin, destination]],
-    )
+        headers = listed([table.header[c] for c in others])
+        raise InputError(f"{table.name} has several columns of values: {headers}. Keep one.")
+    values = complete_numbers(table, others, decimal)[:, 0]
+    pairs = table.cells[:, [origin, destination]]
     names = {name_key(name): name for name in pairs.ravel()[::-1]}
     order = {key: at for at, key in enumerate(dict.fromkeys(map(name_key, pairs.T.ravel())))}
     check_size(table.name, cells=len(order) ** 2)
@@ -79,7 +77,8 @@ def _long(table: Grid, origin: int, destination: int, decimal: str | None) -> pd
                 raise InputError(
                     f"{table.where(row, column)}: {show(name)} is not a place. Correct it."
                 )
-        if not np.isnan(matrix[at := tuple(order[name_key(name)] for name in pair)]):
+        at = tuple(order[name_key(name)] for name in pair)
+        if not np.isnan(matrix[at]):
             raise InputError(
                 f"{table.where(row, destination)}: the pair {listed(list(pair))} is listed twice."
             )
@@ -98,7 +97,8 @@ def _long(table: Grid, origin: int, destination: int, decimal: str | None) -> pd
 
 
 def _square(table: Grid, decimal: str | None) -> pd.DataFrame:
-    names, header = table.cells[:, 0].tolist(), table.header[1:]
+    names = table.cells[:, 0].tolist()
+    header = table.header[1:]
     row_places = [f"row {row}, column {table.letters[0]}" for row in table.rows]
     column_places = header_places(table)[1:]
     rows = check_names(table, names, row_places)

@@ -21,8 +21,10 @@ from jaxmal.io.written import checksum, list_name, read_lists, write_list
 
 
 def _gives(writer: Writer, file: Path) -> bool:
+    """Whether `writer` would write the very bytes that `file` holds."""
     with tempfile.TemporaryDirectory() as scratch:
-        writer(again := Path(scratch) / file.name)
+        again = Path(scratch) / file.name
+        writer(again)
         return checksum(again) == checksum(file)
 
 
@@ -127,7 +129,8 @@ class OutputFolder:
             }
             write_list(stage, list_name(self.kind), checksums)
             if obstacle := self._obstacle(contents, files):
-                stage.publish(elsewhere := self._new_subfolder())
+                elsewhere = self._new_subfolder()
+                stage.publish(elsewhere)
                 raise InputError(f"{obstacle} The new results are in {elsewhere}.")
             stage.publish(self.path, removing=self._stale(contents, files))
         return [self.path / name for name in sorted(files)]

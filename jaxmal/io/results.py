@@ -73,9 +73,10 @@ def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
     kind = result.attrs["kind"]
     pages = math.ceil(result["place"].size / PAGE) if kind == "forecast" else 1
     figures: dict[str, Writer] = {f"{stem}.png": functools.partial(_write_figure, result, None)}
-    for page in range(1, pages + 1) if pages > 1 else ():
-        name = f"{stem}_{page}.png" if page > 1 else f"{stem}.png"
-        figures[name] = functools.partial(_write_forecast_page, result, page, pages)
+    if pages > 1:
+        for page in range(1, pages + 1):
+            name = f"{stem}_{page}.png" if page > 1 else f"{stem}.png"
+            figures[name] = functools.partial(_write_forecast_page, result, page, pages)
     if "totals.count" in result and result["place"].size > 1:
         figures[f"{prefix}totals.png"] = functools.partial(_write_figure, result, "totals")
     if view := SECOND_VIEWS.get(kind):

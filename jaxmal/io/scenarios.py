@@ -99,11 +99,13 @@ def parsed_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads("\n".join(lines) + "\n")
     except tomllib.TOMLDecodeError as error:
-        said = str(error).replace("end of document", f"line {len(lines)}, the end")
-    number = re.search(r"at line (\d+)", said)
+        message = str(error).replace("end of document", f"line {len(lines)}, the end")
+    number = re.search(r"at line (\d+)", message)
     line = lines[min(int(number[1]), len(lines)) - 1] if number else ""
     remedies = (remedy for sign, remedy in _SLIPS.items() if re.search(sign, line))
-    raise InputError(f"This is not valid TOML: {said}: {line[:80]!r}. {next(remedies, '')}".strip())
+    raise InputError(
+        f"This is not valid TOML: {message}: {line[:80]!r}. {next(remedies, '')}".strip()
+    )
 
 
 def _section(document: Mapping[str, Any], name: str) -> Mapping[str, Any]:
@@ -113,13 +115,14 @@ def _section(document: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     return section
 
 
-def _base(document: Mapping[str, Any], version: int, given: Model | None) -> Model:
-    if given is not None:
-        if "based_on" in document or document.get("model", given.name) != given.name:
+def _base(document: Mapping[str, Any], version: int, model: Model | None) -> Model:
+    """Give the model on which a scenario's values are set: the caller's, a preset, or a class's default."""
+    if model is not None:
+        if "based_on" in document or document.get("model", model.name) != model.name:
             raise InputError(
-                f'This is no scenario of {given.name}. One has model = "{given.name}".'
+                f'This is no scenario of {model.name}. One has model = "{model.name}".'
             )
-        return given
+        return model
     if "based_on" in document:
         name, texts = str(document["based_on"]), preset_texts()
         if name not in texts:
@@ -172,19 +175,21 @@ def from_toml(
     if version < 3 and model._before_format_3:
         model = model.set(model._before_format_3)
     model = with_time_varying(model, flatten_keys(_section(document, "parameters")))
-    given: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     for section in ("settings", "parameters"):
         flat = flatten_keys(_section(document, section), declarations(type(model)))
         for path, value in flat.items():
-            if path in given:
+            if path in values:
                 raise InputError(f"{path} is given twice. Keep one.")
-            given[path] = value
-    model = set_from_text(model, given, folder)
+            values[path] = value
+    model = set_from_text(model, values, folder)
     return replaced(model, _study=_study(document, model, name))
 
 
 def _study(document: Mapping[str, Any], model: Model, name: str) -> Study:
-    sweep, marks, clock = model._study.sweep, model._study.marks, model._clock
+    sweep = model._study.sweep
+    marks = model._study.marks
+    clock = model._clock
     if "sweep" in document:
         axes = flatten_keys(_section(document, "sweep"))
         values = {
@@ -208,7 +213,7 @@ def _fitted(document: Mapping[str, Any]) -> Fitted | None:
     if not (record := _section(document, "fitted")):
         return None
     try:
-        checksums = tuple((path, str(each)) for path, each in record["checksums"].items())
+        checksums = tuple((path, str(checksum)) for path, checksum in record["checksums"].items())
         paths = tuple(map(str, record.get("paths", ())))
         draws = tuple(
             tuple(float(x) for x, _ in zip(row, paths, strict=True))
@@ -224,7 +229,8 @@ def _fitted(document: Mapping[str, Any]) -> Fitted | None:
 def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path()) -> Model:
     """Like `Model.set`, for values as TOML gives them: tables, files, and some patches only."""
     model = with_time_varying(model, given)
-    patches, declared = given.get("patches", model.patches), declarations(type(model))
+    patches = given.get("patches", model.patches)
+    declared = declarations(type(model))
     patch_count = len(patches) if isinstance(patches, list | tuple) else 1
     values: dict[str, Any] = {}
     for path, value in given.items():
@@ -252,19 +258,17 @@ def _table(path: str, entries: Mapping[str, Any]) -> Table:
 
 
 def _from_file(model: Model, path: str, entries: dict[str, Any], folder: Path) -> Any:
-    """A matrix, or a table over time with a column a patch."""
+    """Read a parameter's file: a matrix, or a table over time with a column a patch."""
     # These load pandas, which most scenarios do without.
     from jaxmal.io.matrices import read_matrix
     from jaxmal.io.series import read_series
 
-    file, declared = folder / str(entries.pop("file")), find_declared(model, path)
+    file = folder / str(entries.pop("file"))
+    declared = find_declared(model, path)
     timed = isinstance(declared, Parameter) and declared.timed
-    options = (
-        "decimal",
-        "sheet",
-        "encoding",
-        *(("time", "columns", "place", "dates", "weeks") if timed else ()),
-    )
+    options = ["decimal", "sheet", "encoding"]
+    if timed:
+        options += ["time", "columns", "place", "dates", "weeks"]
     reading = {key: entries.pop(key) for key in options if key in entries}
     if not timed:
         if entries:

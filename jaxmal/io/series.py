@@ -43,7 +43,8 @@ def read_series(
     roles = roles_of(table)
     if not (ways := find_time(table, roles, time)):
         raise no_time(table)
-    times, used = read_time(table, roles, ways, options), ways[0].used
+    times = read_time(table, roles, ways, options)
+    used = ways[0].used
     left, right = times.start_year, times.end_year
     places = [c for c, role in enumerate(roles) if role.kind == "place"]
     places = places if place is None else [find_column(table, place, "place")]
@@ -75,12 +76,14 @@ def read_series(
     if times.unit not in ("", "time"):
         frame.attrs["unit"] = times.unit
     uses = {"the time": used, "places": places, "values": chosen}
-    report_columns(table, {use: [table.header[c] for c in own] for use, own in uses.items()})
+    report_columns(
+        table, {use: [table.header[c] for c in positions] for use, positions in uses.items()}
+    )
     return frame
 
 
 def _in_order(table: Grid, frame: pd.DataFrame, rows: np.ndarray, time: int) -> pd.DataFrame:
-    """These rows, sorted by time. No two may share a time."""
+    """Sort these rows by time, and refuse two that share a time."""
     index = cast(pd.IntervalIndex, frame.index)
     rows = rows[np.argsort(index.left[rows], kind="stable")]
     left, right = index.left[rows], index.right[rows]

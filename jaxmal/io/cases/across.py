@@ -25,11 +25,11 @@ class Heading(NamedTuple):
 
 
 def _unit(text: str) -> str:
-    return "part" if (found := part_of_year(text)) and found[0] else unit_of(text)
+    return "part" if (parsed := part_of_year(text)) and parsed[0] else unit_of(text)
 
 
 def _headings(name: str) -> list[Heading]:
-    """Each stretch of the name that is a period, the longest first."""
+    """List each stretch of the name that is a period, the longest first."""
     if unit := _unit(name):
         return [Heading(name, unit, "")]
     # World Bank tables repeat the year, as in 2019 [YR2019].
@@ -38,7 +38,7 @@ def _headings(name: str) -> list[Heading]:
     of_time = [
         w[0].isdigit() or fold(w[0]) in (*MONTHS, *MARKERS, *FILLERS, *UNTIL, "s") for w in words
     ]
-    found = []
+    headings = []
     for first, opening in enumerate(words):
         for last in range(first, min(first + _MOST_WORDS, len(words))):
             if not of_time[last]:
@@ -47,18 +47,13 @@ def _headings(name: str) -> list[Heading]:
             is_cut = re.match(r"[^\W\d_]{1,3}\b", name[words[last].end() :])
             if not is_cut and fold(words[last][0]) not in FILLERS and (unit := _unit(text)):
                 rest = f"{name[: opening.start()]} {name[words[last].end() :]}"
-                found.append(
-                    Heading(
-                        text,
-                        unit,
-                        " ".join(re.sub(r"[_*()\[\]:]", " ", rest).split()).strip(" -.,/"),
-                    )
-                )
-    return sorted(found, key=lambda each: -len(each.period))
+                measure = " ".join(re.sub(r"[_*()\[\]:]", " ", rest).split()).strip(" -.,/")
+                headings.append(Heading(text, unit, measure))
+    return sorted(headings, key=lambda heading: -len(heading.period))
 
 
 def _without_ages(ways: dict[int, list[Heading]]) -> dict[int, Heading]:
-    """The longest of each, but in "under 5 2020" and "under 5 2021" the 5 is no month."""
+    """Choose each column's longest period, but in "under 5 2020" and "under 5 2021" 5 is no month."""
     for _ in range(2):
         groups = defaultdict(list)
         for column, (best, *_) in ways.items():
@@ -70,11 +65,11 @@ def _without_ages(ways: dict[int, list[Heading]]) -> dict[int, Heading]:
             is_constant = all(ends) and len(set(map(tuple, ends))) == 1 < len(columns)
             if measure and is_constant and all(len(ways[c]) > 1 for c in columns):
                 ways |= {c: ways[c][1:] for c in columns}
-    return {column: own[0] for column, own in ways.items()}
+    return {column: headings[0] for column, headings in ways.items()}
 
 
 def periods_across(table: Grid, columns: list[int]) -> dict[int, Heading]:
-    """By column, among `columns`, those that name a period of the usual unit."""
+    """Find, among `columns`, those that name a period of the usual unit."""
     names = [table.header[c] for c in columns]
     if numbers := [int(name) for name in names if re.fullmatch(r"[0-9]{1,2}", name)]:
         is_year = numbers == list(range(1, len(numbers) + 1)) and len(numbers) >= 12
@@ -85,12 +80,15 @@ def periods_across(table: Grid, columns: list[int]) -> dict[int, Heading]:
                 else "W"
             )
             names = [marker + name if re.fullmatch(r"[0-9]{1,2}", name) else name for name in names]
-    found = _without_ages(
-        {c: own for c, name in zip(columns, names, strict=True) if (own := _headings(name))}
-    )
-    usual = Counter(each.unit for each in found.values()).most_common(1)
+    headings = {c: _headings(name) for c, name in zip(columns, names, strict=True)}
+    by_column = _without_ages({c: choices for c, choices in headings.items() if choices})
+    usual = Counter(heading.unit for heading in by_column.values()).most_common(1)
     # Whole names of another unit stay, so that a quarter among months is reported.
-    return {c: each for c, each in found.items() if each.unit == usual[0][0] or not each.measure}
+    return {
+        c: heading
+        for c, heading in by_column.items()
+        if heading.unit == usual[0][0] or not heading.measure
+    }
 
 
 def _key(measure: str) -> tuple[str, ...]:
@@ -99,11 +97,12 @@ def _key(measure: str) -> tuple[str, ...]:
 
 
 def of_one_measure(
-    table: Grid, found: dict[int, Heading], count: str | None
+    table: Grid, headings: dict[int, Heading], count: str | None
 ) -> tuple[list[int], str]:
-    """The columns that hold the counts, and what their names call those."""
-    groups, names = defaultdict(list), dict[tuple[str, ...], str]()
-    for column, heading in found.items():
+    """Choose the columns that hold the counts, and give what their names call those."""
+    groups = defaultdict(list)
+    names: dict[tuple[str, ...], str] = {}
+    for column, heading in headings.items():
         groups[_key(heading.measure)].append(column)
         names.setdefault(_key(heading.measure), heading.measure)
     at = f"{table.name}, row {table.header_row}"
@@ -120,16 +119,16 @@ def of_one_measure(
         return groups[chosen[0]], names[chosen[0]]
     kinds = {key: role_of(name, ["0"]).kind for key, name in names.items()}
     possible = [key for key in groups if kinds[key] not in NOT_COUNTS]
-    chosen = (
-        [()]
-        if len(groups.get((), ())) > 1
-        else [key for key in possible if kinds[key] == "cases"] or possible
-    )
+    if len(groups.get((), ())) > 1:
+        chosen = [()]  # The columns that name only a period.
+    else:
+        chosen = [key for key in possible if kinds[key] == "cases"] or possible
     if len(chosen) == 1:
         return groups[chosen[0]], names[chosen[0]] if chosen[0] else ""
     if chosen:
-        said = f"each period has {listed([names[key] for key in chosen])}. Name the counts"
+        problem = f"each period has {listed([names[key] for key in chosen])}. Name the counts"
     else:
         first = next(iter(names))
-        said = f"{show(names[first])} seems to be {NOT_COUNTS[kinds[first]]}. If it does count cases, say so"
-    raise InputError(f"{at}: {said}: {option('count', names[(chosen or list(names))[0]])}.")
+        seems = NOT_COUNTS[kinds[first]]
+        problem = f"{show(names[first])} seems to be {seems}. If it does count cases, say so"
+    raise InputError(f"{at}: {problem}: {option('count', names[(chosen or list(names))[0]])}.")

@@ -16,9 +16,9 @@ _ETHIOPIAN = re.compile(
 
 
 def other_calendar(names: Iterable[str], cells: Iterable[str]) -> str:
-    """The name of a calendar whose years look Gregorian, if these `names` of times or `cells` show one."""
-    said = " ".join(names)
-    if "ethiopian" in senses(said) or _ETHIOPIAN.search(fold(said)):
+    """Name a calendar whose years look Gregorian, if these `names` of times or `cells` show one."""
+    header = " ".join(names)
+    if "ethiopian" in senses(header) or _ETHIOPIAN.search(fold(header)):
         return "Ethiopian"
     for cell in cells:
         if _ETHIOPIAN.search(fold(cell)):
@@ -26,22 +26,22 @@ def other_calendar(names: Iterable[str], cells: Iterable[str]) -> str:
         for calendar, months in OTHER_CALENDARS.items():
             if not months.isdisjoint(tokens(cell)):
                 return calendar
-    return "Nepali" if {"bs", "bikram"} & {*tokens(said)} else ""
+    return "Nepali" if {"bs", "bikram"} & {*tokens(header)} else ""
 
 
 def title_year(table: Grid) -> str:
-    """The one year that the title gives, apart from any date such as that of the export."""
+    """Find the one year that the title gives, apart from any date such as that of the export."""
     lines = [line for line in table.title if "stamp" not in senses(line)]
     text = re.sub(r"\d+([-/.])\d\d?\1\d+", " ", " ".join(lines))
     years = set(re.findall(r"(?<!\d)(?:19|20|25)\d\d(?:[-/]\d\d)?(?!\d)", text))
     return years.pop() if len(years) == 1 and min(years).isdigit() else ""
 
 
-def refuse_other_calendar(table: Grid, names: Sequence[str], some: Sequence[str]) -> None:
-    calendar = other_calendar(
-        names, [*some, *table.title * (not any("gc" in tokens(n) for n in names))]
-    )
-    months = {found[1] for text in some if (found := re.fullmatch(r"\d{4}\W+M?(\d\d?)", text))}
+def refuse_other_calendar(table: Grid, names: Sequence[str], texts: Sequence[str]) -> None:
+    is_gregorian = any("gc" in tokens(name) for name in names)
+    title = [] if is_gregorian else table.title
+    calendar = other_calendar(names, [*texts, *title])
+    months = {match[1] for text in texts if (match := re.fullmatch(r"\d{4}\W+M?(\d\d?)", text))}
     if {*map(int, months)} == {*range(1, 14)} and "week" not in senses(" ".join(names)):
         calendar = "Ethiopian"  # It has a thirteenth month.
     if calendar:
@@ -53,15 +53,18 @@ def refuse_other_calendar(table: Grid, names: Sequence[str], some: Sequence[str]
 
 def check_calendar(table: Grid, names: Sequence[str], texts: Sequence[str]) -> None:
     """Refuse times of another calendar, and say which are converted. `names` head their columns."""
-    refuse_other_calendar(table, names, some := list(dict.fromkeys(texts))[:2000])
-    if some and all(re.fullmatch(r"\d\d?([-/.])\w+\1(5\d|6[0-8])", text) for text in some):
+    sample = list(dict.fromkeys(texts))[:2000]
+    refuse_other_calendar(table, names, sample)
+    if sample and all(re.fullmatch(r"\d\d?([-/.])\w+\1(5\d|6[0-8])", text) for text in sample):
         raise InputError(
-            f"{table.name} has dates such as {some[0]}, whose years may be of the Buddhist era. "
+            f"{table.name} has dates such as {sample[0]}, whose years may be of the Buddhist era. "
             "Write each year in full."
         )
-    if found := next(filter(None, map(BUDDHIST.search, some)), None):
-        said = f"{found[0]} is taken as a year of the Buddhist era, which is {int(found[0]) - 543}."
-        warn(f"{table.name}: {said}", stacklevel=2)
+    if year := next(filter(None, map(BUDDHIST.search, sample)), None):
+        message = (
+            f"{year[0]} is taken as a year of the Buddhist era, which is {int(year[0]) - 543}."
+        )
+        warn(f"{table.name}: {message}", stacklevel=2)
     if "fiscal" in senses(" ".join(names)):
         warn(
             f"{table.name}: its fiscal years are read as years from January. If they begin in "
@@ -71,7 +74,7 @@ def check_calendar(table: Grid, names: Sequence[str], texts: Sequence[str]) -> N
 
 
 def warn_of_weeks(table: Grid, names: Sequence[str], first: str) -> None:
-    """For numbered weeks that were read as ISO's by default. `first` is one as it is written."""
+    """Warn if weeks read as ISO's by default seem epidemiological. `first` is one as it is written."""
     if "epi" in senses(" ".join([*names, first])) or any("epi" in senses(t) for t in table.title):
         warn(
             f"{table.name}: the weeks are read as ISO weeks, from Monday, but seem to be "

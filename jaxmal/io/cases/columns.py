@@ -40,7 +40,7 @@ def without_copies(table: Grid, columns: list[int], plain: Callable[[str], str] 
 
 
 def _unlike_counts(table: Grid, column: int, place: int | None, options: Options) -> str:
-    """What the values of a column with no known name seem to be, if they are hardly counts."""
+    """Say what the values of a column with no known name seem to be, if they are hardly counts."""
     cells = [cell for cell in table.cells[:, column] if not is_missing(cell)]
     if not options.fractions and any(
         re.search(r"%|[.,]\d?[1-9]$|[.,]\d{3,}[1-9]$", c) for c in cells
@@ -66,17 +66,22 @@ def find_count(
     # "cases" beside "severe" is all of them, but "confirmed" beside "severe" need not be.
     is_whole = len(cases) == 1 and not roles[cases[0]].senses & {"subset", "stratum"}
     totals = [c for c in numbers if "total" in roles[c].senses]
-    found = cases + totals + ([] if is_whole else subsets) if cases or subsets else numbers
-    if found := without_copies(
-        table, found or unknown, lambda cell: bare_number(cell).replace(" ", "")
-    ):
+    parts = [] if is_whole else subsets
+    candidates = cases + totals + parts if cases or subsets else numbers
+    candidates = without_copies(
+        table, candidates or unknown, lambda cell: bare_number(cell).replace(" ", "")
+    )
+    if candidates:
         wide = f"; or, if each is a place, {option('wide', True)}" if place is None else ""
-        column = only_one(table, found, "the counts", option("count") + wide)
+        column = only_one(table, candidates, "the counts", option("count") + wide)
         has_people = any(
             role.kind == "patient" or (role.is_numeric and role.kind == "stratum") for role in roles
         )
-        seems = "" if column not in unknown else _unlike_counts(table, column, place, options)
-        seems = seems or "a fact about a patient" * (column in unknown and has_people)
+        if column not in unknown:
+            return column
+        seems = _unlike_counts(table, column, place, options)
+        if not seems and has_people:
+            seems = "a fact about a patient"
         if not seems:
             return column
     elif others := [c for c in columns if roles[c].kind in NOT_COUNTS]:
@@ -88,32 +93,28 @@ def find_count(
             f"{option('count')}; or, {_AS_ROWS}."
         )
     name = table.header[column]
+    is_rate_or_total = seems.startswith(("a rate", "a running"))
+    as_rows = "" if is_rate_or_total else f"To count the rows: {_AS_ROWS}. "
     raise InputError(
-        f"{at} has no column of counts: {show(name)} seems to be {seems}. "
-        + (
-            f"To count the rows: {_AS_ROWS}. "
-            if not seems.startswith(("a rate", "a running"))
-            else ""
-        )
-        + f"If it does count cases, give {option('count', name)}."
+        f"{at} has no column of counts: {show(name)} seems to be {seems}. {as_rows}"
+        f"If it does count cases, give {option('count', name)}."
     )
 
 
 def find_tested(table: Grid, roles: list[Role], count: int, is_named: bool) -> int | None:
-    """The denominator of a survey. A count that the user names has one only if it is plain positives."""
-    is_own = [name_key(name) for name in table.header if name][:5] == [
-        "start",
-        "end",
-        "place",
-        "count",
-        "tested",
-    ]
-    said = roles[count].senses
-    is_positive = "positive" in said and (not is_named or said <= {"positive", "number"})
-    found = [c for c, role in enumerate(roles) if role.kind == "tested" and c != count]
-    if not found or not (is_own or is_positive):
+    """Find a survey's denominator. A count that the user names has one only if it is plain positives."""
+    keys = [name_key(name) for name in table.header if name]
+    is_saved_survey = keys[:5] == ["start", "end", "place", "count", "tested"]
+    count_senses = roles[count].senses
+    is_positive = "positive" in count_senses and (
+        not is_named or count_senses <= {"positive", "number"}
+    )
+    candidates = [c for c, role in enumerate(roles) if role.kind == "tested" and c != count]
+    if not candidates or not (is_saved_survey or is_positive):
         return None
     # "RDT positive" goes with "RDT tested".
-    shared = {c: len({*tokens(table.header[c])} & {*tokens(table.header[count])}) for c in found}
-    found = [c for c in found if shared[c] == max(shared.values())]
-    return only_one(table, found, "the number tested", option("tested"))
+    shared = {
+        c: len({*tokens(table.header[c])} & {*tokens(table.header[count])}) for c in candidates
+    }
+    candidates = [c for c in candidates if shared[c] == max(shared.values())]
+    return only_one(table, candidates, "the number tested", option("tested"))

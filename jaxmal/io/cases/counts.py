@@ -23,12 +23,12 @@ _AFTER = re.compile(
 
 
 def bare_number(cell: str) -> str:
-    """193000, of ``193000 [144750-257333]``."""
+    """Strip an interval, a share or a footnote's mark: ``193000 [144750-257333]`` gives 193000."""
     return _AFTER.sub("", cell) if cell[-1:] in "])*\u2020" and len(cell) < 100 else cell
 
 
 def _cells(table: Grid, columns: list[int], options: Options) -> Grid:
-    """With only numbers, or what is missing or faulty, in `columns`."""
+    """Reduce the cells of `columns` to bare numbers, and dashes to 0 or a blank."""
     distinct = set(table.cells[:, columns].ravel().tolist())
     changed = {cell: bare for cell in distinct if (bare := bare_number(cell)) != cell}
     changed |= dict.fromkeys(distinct & _DASHES, "0" if options.dash == "zero" else "")
@@ -51,23 +51,26 @@ def has_dashes(table: Grid, columns: list[int]) -> bool:
 
 
 def dashes_left_out(table: Grid, columns: list[int], options: Options) -> list[str]:
-    """A note on dashes that were taken as missing. Where no count is 0, it is a warning instead."""
+    """Give a note on dashes that were taken as missing. Where no count is 0, warn instead."""
     cells = table.cells[:, columns].ravel().tolist()
-    if options.dash or _DASHES.isdisjoint(distinct := set(cells)):
+    distinct = set(cells)
+    if options.dash or _DASHES.isdisjoint(distinct):
         return []
-    said = (
+    note = (
         f"Cells that hold a dash are left out as missing: {sum(map(cells.count, _DASHES & distinct))}. "
         f"If a dash is 0, as in TabNet, give {option('dash', 'zero')}."
     )
     if any(re.fullmatch(r"0([.,]0*)?", cell) for cell in distinct):
-        return [said]
-    warn(f"{table.name} has no zeros. {said}", stacklevel=3)
+        return [note]
+    warn(f"{table.name} has no zeros. {note}", stacklevel=3)
     return []
 
 
 def read_counts(table: Grid, columns: list[int], options: Options) -> NDArray[np.float64]:
-    """The counts in these columns, with NaN where one is missing."""
-    table, decimal, fractions = _cells(table, columns, options), options.decimal, options.fractions
+    """Read the counts in these columns, with NaN where one is missing."""
+    table = _cells(table, columns, options)
+    decimal = options.decimal
+    fractions = options.fractions
     distinct: set[str] = set(table.cells[:, columns].ravel().tolist())
     missing = set(filter(is_missing, distinct))
     if decimal is None and fractions is None:
@@ -96,7 +99,7 @@ def read_counts(table: Grid, columns: list[int], options: Options) -> NDArray[np
 
 
 def _mark_from_thousands(table: Grid, columns: list[int], cells: set[str]) -> str | None:
-    """The decimal mark, where whole counts show that the other one separates thousands."""
+    """Infer the decimal mark, where whole counts show that the other one separates thousands."""
     marked = [cell for cell in cells if "." in cell or "," in cell]
     plain = [cell for cell in cells if cell.isdigit() and cell != "0"]
     if not marked or any(isinstance(cell, StoredNumber) for cell in marked):

@@ -92,8 +92,8 @@ def _month(word: str, is_loose: bool) -> int | None:
     if word in MONTHS or not is_loose or not 3 <= len(word) <= 10 or word in MARKERS:
         return MONTHS.get(word)
     pattern = re.compile(".*".join(word))
-    found = {number for name, number in MONTH_NAMES.items() if pattern.match(name)}
-    return found.pop() if len(found) == 1 else None
+    months = {number for name, number in MONTH_NAMES.items() if pattern.match(name)}
+    return months.pop() if len(months) == 1 else None
 
 
 def _label(unit: str, first: datetime.date) -> Label:
@@ -108,18 +108,20 @@ def _dhis2_label(text: str, how: Reading) -> Label | None:
             # In a year of 53 weeks, the last is left over.
             return _label("week" if parts[2] == "27" else "fortnight", first)
     if parts := re.fullmatch(rf"({_YEAR})0([1-6])b", text):
-        year, unit, first_month = parts[1], "two months", 2 * int(parts[2]) - 2
+        unit = "two months"
+        first_month = 2 * int(parts[2]) - 2
     elif not how.in_weeks and (parts := re.fullmatch(rf"({_YEAR})[ -]?(april)?[sh]([12])", text)):
-        year, unit, first_month = parts[1], "half year", 3 * bool(parts[2]) + 6 * int(parts[3]) - 6
+        unit = "half year"
+        first_month = (3 if parts[2] else 0) + 6 * int(parts[3]) - 6
     else:
         return None
-    years, months = divmod(12 * int(year) + first_month, 12)
+    years, months = divmod(12 * int(parts[1]) + first_month, 12)
     return _label(unit, datetime.date(years, months + 1, 1))
 
 
 @functools.lru_cache(maxsize=65_536)
 def parse_label(cell: str, how: Reading = Reading()) -> Label | None:  # noqa: B008
-    """What the cell names, or None. A year of the Buddhist era counts as its Gregorian one."""
+    """Parse the time that a cell names, or give None. Buddhist years become Gregorian ones."""
     if len(cell) > 80:
         return None
     text = BUDDHIST.sub(lambda year: str(int(year[0]) - 543), fold(cell).rstrip("*\u2020 "))
@@ -136,7 +138,8 @@ def parse_label(cell: str, how: Reading = Reading()) -> Label | None:  # noqa: B
         return label
     first_day = FIRST_DAYS[how.weeks]
     if named := re.fullmatch(rf"({_YEAR})({'|'.join(_DHIS2_DAYS)})(w\d\d?)", text):
-        text, first_day = named[1] + named[3], _DHIS2_DAYS[named[2]]
+        text = named[1] + named[3]
+        first_day = _DHIS2_DAYS[named[2]]
     text = re.sub(r"^(\d{6}|\d{8})[.,]0+$", r"\1", text)
     if how.in_weeks:
         text = re.sub(rf"^({_YEAR})[-/_ ]*s?(\d\d?)$", r"\1w\2", text)
@@ -174,7 +177,7 @@ def _first_day(
 
 
 def unit_of(cell: str) -> str:
-    """That of its label in either order of day and month, or "range", or else nothing."""
+    """Give the unit of a cell's time in either order of day and month, or "range", or else a blank."""
     if label := parse_label(cell) or parse_label(cell, Reading(month_first=True)):
         return label.unit
     return "range" if split_range(cell) else ""
@@ -185,7 +188,7 @@ def is_time(cell: str) -> bool:
 
 
 def part_of_year(cell: str) -> tuple[str, int] | None:
-    """A month, week or quarter with no year, as Jan, Semana 01 or Q3. A plain number has no unit."""
+    """Parse a month, week or quarter with no year, as Jan, Semana 01 or Q3. A plain number has no unit."""
     text = fold(cell).rstrip(".")
     if text in MONTHS:
         return "month", MONTHS[text]
@@ -199,9 +202,13 @@ def part_of_year(cell: str) -> tuple[str, int] | None:
     return (units[marker], int(match[2])) if marker in units and is_plain else None
 
 
+def _words_of_a_time(text: str) -> list[str]:
+    return [word for word in re.findall(r"[^\W\d_]+|\d+", text) if word not in FILLERS]
+
+
 @functools.lru_cache(maxsize=65_536)
 def split_range(cell: str) -> tuple[str, str] | None:
-    """The first and last day or month of "6/1/2020 a 12/1/2020", "6-12 Jan 2020" or "Jan - Mar 2020"."""
+    """Split "6/1/2020 a 12/1/2020", "6-12 Jan 2020" or "Jan - Mar 2020" into its first and last."""
     if len(cell) > 80:
         return None
     text = re.sub(r"^(from|desde|(w|week|semana|semaine) ?\d\d?[ :(]+)\s*|\)$", "", fold(cell))
@@ -217,11 +224,14 @@ def split_range(cell: str) -> tuple[str, str] | None:
             return first, last
     for first, last in cuts:
         # The first may leave its month and year to the last.
-        own, rest = (re.findall(r"[^\W\d_]+|\d+", part) for part in (first, last))
-        own, rest = ([each for each in parts if each not in FILLERS] for parts in (own, rest))
-        whole = " ".join([*own, *rest[len(own) :]])
-        is_alike = [each.isdigit() for each in own] == [each.isdigit() for each in rest[: len(own)]]
-        has_name = any(each in MONTHS for each in rest)
-        if own and is_alike and has_name and unit(last) and unit(whole) == unit(last):
+        first_words = _words_of_a_time(first)
+        last_words = _words_of_a_time(last)
+        shared = len(first_words)
+        whole = " ".join([*first_words, *last_words[shared:]])
+        is_alike = list(map(str.isdigit, first_words)) == list(
+            map(str.isdigit, last_words[:shared])
+        )
+        has_name = any(word in MONTHS for word in last_words)
+        if first_words and is_alike and has_name and unit(last) and unit(whole) == unit(last):
             return whole, last
     return None

@@ -39,9 +39,9 @@ def number_columns(layout: Layout, further: Further) -> dict[str, int]:
     if isinstance(further.population, str):
         kept["population"] = find_column(table, further.population, "population")
     elif further.population and len(layout.columns) == 1:
-        found = [c for c, role in enumerate(layout.roles) if role.kind == "population"]
-        if len(found) == 1 and found != layout.columns:
-            kept["population"] = found[0]
+        candidates = [c for c, role in enumerate(layout.roles) if role.kind == "population"]
+        if len(candidates) == 1 and candidates != layout.columns:
+            kept["population"] = candidates[0]
     if kept and len(layout.columns) != 1:
         raise InputError(
             f"{table.name} has no one row for each place and period, so {listed(list(kept))} cannot "
@@ -55,7 +55,7 @@ def number_columns(layout: Layout, further: Further) -> dict[str, int]:
 def _numbers(
     table: Grid, name: str, kept: dict[str, int], decimal: str | None
 ) -> NDArray[np.float64]:
-    """Whole numbers, or the other kept columns, may show which mark separates thousands."""
+    """Read a kept column. Whole numbers, or the other kept columns, may show the thousands mark."""
     column = kept[name]
     if name == "population":
         decimal = decimal or mark_of_people(table, column)

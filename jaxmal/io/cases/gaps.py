@@ -33,15 +33,15 @@ def _regular_edges(start: Days, end: Days) -> Days | None:
 
 def _all_periods(frame: pd.DataFrame) -> pd.DataFrame | None:
     """List the periods that every place could have a count for."""
-    given = frame[_TIMES].drop_duplicates(["start", "end"]).sort_values("start")
-    start, end = (given[name].to_numpy().astype("M8[D]") for name in ("start", "end"))
+    reported = frame[_TIMES].drop_duplicates(["start", "end"]).sort_values("start")
+    start, end = (reported[name].to_numpy().astype("M8[D]") for name in ("start", "end"))
     edges = _regular_edges(start, end)
     if edges is None:
-        return given if (start[1:] >= end[:-1]).all() else None
+        return reported if (start[1:] >= end[:-1]).all() else None
     days = edges[:-1], edges[1:]
     columns = [*(edge.astype("M8[ns]") for edge in days), *map(to_years, days)]
-    every = pd.DataFrame(dict(zip(_TIMES, columns, strict=True)))
-    return pd.concat([given, every]).drop_duplicates("start").sort_values("start")
+    regular = pd.DataFrame(dict(zip(_TIMES, columns, strict=True)))
+    return pd.concat([reported, regular]).drop_duplicates("start").sort_values("start")
 
 
 def with_zeros(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:

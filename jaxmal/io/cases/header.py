@@ -13,25 +13,25 @@ _MOST_ROWS = 4
 
 
 def _joined(upper: list[str], lower: list[str], counts: list[int]) -> list[str]:
-    """A merged cell fills only its first column, so its name goes on over the blanks after it."""
-    names, held = [], ""
-    labels = " ".join(each for at, each in enumerate(lower) if at not in counts)
+    """Join two rows of a header. A merged cell fills only its first column, so carry its name on."""
+    names = []
+    merged_name = ""
+    labels = " ".join(name for at, name in enumerate(lower) if at not in counts)
     marker = "W" if "week" in senses(labels) else ""
     for at, (top, bottom) in enumerate(zip(upper, lower, strict=True)):
         if at not in counts or not bottom:
             names.append(bottom or top)
-            held = ""
+            merged_name = ""
             continue
-        held, bottom = (
-            top or held,
-            marker + bottom if bottom.isdigit() and len(bottom) < 3 else bottom,
-        )
-        names.append(bottom if held == bottom else f"{held} {bottom}".strip())
+        merged_name = top or merged_name
+        if bottom.isdigit() and len(bottom) < 3:
+            bottom = marker + bottom
+        names.append(bottom if merged_name == bottom else f"{merged_name} {bottom}".strip())
     return names
 
 
 def _numeric_columns(table: Grid) -> list[int]:
-    """Judged below any further rows of the header."""
+    """List the columns that hold numbers, judged below any further rows of the header."""
     body = table.cells[min(1, len(table.rows) - 1) :][: 50 + _MOST_ROWS]
     return [
         at for at, cells in enumerate(body.T) if any(looks_numeric(bare_number(c)) for c in cells)
@@ -48,12 +48,12 @@ def _is_heading(table: Grid, counts: list[int]) -> bool:
     first, second = table.cells[0].tolist(), table.cells[1].tolist()
     cells = [first[at] for at in counts if not is_missing(first[at])]
     labels = [(first[at], second[at]) for at in range(len(first)) if at not in counts]
-    if not cells or any(is_time(own) and is_time(below) for own, below in labels):
+    if not cells or any(is_time(label) and is_time(below) for label, below in labels):
         return False
     if 2 * sum(not looks_numeric(bare_number(cell)) for cell in cells) > len(cells):
         return True
     # Years, or the numbers of months or weeks, could be counts but for the label beside them.
-    is_label = all(is_known(own) or "place" in senses(own) for own, _ in labels)
+    is_label = all(is_known(label) or "place" in senses(label) for label, _ in labels)
     return (
         is_label and bool(labels) and all(is_time(c) or part_of_year(c) or senses(c) for c in cells)
     )

@@ -60,13 +60,18 @@ class Layout:
 
 
 def _given_place(table: Grid, place: str | None) -> list[int]:
-    is_one = not place or name_key(place) in map(name_key, table.header)
-    names = [place] * bool(place) if is_one else str(place).split(",")
+    if not place:
+        return []
+    is_one = name_key(place) in map(name_key, table.header)
+    names = [place] if is_one else str(place).split(",")
     return [find_column(table, str(name), "place") for name in names]
 
 
 def find_layout(table: Grid, options: Options) -> Layout:
-    table = rows.matching(rows.with_headings_as_places(rows.without_footnotes(table)), options)
+    """Find the counts, times and places of a table, and leave out the rows that are not data."""
+    table = rows.without_footnotes(table)
+    table = rows.with_headings_as_places(table)
+    table = rows.matching(table, options)
     roles = roles_of(table)
     if options.rows and not options.time:
         roles = without_birth_dates(table, roles)
@@ -99,26 +104,44 @@ def find_layout(table: Grid, options: Options) -> Layout:
             and re.search(r"\d", name)
             and not is_long
         ):
-            roles[column], numeric = Role("numbers", is_numeric=True), sorted({*numeric, column})
+            roles[column] = Role("numbers", is_numeric=True)
+            numeric = sorted({*numeric, column})
     ways = find_time(table, roles, options.time)
     if is_long:
         return _by_row(table, roles, ways, place, options)
+    return _by_row_or_column(table, roles, ways, numeric, place, options)
+
+
+def _unit_wanted_across(cell_down: str) -> str:
+    """Give the unit that completes a time down the side: months or weeks for years, and the reverse."""
+    if unit_of(cell_down) == "year":
+        return "part"
+    return "year" if part_of_year(cell_down) else ""
+
+
+def _by_row_or_column(
+    table: Grid,
+    roles: list[Role],
+    ways: list[When],
+    numeric: list[int],
+    place: list[int],
+    options: Options,
+) -> Layout:
+    """Decide whether the periods run down the side or across the header, and lay the table out."""
     down = ways[0].columns[0] if ways and len(ways[0].used) == 1 else None
-    cell = "" if down is None else sample(table, down)
-    # Years across take months or weeks down the side, and those take years.
-    wanted = "part" if unit_of(cell) == "year" else "year" if part_of_year(cell) else ""
+    wanted = _unit_wanted_across("" if down is None else sample(table, down))
     if not ways or wanted or down in numeric:
         across = periods_across(table, [c for c in numeric if c != down or not wanted])
-        units = {each.unit for each in across.values()}
-        is_several = len({each.period for each in across.values()}) > 1
+        units = {heading.unit for heading in across.values()}
+        is_several = len({heading.period for heading in across.values()}) > 1
         if across and (not ways or (down in across and is_several)):
             return _by_column(table, roles, across, None, place, options)
         if units == {wanted} and (
             is_several or (wanted == "year" and any(not h.measure for h in across.values()))
         ):
             return _by_column(table, roles, across, down, place, options)
-    named = [name for c in numeric if is_time(name := table.header[c])]
-    if len(named) > 1 or any(map(looks_numeric, named)):
+    times_across = [name for c in numeric if is_time(name := table.header[c])]
+    if len(times_across) > 1 or any(map(looks_numeric, times_across)):
         raise InputError(
             f"{table.name}, row {table.header_row}: {listed(table.header)} has times both across "
             f"and down. Put them in one column; or, if those across are places, give {option('wide', True)}."
@@ -126,10 +149,43 @@ def find_layout(table: Grid, options: Options) -> Layout:
     return _by_row(table, roles, ways, place, options)
 
 
+def _named_counts(table: Grid, options: Options) -> dict[str, int]:
+    """Find the columns that the options `count` and `tested` name."""
+    names = {"count": options.count, "tested": options.tested}
+    return {
+        use: find_column(table, name, use) for use, name in names.items() if isinstance(name, str)
+    }
+
+
+def _count_and_tested(
+    table: Grid,
+    roles: list[Role],
+    numeric: list[int],
+    place: list[int],
+    named_columns: dict[str, int],
+    options: Options,
+) -> tuple[int, int | None]:
+    """Choose the column of counts, and that of the people tested if the table is a survey."""
+    if options.count:
+        count = named_columns["count"]
+    else:
+        count = find_count(table, roles, numeric, place[0] if place else None, options)
+    if options.tested is None:
+        return count, find_tested(table, roles, count, bool(options.count))
+    return count, named_columns.get("tested")
+
+
+def _place_columns(
+    table: Grid, roles: list[Role], candidates: list[int], repeated: bool, options: Options
+) -> list[int]:
+    column = find_place(table, roles, candidates, repeated, options)
+    return [] if column is None else [column]
+
+
 def _by_row(
     table: Grid, roles: list[Role], ways: list[When], place: list[int], options: Options
 ) -> Layout:
-    """A row for each period, or for each case."""
+    """Lay out a table that has a row for each period, or for each case."""
     if not ways:
         raise no_time(table)
     if options.rows and ways[0].ends:
@@ -139,22 +195,18 @@ def _by_row(
     if len(ways[0].columns) > 1:
         table = rows.with_years_filled(table, *ways[0].columns[:2])
     table = rows.without_unknown(table, used, "time")
-    given = {
-        k: find_column(table, v, k)
-        for k in ("count", "tested")
-        if isinstance(v := getattr(options, k), str)
-    }
-    taken = {*used, *place, *given.values()}
+    named_columns = _named_counts(table, options)
+    taken = {*used, *place, *named_columns.values()}
     rest = [
         c for c, role in enumerate(roles) if c not in taken and role.kind not in ("time", "note")
     ]
     repeated = pd.DataFrame(table.cells[:, used], dtype=object).duplicated().any()
-    if not place and (found := find_place(table, roles, rest, bool(repeated), options)) is not None:
-        place = [found]
+    place = place or _place_columns(table, roles, rest, bool(repeated), options)
     if options.rows and place:
         table = rows.without_unknown(table, place, "place", operator.not_)
     rows.check_one_indicator(table, roles, {*taken, *place}, options)
-    times, time = read_time(table, roles, ways, options), np.arange(len(table.rows))[:, None]
+    times = read_time(table, roles, ways, options)
+    time = np.arange(len(table.rows))[:, None]
     uses = {"the time": used, "places": place}
     regions = region_columns(roles, place)
     if options.rows:
@@ -164,35 +216,47 @@ def _by_row(
     numeric = [c for c in numeric if not (place and roles[c].kind == "place")]
     possible = [c for c in numeric if roles[c] != Role("code", is_numeric=True)]
     is_wide = options.wide or (not place and are_places([table.header[c] for c in possible]))
-    if "count" not in given and possible and is_wide:
+    if "count" not in named_columns and possible and is_wide:
         if place:
             raise InputError(
                 f"{table.name} has its places in column {show(table.header[place[0]])}, so its other "
                 f"columns are not places. Leave out wide, and name the counts: {option('count')}."
             )
-        names, uses = (
-            column_places(table, possible),
-            {"the time": used, "counts by place": possible},
-        )
+        names = column_places(table, possible)
+        uses = {"the time": used, "counts by place": possible}
         return Layout(table, roles, possible, times, time, names, np.arange(len(possible)), uses)
     roles = [
         role._replace(kind="numbers") if c in numeric and role.kind == "place" else role
         for c, role in enumerate(roles)
     ]
-    count = (
-        given["count"]
-        if options.count
-        else find_count(table, roles, numeric, next(iter(place), None), options)
-    )
-    tested = given.get("tested")
-    if options.tested is None:
-        tested = find_tested(table, roles, count, bool(options.count))
-    uses |= (
-        {"counts": [count]} if tested is None else {"the positive": [count], "the tested": [tested]}
-    )
+    count, tested = _count_and_tested(table, roles, numeric, place, named_columns, options)
+    if tested is None:
+        uses["counts"] = [count]
+    else:
+        uses |= {"the positive": [count], "the tested": [tested]}
     return Layout(
         table, roles, [count], times, time, *row_places(table, place, regions), uses, tested
     )
+
+
+def _with_years(
+    table: Grid, roles: list[Role], labels: list[str], unit: str, down: int | None, first_name: str
+) -> list[str]:
+    """Complete the header's `labels` from the column `down` the side, or else from the title's year."""
+    if down is not None:
+        cells = table.cells[:, down]
+        if unit == "year":
+            return [in_year(year, cell, roles[down].part) for cell in cells for year in labels]
+        return [in_year(year, label, "") for year in cells for label in labels]
+    if unit != "part":
+        return labels
+    year = year_from_title(table, labels)
+    if not year:
+        raise InputError(
+            f"{table.name}, row {table.header_row}: {show(first_name)} is a period without a year. "
+            "Add a column called year, or a title that gives the one year."
+        )
+    return [in_year(year, label, "") for label in labels]
 
 
 def _by_column(
@@ -203,7 +267,7 @@ def _by_column(
     place: list[int],
     options: Options,
 ) -> Layout:
-    """A column for each period. Months across may have years `down` the side, or the reverse."""
+    """Lay out a table with a column a period. Months may have years `down` the side, or the reverse."""
     refuse_other_calendar(table, [], [table.header[column] for column in across])
     periods, measure = of_one_measure(table, across, options.count)
     side = [] if down is None else [down]
@@ -214,46 +278,40 @@ def _by_column(
         if c not in {*across, *place, *side} and role.kind != "note"
     ]
     repeated = pd.Index(table.cells[:, down] if side else np.zeros(len(table.rows))).has_duplicates
-    if not place and (found := find_place(table, roles, rest, repeated, options)) is not None:
-        place = [found]
+    place = place or _place_columns(table, roles, rest, repeated, options)
     rows.check_one_indicator(table, roles, {*across, *place, *side}, options)
-    left = [c for c in rest if c not in place and roles[c].is_numeric and any(table.cells[:, c])]
+    other_numeric = [
+        c for c in rest if c not in place and roles[c].is_numeric and any(table.cells[:, c])
+    ]
     texts = {c: across[c].period for c in periods}
-    for column in left:
+    for column in other_numeric:
         name = table.header[column]
         is_among = periods[0] < column < periods[-1] or re.search(r"\d", name)
         if is_among and not measure and roles[column].kind == "numbers" and not is_total(name):
             texts[column] = name  # Mistyped, so it is reported below.
     others = [c for c in across if c not in texts and not measure]
     if unused := [
-        table.header[c] for c in (*left, *others) if c not in texts and roles[c].kind != "code"
+        table.header[c]
+        for c in (*other_numeric, *others)
+        if c not in texts and roles[c].kind != "code"
     ]:
         warn(f"{table.name}: the columns {listed(unused)} are not periods, and are left out.")
-    periods, names = sorted(texts), [table.header[c] for c in (*periods, *side)]
-    labels, part = (
-        [texts[c] for c in periods],
-        roles[down].part if side and down is not None else "",
-    )
+    names = [table.header[c] for c in (*periods, *side)]
+    periods = sorted(texts)
+    labels = [texts[c] for c in periods]
     check_calendar(table, names, [*labels, *table.cells[:, side].flat])
-    if side and across[next(iter(across))].unit == "year":
-        labels = [in_year(year, cell, part) for cell in table.cells[:, down] for year in labels]
-    elif side:
-        labels = [in_year(year, cell, "") for year in table.cells[:, down] for cell in labels]
-    elif across[next(iter(across))].unit == "part":
-        if not (year := year_from_title(table, labels)):
-            raise InputError(
-                f"{table.name}, row {table.header_row}: {show(names[0])} is a period without a year. "
-                "Add a column called year, or a title that gives the one year."
-            )
-        labels = [in_year(year, cell, "") for cell in labels]
+    unit = next(iter(across.values())).unit
+    labels = _with_years(table, roles, labels, unit, down, names[0])
 
     def cell(i: int) -> str:
         row = table.rows[i // len(periods)] if side else table.header_row
         column = table.letters[periods[i % len(periods)]]
         return f"{table.name}, row {row}, column {column}: {show(labels[i])}"
 
-    said = " ".join([names[0], *table.title])
-    in_weeks = "week" in senses(said) and not any(re.search(r"[^\W\d]", each) for each in labels)
+    heading_text = " ".join([names[0], *table.title])
+    in_weeks = "week" in senses(heading_text) and not any(
+        re.search(r"[^\W\d]", label) for label in labels
+    )
     times = read_times(labels, cell, options, in_weeks)
     if times.numbers_weeks and not options.weeks:
         warn_of_weeks(table, [names[0], names[-1]], "")

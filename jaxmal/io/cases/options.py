@@ -58,10 +58,10 @@ class Options:
                 k: v if isinstance(v, list | tuple | set) else [v] for k, v in self.where.items()
             }
             return {str(column): list(map(str, values)) for column, values in lists.items()}
-        found: dict[str, list[str]] = {}
+        by_column: dict[str, list[str]] = {}
         for text in [self.where] if isinstance(self.where, str) else self.where or ():
             column, equals, value = text.partition("=")
             if not equals:
                 raise InputError(f"where is {text!r}. Write it as COLUMN=VALUE.")
-            found.setdefault(column.strip(), []).append(value.strip())
-        return found
+            by_column.setdefault(column.strip(), []).append(value.strip())
+        return by_column

@@ -75,25 +75,17 @@ def read_times(
         ends = [ranges[code][side] for side in (0, 1) for code in codes]
         return join_ends(read_times(ends, lambda at: cell(at % len(codes)), options), is_range=True)
 
-    def first(code: int) -> str:
+    def first_cell(code: int) -> str:
         return cell(int((codes == code).argmax()))
 
     how = Reading(in_weeks=in_weeks, weeks=options.weeks or "iso", is_loose=True)
-    labels = labels_of(list(distinct), first, options.dates, how)
-    _check_lookalikes(list(distinct), labels, first)
-    if _are_financial_years(list(distinct), first, options):
+    labels = labels_of(list(distinct), first_cell, options.dates, how)
+    _check_lookalikes(list(distinct), labels, first_cell)
+    if _are_financial_years(list(distinct), first_cell, options):
         labels = [label._replace(unit="financial year") for label in labels]
     units = np.array([label.unit for label in labels])
     values = np.array([label.value for label in labels], float)
-    families = {"day": "a date", "name": "a month without a year", "decimal": "a decimal year"}
-    if "decimal" in units:
-        families["year"] = families["decimal"]
-    family = [families.get(unit, "a period") for unit in units]
-    if other := next((i for i, name in enumerate(family) if name != family[0]), None):
-        raise InputError(
-            f"{first(other)} is {family[other]}, but {show(distinct[0])} is {family[0]}. "
-            "Write every time in the same way."
-        )
+    _check_one_family(units, distinct[0], first_cell)
     if units[0] == "name":
         months = values[codes]
         start = month_start(months - 1 + 1970 * 12)
@@ -116,9 +108,23 @@ def read_times(
     return replace(periods, numbers_weeks="week" in units)
 
 
+def _check_one_family(units: np.ndarray, first_text: str, cell: Callable[[int], str]) -> None:
+    """Refuse a mixture of dates, decimal years, periods and months without a year."""
+    families = {"day": "a date", "name": "a month without a year", "decimal": "a decimal year"}
+    if "decimal" in units:
+        families["year"] = families["decimal"]
+    family = [families.get(unit, "a period") for unit in units]
+    for at, name in enumerate(family):
+        if name != family[0]:
+            raise InputError(
+                f"{cell(at)} is {name}, but {show(first_text)} is {family[0]}. "
+                "Write every time in the same way."
+            )
+
+
 def _are_financial_years(texts: list[str], cell: Callable[[int], str], options: Options) -> bool:
-    """2018July is one month only beside other months, or if the user says so."""
-    months = {found[1].casefold() if (found := FINANCIAL_YEAR(text)) else "" for text in texts}
+    """Whether labels such as 2018July are years. Beside other months, or if asked, they are months."""
+    months = {match[1].casefold() if (match := FINANCIAL_YEAR(text)) else "" for text in texts}
     if len(months) > 1 or "" in months or options.period == "month":
         return False
     if months == {"nov"}:
@@ -133,6 +139,7 @@ def _are_financial_years(texts: list[str], cell: Callable[[int], str], options: 
 def labels_of(
     texts: list[str], cell: Callable[[int], str], dates: str | None, how: Reading
 ) -> list[Label]:
+    """Parse each text, in the one order of day and month that fits them all."""
     orders = [dates] if dates else ["day-first", "month-first"]
     readings = [
         [parse_label(text, how._replace(month_first=order == "month-first")) for text in texts]
@@ -196,7 +203,7 @@ def _check_lookalikes(texts: list[str], labels: list[Label], cell: Callable[[int
 
 
 def join_ends(both: Times, is_range: bool = False) -> Times:
-    """Periods from all the starts, then all the ends.
+    """Make periods from times that hold all the starts, then all the ends.
 
     A range in one cell includes its end, and so do months, unless the next period plainly starts
     there. In two columns, a date is exclusive unless it plainly is not.

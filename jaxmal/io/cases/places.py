@@ -83,17 +83,19 @@ def find_place(
         return None
     # A column with one value throughout, such as the country, tells no places apart.
     varied = [[c for c in group if _distinct(table, c) > 1] for group in groups]
-    found = next(filter(None, varied if repeated else varied[:1]), groups[0][-1:])
-    if names and found[0] in others:
+    candidates = next(filter(None, varied if repeated else varied[:1]), groups[0][-1:])
+    if names and candidates[0] in others:
         # The rows of one place differ in something else, which is reported later.
         return names[-1]
     if not options.rows:
         # Among regions and their districts, the rows are of the districts.
-        telling_all = [c for c in found if _distinct(table, c) == _distinct(table, *found)]
-        found = finest(table, telling_all or found)
-    found = without_copies(table, found)
-    found = [c for c in found if "name" in roles[c].senses] or found
-    return only_one(table, found, "the places", option("place"))
+        most_distinct = [
+            c for c in candidates if _distinct(table, c) == _distinct(table, *candidates)
+        ]
+        candidates = finest(table, most_distinct or candidates)
+    candidates = without_copies(table, candidates)
+    candidates = [c for c in candidates if "name" in roles[c].senses] or candidates
+    return only_one(table, candidates, "the places", option("place"))
 
 
 def with_places_filled(
@@ -203,7 +205,7 @@ def place_in_each_row(
 
 
 def _short_names(names: list[str]) -> list[str]:
-    """Names without an indicator that they all share, as in "Confirmed cases Gaza"."""
+    """Strip an indicator that all the names share, as in "Confirmed cases Gaza"."""
     parts = [re.split(r"(?<=[\s_:.])(?=\w)", name) for name in names]
     for side in (1, -1):
         runs = zip(*(part[::side][:-1] for part in parts), strict=False)
@@ -222,13 +224,8 @@ def are_places(names: list[str]) -> bool:
 
     def is_measure(name: str) -> bool:
         # "Children Hospital" and "Lower Shire" are places, but "under 5" is not.
-        is_plain = short == names and senses(name) & {
-            "cases",
-            "positive",
-            "rate",
-            "population",
-            "tested",
-        }
+        measures = {"cases", "positive", "rate", "population", "tested"}
+        is_plain = short == names and senses(name) & measures
         return bool(
             is_plain
             or (is_known(name) and senses(name) & _MEASURES and "place" not in senses(name))
@@ -244,7 +241,8 @@ def column_places(table: Grid, columns: list[int]) -> list[str]:
             f"{table.name}, row {table.header_row}, column {table.letters[columns[names.index('')]]}"
             ": the name is blank. Fill in the place, or delete its values."
         )
-    names, repeats = _short_names(names), []
+    names = _short_names(names)
+    repeats = []
     taken = set(map(name_key, names))
     seen = set()
     for i, name in enumerate(names):

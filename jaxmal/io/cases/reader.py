@@ -98,8 +98,10 @@ def read_cases(
         covariates: Other columns of numbers to keep under their own names, such as rainfall.
         region: A column of text to keep as `region`, by which a forecast adds places up.
     """
-    given = locals()
-    options = Options(**{each.name: given[each.name] for each in dataclasses.fields(Options)})
+    arguments = locals()
+    options = Options(
+        **{field.name: arguments[field.name] for field in dataclasses.fields(Options)}
+    )
     if isinstance(path, pd.DataFrame):
         raise InputError(
             "read_cases takes a file's path. Save the DataFrame with to_csv, or give fit one "
@@ -134,7 +136,8 @@ def read_cases(
             uses[label] = [layout.table.header[column] for column in columns]
         if missing != "zero":
             notes += dashes_left_out(layout.table, layout.columns, series_options)
-    notes += ["Each row is one case."] * rows
+    if rows:
+        notes.append("Each row is one case.")
     notes += [f"Rows are those with {k} = {' or '.join(v)}." for k, v in options.wanted.items()]
     report_columns(table, uses, notes)
     frame = pd.concat(frames, ignore_index=True)
@@ -145,27 +148,33 @@ def read_cases(
     return frame
 
 
-def _each_series(table: Grid, series: Any, options: Options) -> dict[str, Options]:
+def _each_series(
+    table: Grid, series: str | Sequence[str] | Mapping[str, str], options: Options
+) -> dict[str, Options]:
+    """Give the options that read each series, by its name."""
     if not series:
         return {"": options}
     names = [series] if isinstance(series, str) else series
     columns = series if isinstance(series, Mapping) else {name: name for name in names}
-    header, found = {*map(name_key, table.header)}, {}
+    header = set(map(name_key, table.header))
+    by_series = {}
     for name, column in columns.items():
         if "series" in header and name_key(column) not in header:
-            found[name] = dataclasses.replace(options, where=options.wanted | {"series": column})
+            by_series[name] = dataclasses.replace(
+                options, where=options.wanted | {"series": column}
+            )
         elif (
             len(columns) == 1
             and name == column
             and (options.count or options.rows or name_key(name) not in header)
         ):
-            found[name] = options
+            by_series[name] = options
         elif options.count:
             raise InputError("Name each series' column as NAME=COLUMN, and leave out count.")
         else:
             find_column(table, column, f"the series {name}. For another, write {name}=COLUMN")
-            found[name] = dataclasses.replace(options, count=column)
-    return found
+            by_series[name] = dataclasses.replace(options, count=column)
+    return by_series
 
 
 def _counts(
@@ -226,7 +235,7 @@ def _frame(times: Times, time: np.ndarray, place: np.ndarray) -> pd.DataFrame:
 
 
 def _counted_rows(layout: Layout, options: Options) -> pd.DataFrame:
-    """The cases in each place and each period, from the first case to the last."""
+    """Count the rows in each place and period, from the first case to the last."""
     periods, time = to_bins(layout.times, options)
     shape = len(layout.names), len(periods.start)
     check_size(layout.table.name, cells=shape[0] * shape[1])
@@ -236,8 +245,9 @@ def _counted_rows(layout: Layout, options: Options) -> pd.DataFrame:
 
 
 def _all_cells(layout: Layout, options: Options) -> pd.DataFrame:
-    """A row for each cell of counts, missing or not, indexed by its position among them."""
-    table, shape = layout.table, (len(layout.table.rows), len(layout.columns))
+    """Make a row for each cell of counts, missing or not, indexed by its position among them."""
+    table = layout.table
+    shape = (len(layout.table.rows), len(layout.columns))
     time, place = (np.broadcast_to(a, shape).ravel() for a in (layout.time, layout.place))
     series = np.zeros(len(layout.times.start), np.intp)
     if len(series) == time.size:

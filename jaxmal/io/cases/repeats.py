@@ -31,14 +31,16 @@ def _populations(layout: Layout, frame: pd.DataFrame) -> pd.Series:
     rows = frame[[*_KEYS, "population"]].assign(time=layout.times.start[frame["time"]])
     labels = _labels(layout)
     rows = rows.join(labels)
-    telling = list(labels)
+    distinguishing = list(labels)
     for label in labels:
-        others = [other for other in telling if other != label]
+        others = [other for other in distinguishing if other != label]
         if rows.groupby(["place", "time", *others])["population"].nunique().max() <= 1:
-            telling = others
+            distinguishing = others
     # Parts that no label tells apart still differ in their number.
-    rows["part"] = rows.groupby(["place", "time", *telling])["population"].rank("dense").fillna(1)
-    parts = rows.groupby([*_KEYS, *telling, "part"])["population"].mean()
+    rows["part"] = (
+        rows.groupby(["place", "time", *distinguishing])["population"].rank("dense").fillna(1)
+    )
+    parts = rows.groupby([*_KEYS, *distinguishing, "part"])["population"].mean()
     by_period = parts.groupby(_KEYS)
     return by_period.sum().where(by_period.count() == by_period.size())
 
@@ -64,33 +66,34 @@ def added(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     return sums.set_index("cell")
 
 
-def _remedy(layout: Layout, one: int, two: int) -> str:
-    """For two rows of one place and period."""
-    table, roles, total = (
-        layout.table,
-        layout.roles,
-        f"add them together: {option('repeats', 'sum')}",
-    )
+def _remedy(layout: Layout, row: int, other_row: int) -> str:
+    """Say what to do about two rows of one place and period."""
+    table = layout.table
+    roles = layout.roles
+    add_them = f"add them together: {option('repeats', 'sum')}"
     used = {column for columns in layout.uses.values() for column in columns}
-    differ = [int(c) for c in np.flatnonzero(table.cells[one] != table.cells[two]) if c not in used]
+    differ = [
+        int(c) for c in np.flatnonzero(table.cells[row] != table.cells[other_row]) if c not in used
+    ]
     order = ("indicator", "stratum", "category", "place", "text")
-    telling = sorted(
+    distinguishing = sorted(
         (c for c in differ if roles[c].kind in order), key=lambda c: order.index(roles[c].kind)
     )
-    if not telling:
+    if not distinguishing:
         is_unknown = len(layout.columns) == 1 and roles[layout.columns[0]].kind == "numbers"
-        rows = f" If each row is one case, give {option('rows', True)}." * is_unknown
-        return f"Delete one, or {total}.{rows}"
-    column, kind = telling[0], roles[telling[0]].kind
-    said = choose_one(table, column)
+        rows = f" If each row is one case, give {option('rows', True)}." if is_unknown else ""
+        return f"Delete one, or {add_them}.{rows}"
+    column = distinguishing[0]
+    kind = roles[column].kind
+    advice = choose_one(table, column)
     if kind in ("stratum", "place") and adds_up(table, column):
-        said += f"; or {total}"
+        advice += f"; or {add_them}"
     if kind in ("place", "text"):
         names = ",".join(table.header[c] for c in (*layout.uses.get("places", ()), column))
-        said += f". If these are places, give {option('place', names)}"
+        advice += f". If these are places, give {option('place', names)}"
     if len(layout.columns) == 1 and roles[layout.columns[0]].kind == "numbers":
-        said += f". If each row is one case, give {option('rows', True)}"
-    return said + "."
+        advice += f". If each row is one case, give {option('rows', True)}"
+    return advice + "."
 
 
 def check_overlaps(layout: Layout, frame: pd.DataFrame) -> None:
@@ -100,19 +103,28 @@ def check_overlaps(layout: Layout, frame: pd.DataFrame) -> None:
     clash = (place[1:] == place[:-1]) & (start[1:] < end[:-1])
     if not clash.any():
         return
-    i, table, width = int(clash.argmax()), layout.table, max(len(layout.columns), 1)
-    (one, first), (two, _) = (divmod(int(c), width) for c in frame.index[i : i + 2])
+    i = int(clash.argmax())
+    table = layout.table
+    width = max(len(layout.columns), 1)
+    (earlier_row, earlier_column), (later_row, _) = (
+        divmod(int(c), width) for c in frame.index[i : i + 2]
+    )
     other = (
-        f"row {table.rows[one]}" if one != two else f"column {table.letters[layout.columns[first]]}"
+        f"row {table.rows[earlier_row]}"
+        if earlier_row != later_row
+        else f"column {table.letters[layout.columns[earlier_column]]}"
     )
     name = f" for {show(layout.names[place[i]])}" if layout.names[place[i]] else ""
     at = layout.times.cell(int(frame["time"].iloc[i + 1]))
-    if one != two and layout.time.shape[0] == 1:
-        at += f" in row {table.rows[two]}"
+    if earlier_row != later_row and layout.time.shape[0] == 1:
+        at += f" in row {table.rows[later_row]}"
     if start[i] != start[i + 1] or end[i] != end[i + 1]:
         span = " to ".join(str(days[i].astype("M8[D]")) for days in (start, end))
+        dates = "" if layout.times.unit else f" ({span})"
         raise InputError(
-            f"{at} overlaps the period in {other}{name}{f' ({span})' * (not layout.times.unit)}. "
+            f"{at} overlaps the period in {other}{name}{dates}. "
             f"Correct or delete one of them, or give a shorter period: {option('period')}."
         )
-    raise InputError(f"{at} repeats the period in {other}{name}. {_remedy(layout, one, two)}")
+    raise InputError(
+        f"{at} repeats the period in {other}{name}. {_remedy(layout, earlier_row, later_row)}"
+    )

@@ -66,6 +66,7 @@ class Role(NamedTuple):
 
 
 def _most(values: list[str], test: Callable[[str], object]) -> bool:
+    """Whether there are values, and at least half of them pass `test`."""
     return bool(values) and 2 * sum(map(bool, map(test, values))) >= len(values)
 
 
@@ -73,91 +74,90 @@ def _is_year(cell: str) -> bool:
     return unit_of(cell) in ("year", "decimal")
 
 
-def _part_by_values(meant: frozenset[str], values: list[str], is_numeric: bool) -> str:
-    """What the values could give of the time. Numbers need a name that says so."""
+def _part_by_values(name_senses: frozenset[str], values: list[str], is_numeric: bool) -> str:
+    """Say which part of the time the values could give. Numbers need a name that says so."""
     if not is_numeric:
         units = [part[0] for part in map(part_of_year, values) if part and part[0]]
         # S1 and W1 may be sites and wards.
         if (
             units
             and 2 * len(units) >= len(values)
-            and ("month" in units or meant & {*PARTS, "date"})
+            and ("month" in units or name_senses & {*PARTS, "date"})
         ):
             return units[0]
         return "date" if _most(values, unit_of) else ""
-    if not meant & {*PARTS, "date", "start", "end"}:
+    if not name_senses & {*PARTS, "date", "start", "end"}:
         return ""
     if _most(values, _is_year):
-        return "year" if "year" in meant else "date"
+        return "year" if "year" in name_senses else "date"
     if _most(values, unit_of) or (
-        "week" in meant and _most(values, re.compile(r"\d{6}").fullmatch)
+        "week" in name_senses and _most(values, re.compile(r"\d{6}").fullmatch)
     ):
         return "date"
-    part = next((part for part in PARTS[:4] if part in meant), "")
+    part = next((part for part in PARTS[:4] if part in name_senses), "")
     highest = {"day": 31, "week": 53, "month": 13, "quarter": 4}.get(part, -1)
     numbers = [part_of_year(cell) for cell in values]
-    is_of_week = {"day", "week"} <= meant
+    is_of_week = {"day", "week"} <= name_senses
     return part if all(n and n[1] <= highest for n in numbers) and not is_of_week else ""
 
 
-def _numeric_kind(name: str, meant: frozenset[str]) -> str:
+def _numeric_kind(name: str, name_senses: frozenset[str]) -> str:
     words = tokens(name)
     for kind in ("rate", "cumulative", "other", "population", "code"):
-        if kind in meant and not (kind == "code" and "place" in meant):
+        if kind in name_senses and not (kind == "code" and "place" in name_senses):
             return kind
-    if "positive" in meant or ("cases" in meant and any(w.startswith("confirm") for w in words)):
+    if "positive" in name_senses or (
+        "cases" in name_senses and any(w.startswith("confirm") for w in words)
+    ):
         return "cases"
-    if "tested" in meant:
+    if "tested" in name_senses:
         return "tested"
-    if meant & {"cases", "disease"}:
+    if name_senses & {"cases", "disease"}:
         return "cases"
     is_numbered = any(map(str.isdigit, words))
-    if "stratum" in meant and not is_numbered:
+    if "stratum" in name_senses and not is_numbered:
         return "stratum"
-    if "patient" in meant and "number" not in meant and not words[-1].endswith("s"):
+    if "patient" in name_senses and "number" not in name_senses and not words[-1].endswith("s"):
         return "patient"
-    if meant & {"subset", "stratum"}:
+    if name_senses & {"subset", "stratum"}:
         return "subset"
     # "Zone 2" and "North Region" are places that have counts, and "admin2" holds their codes.
     if (
-        "place" in meant
+        "place" in name_senses
         and is_known(name)
         and (not is_numbered or {"adm", "admin", "level"} & {*words})
     ):
         return "place"
-    return "number" if meant & {"number", "total"} and is_known(name) else "numbers"
+    return "number" if name_senses & {"number", "total"} and is_known(name) else "numbers"
 
 
 def _is_stratum(cell: str) -> bool:
-    is_named = senses(cell) & {"subset", "whole"} and not senses(cell) & {
-        "cases",
-        "tested",
-        "other",
-    }
+    cell_senses = senses(cell)
+    is_named = cell_senses & {"subset", "whole"} and not cell_senses & {"cases", "tested", "other"}
     return bool(is_named or _AGES(cell)) or cell.casefold() in ("m", "f", "h")
 
 
 def _is_kind_of_place(cell: str) -> bool:
-    """As admin1, rural or District, where a name would be Gulu District."""
+    """Whether a cell is a kind of place, as admin1, rural or District, and not a name."""
     is_bare_word = (
         senses(cell) >= {"place"} and len(tokens(cell)) == 1 and not re.search(r"\d", cell)
     )
     return bool(_KIND_OF_PLACE(cell.casefold())) or is_bare_word
 
 
-def _text_kind(meant: frozenset[str], values: list[str]) -> str:
-    if meant & {"note", "stamp"}:
+def _text_kind(name_senses: frozenset[str], values: list[str]) -> str:
+    if name_senses & {"note", "stamp"}:
         return "note"
-    if "place" in meant and not meant & {"category", "stratum"}:
-        return "code" if "code" in meant else "place"
-    if "stratum" in meant or (values and all(map(_is_stratum, values))):
+    if "place" in name_senses and not name_senses & {"category", "stratum"}:
+        return "code" if "code" in name_senses else "place"
+    if "stratum" in name_senses or (values and all(map(_is_stratum, values))):
         return "stratum"
     counted = {"cases", "positive", "disease", "tested", "rate", "population", "other"}
-    if "indicator" in meant or _most(values, lambda cell: senses(cell) & counted):
+    if "indicator" in name_senses or _most(values, lambda cell: senses(cell) & counted):
         return "indicator"
-    if meant & {*COUNTS, *NOT_COUNTS, "positive"} - {"code", "patient", "number"}:
+    if name_senses & {*COUNTS, *NOT_COUNTS, "positive"} - {"code", "patient", "number"}:
         return "category"
-    return next((kind for kind in ("category", "code", "patient") if kind in meant), "text")
+    return next((kind for kind in ("category", "code", "patient") if kind in name_senses), "text")
 
 
 def _sample(cells: list[str]) -> list[str]:
@@ -165,21 +165,21 @@ def _sample(cells: list[str]) -> list[str]:
     return [cell for cell in islice(distinct, _SAMPLE) if not is_total(cell)]
 
 
-def _is_numeric(meant: frozenset[str], values: list[str]) -> bool:
-    """One number makes a column of counts, so that a slip in another of its cells is reported."""
+def _is_numeric(name_senses: frozenset[str], values: list[str]) -> bool:
+    """Whether a column is of numbers. One is enough, so that a slip in another cell is reported."""
     numbers = [cell for cell in values if looks_numeric(bare_number(cell))]
     if not numbers:
         return all(re.fullmatch(r"[<>]=? ?\d+|\d+ [a-z]+", cell) for cell in values)
     if _most(values, numbers.__contains__):
         return True
-    return not meant & {"place", "stratum", "note", "code"} and not _most(values, unit_of)
+    return not name_senses & {"place", "stratum", "note", "code"} and not _most(values, unit_of)
 
 
 def _kind(name: str, values: list[str], is_numeric: bool) -> str:
-    meant = senses(name)
-    if not values and "note" in meant:
+    name_senses = senses(name)
+    if not values and "note" in name_senses:
         return "note"
-    kind = _numeric_kind(name, meant) if is_numeric else _text_kind(meant, values)
+    kind = _numeric_kind(name, name_senses) if is_numeric else _text_kind(name_senses, values)
     if kind in ("place", "text") and values:
         # Codes such as 3.10 have their decimals too, but not under such a name or with a unit.
         is_measured = not is_numeric or {"area", "aire", "zone"} & set(tokens(name))
@@ -192,9 +192,9 @@ def _kind(name: str, values: list[str], is_numeric: bool) -> str:
 
 def _part_by_name(name: str) -> str:
     """Give the one part of the time that a name plainly means."""
-    meant = senses(name)
-    named = [part for part in (*PARTS, "date") if part in meant]
-    is_sure = "vague" not in meant or "ethiopian" in meant
+    name_senses = senses(name)
+    named = [part for part in (*PARTS, "date") if part in name_senses]
+    is_sure = "vague" not in name_senses or "ethiopian" in name_senses
     return named[0] if len(named) == 1 and is_sure else ""
 
 
@@ -204,29 +204,36 @@ def _has_foreign_month(cell: str) -> bool:
 
 def role_of(name: str, cells: list[str], fitting: Collection[str] = ()) -> Role:
     """Say what a column holds. `fitting` are the parts of the time that other columns' values give."""
-    meant = senses(name)
+    name_senses = senses(name)
     values = _sample(cells)
-    is_numeric = _is_numeric(meant, values)
+    is_numeric = _is_numeric(name_senses, values)
     kind = _kind(name, values, is_numeric)
-    is_of_ages = is_numeric and bool(meant & {"stratum", "subset"} or _AGE_BAND(name.casefold()))
+    is_of_ages = is_numeric and bool(
+        name_senses & {"stratum", "subset"} or _AGE_BAND(name.casefold())
+    )
     if is_of_ages and not _most(values, lambda cell: unit_of(cell) not in ("", "year", "decimal")):
-        return Role(kind, is_numeric=True, senses=meant)
-    part = "" if kind == "place" else _part_by_values(meant, values, is_numeric)
+        return Role(kind, is_numeric=True, senses=name_senses)
+    part = "" if kind == "place" else _part_by_values(name_senses, values, is_numeric)
     is_plain = (
-        is_known(name) and kind in ("numbers", "number", "code", "text") and "stamp" not in meant
+        is_known(name)
+        and kind in ("numbers", "number", "code", "text")
+        and "stamp" not in name_senses
     )
     if not part and is_plain and _part_by_name(name) not in fitting:
         # Even if its values are mistyped, or else a coarser column would be read in its place.
         part = _part_by_name(name)
     if _most(values, _has_foreign_month):
-        part = "month" if "month" in meant else "date" if kind == "text" else part
-    if part and "stamp" in meant:
+        if "month" in name_senses:
+            part = "month"
+        elif kind == "text":
+            part = "date"
+    if part and "stamp" in name_senses:
         return Role("note")
-    edges = {"start", "end"} & meant
+    edges = {"start", "end"} & name_senses
     # Symptoms have their own start, which is no period's.
     edge = next(iter(edges)) if part and len(edges) == 1 else ""
     is_time = part and (is_plain or not is_numeric)
-    return Role("time" if is_time else kind, part, edge, is_numeric, meant)
+    return Role("time" if is_time else kind, part, edge, is_numeric, name_senses)
 
 
 def _years(cells: list[str]) -> list[float]:
@@ -239,10 +246,12 @@ def _years(cells: list[str]) -> list[float]:
 
 
 def without_birth_dates(table: Grid, roles: list[Role]) -> list[Role]:
-    """In a list of cases, dates that are years earlier than another column's, and more spread, are births."""
+    """Set aside dates of birth: those years earlier than another column's dates, and more spread."""
     dated = [column for column, role in enumerate(roles) if role.part == "date"]
     years = {
-        column: found for column in dated if (found := _years(table.cells[:, column].tolist()))
+        column: column_years
+        for column in dated
+        if (column_years := _years(table.cells[:, column].tolist()))
     }
 
     def is_of_births(column: int) -> bool:
@@ -272,12 +281,14 @@ def roles_of(table: Grid) -> list[Role]:
     roles = _roles(table, (*PARTS, "date"))
     # A name alone gives a part of the time only if no column's values do.
     fitting = {role.part for role in roles if role.kind == "time" and role.part in PARTS}
-    if any(
+    has_part_in_name_only = any(
         not role.part and _part_by_name(name)
         for role, name in zip(roles, table.header, strict=True)
-    ) or any(table.tags):
+    )
+    if has_part_in_name_only or any(table.tags):
         roles = _roles(table, fitting)
-    first, heading = table.cells[:, 0].tolist(), tokens(table.header[0])
+    first = table.cells[:, 0].tolist()
+    heading = tokens(table.header[0])
     is_serial = first[0] in ("0", "1") and first == [
         str(n + int(first[0])) for n in range(len(first))
     ]

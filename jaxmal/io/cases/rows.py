@@ -33,7 +33,7 @@ def _keep(table: Grid, rows: slice | NDArray[np.bool_]) -> Grid:
 
 
 def _having(table: Grid, columns: Sequence[int], test: Test) -> NDArray[np.bool_]:
-    """The rows with a cell in `columns` that passes `test`."""
+    """Mark the rows with a cell in `columns` that passes `test`."""
     cells = table.cells[:, columns]
     passing = list(filter(test, set(cells.flat)))
     return pd.DataFrame(cells, dtype=object).isin(passing).any(axis=1).to_numpy()
@@ -44,7 +44,9 @@ def without_footnotes(table: Grid) -> Grid:
         is_alone = not any(row[1:]) or (row[0].endswith(":") and not any(row[2:]))
         return is_alone and not looks_numeric(row[0]) and not is_time(row[0])
 
-    notes = sum(1 for _ in takewhile(is_note, table.cells[:0:-1])) * (len(table.header) > 1)
+    notes = sum(1 for _ in takewhile(is_note, table.cells[:0:-1]))
+    if len(table.header) <= 1:
+        notes = 0
     return _keep(table, slice(len(table.rows) - notes))
 
 
@@ -81,6 +83,7 @@ def with_headings_as_places(table: Grid) -> Grid:
 
 
 def matching(table: Grid, options: Options) -> Grid:
+    """Keep the rows that the option `where` asks for."""
     for name, wanted in options.wanted.items():
         column = find_column(table, name, "where")
         known = {name_key(cell): cell for cell in dict.fromkeys(table.cells[:, column])}
@@ -108,11 +111,11 @@ def without_totals(table: Grid, columns: Sequence[int]) -> Grid:
 
 
 def with_years_filled(table: Grid, year: int, part: int) -> Grid:
-    """A year that is written once goes on over the months or weeks after it, as long as they rise."""
+    """Carry a year that is written once down over the months or weeks after it, while they rise."""
     cells = table.cells.copy() if "" in table.cells[:, year] else table.cells
     for row in np.flatnonzero(cells[1:, year] == "") + 1:
-        before, own = part_of_year(cells[row - 1, part]), part_of_year(cells[row, part])
-        if before and own and before[1] <= own[1]:
+        previous, current = part_of_year(cells[row - 1, part]), part_of_year(cells[row, part])
+        if previous and current and previous[1] <= current[1]:
             cells[row, year] = cells[row - 1, year]
     return replace(table, cells=cells)
 
@@ -120,7 +123,7 @@ def with_years_filled(table: Grid, year: int, part: int) -> Grid:
 def without_unknown(
     table: Grid, columns: Sequence[int], what: str, test: Test = is_missing
 ) -> Grid:
-    """Leave out a few rows that lack it. Many are more likely merged cells, which are refused later."""
+    """Drop the rows that lack `what`, if few. Many are more likely merged cells, refused later."""
     rows = _having(table, columns, test)
     if not rows.any() or 3 * rows.sum() > len(rows):
         return table
@@ -142,13 +145,13 @@ def _coded_as_positive(values: list[str]) -> list[str]:
 
 
 def choose_one(table: Grid, column: int) -> str:
-    """A sentence on a column that tells rows apart, with the option that keeps one kind."""
+    """Describe a column that tells rows apart, and the option that keeps one kind of row."""
     name, values = table.header[column], values_in(table, column)
     unlike = {"tested", "rate", "other", "population"}
 
     def unlikeness(value: str) -> tuple[bool, ...]:
-        meant = senses(value)
-        return bool(meant & unlike), "cases" not in meant, not value
+        value_senses = senses(value)
+        return bool(value_senses & unlike), "cases" not in value_senses, not value
 
     best = min(_coded_as_positive(values) or values, key=unlikeness)
     return (
@@ -160,8 +163,8 @@ def choose_one(table: Grid, column: int) -> str:
 def adds_up(table: Grid, column: int) -> bool:
     """Whether the rows that the column tells apart can be parts of one count."""
     kinds = {"tested", "rate", "other", "population", "total", "whole"}
-    found = {frozenset(senses(value) & kinds) for value in values_in(table, column)}
-    return len(found) == 1
+    kinds_of_values = {frozenset(senses(value) & kinds) for value in values_in(table, column)}
+    return len(kinds_of_values) == 1
 
 
 def _is_a_result(role: Role, values: list[str]) -> bool:
@@ -183,11 +186,11 @@ def check_one_indicator(table: Grid, roles: list[Role], used: set[int], options:
     """Refuse rows that count different things, unless the user has chosen them."""
     chosen = {find_column(table, name, "where") for name in options.wanted}
     for column, role in enumerate(roles):
-        can_part_rows = role.kind in ("indicator", "stratum", "category")
+        tells_rows_apart = role.kind in ("indicator", "stratum", "category")
         if (
             column in used
             or role.kind == "time"
-            or not (can_part_rows or options.rows or column in chosen)
+            or not (tells_rows_apart or options.rows or column in chosen)
         ):
             continue
         values = values_in(table, column)

@@ -64,26 +64,27 @@ def _week_starts(days: Days, options: Options) -> Days:
 
 
 def to_bins(times: Times, options: Options) -> tuple[Times, Integers]:
-    """Every period from the first time to the last, by default each day; and the one of each time."""
+    """List every period from the first time to the last, by default days, and find each time's period."""
     if times.kind == "elapsed":
         if (times.start_year % 1).any() or np.ptp(times.start_year) > 100_000:
             raise InputError(
                 f"{times.cell(0)} and the rest have to be whole, to count rows by them."
             )
         numbers = np.arange(times.start_year.min(), times.start_year.max() + 1)
-        return elapsed_times(numbers[:, None], times.unit, times.cell), (
-            times.start_year - numbers[0]
-        ).astype(int)
-    own = "day"
+        bins = elapsed_times(numbers[:, None], times.unit, times.cell)
+        return bins, (times.start_year - numbers[0]).astype(int)
+    written_unit = "day"
     if times.kind not in ("dates", "decimals"):
         times = to_periods(times, Options(), np.zeros(0, int))
         length = (times.end - times.start).astype(int)
-        own = next((k for k, ends in _LENGTHS.items() if (length == length.clip(*ends)).all()), "")
-    unit = options.period if options.period in _LENGTHS else own
-    if not own or _LENGTHS[unit] < _LENGTHS[own]:
+        written_unit = next(
+            (k for k, ends in _LENGTHS.items() if (length == length.clip(*ends)).all()), ""
+        )
+    unit = options.period if options.period in _LENGTHS else written_unit
+    if not written_unit or _LENGTHS[unit] < _LENGTHS[written_unit]:
         raise InputError(f"{times.cell(0)} does not say in which {unit or 'period'} its case fell.")
     if unit in DAYS_IN:
-        starts = _week_starts(times.start, options) if unit != own else times.start
+        starts = _week_starts(times.start, options) if unit != written_unit else times.start
         edges = add_days(
             starts.min(),
             np.arange(0, np.ptp(starts).astype(int) + 2 * DAYS_IN[unit], DAYS_IN[unit]),
@@ -98,53 +99,60 @@ def to_bins(times: Times, options: Options) -> tuple[Times, Integers]:
 
 
 def _gaps(values: NDArray[np.generic], places: Integers) -> "pd.Series[float]":
-    """The step to each time from the one before it in the same place, by position."""
+    """Give the step to each time from the one before it in the same place, by position."""
     frame = pd.DataFrame({"place": places, "value": values.astype(float)}).sort_values("value")
     gaps = frame.groupby("place")["value"].diff()
     return gaps[gaps > 0]
 
 
 def _twelfths(times: Times) -> Integers:
-    """The month of each time, counted from January of year 0."""
+    """Give the month of each time, counted from January of year 0."""
     if times.kind == "dates":
         return times.start.astype("M8[M]").astype(int) + 1970 * 12
     return np.floor((times.start_year + ROUNDING) * 12).astype(int)
 
 
 def _spacing(times: Times, places: Integers) -> str:
-    """The unit that the closest times are apart, if every other step is a multiple of it."""
-    dated, months = times.kind == "dates", _twelfths(times)
+    """Find the unit that the closest times are apart, if every other step is a multiple of it."""
+    dated = times.kind == "dates"
+    months = _twelfths(times)
     days = times.start.astype(int) if dated else times.start_year * 365.25
     if _gaps(days, places).empty:
         places = np.zeros_like(places)
-    gaps, steps = _gaps(days, places), _gaps(months, places).astype(int)
+    gaps = _gaps(days, places)
+    month_gaps = _gaps(months, places).astype(int)
     if gaps.empty:
         raise _unsettled(times, 0, "is the only time, so the length of its period is not known")
     if dated:
         day = (times.start - month_start(months)).astype(int) + 1
-        ends = bool(is_month_end(times.start).all())
-        edges = ends or (day == 1).all()
-        monthly = edges or np.ptp(day) == 0 or ((day >= 14) & (day <= 16)).all()
+        on_month_ends = bool(is_month_end(times.start).all())
+        on_month_edges = on_month_ends or (day == 1).all()
+        monthly = on_month_edges or np.ptp(day) == 0 or ((day >= 14) & (day <= 16)).all()
     else:
-        ends = False
-        monthly = edges = (abs(times.start_year - months / 12) < ROUNDING).all()
-    if monthly and len(steps) == len(gaps):
-        step = np.gcd.reduce(steps.to_numpy())
-        if step == 1 and (edges or steps.min() == 1):
+        on_month_ends = False
+        monthly = on_month_edges = (abs(times.start_year - months / 12) < ROUNDING).all()
+    if monthly and len(month_gaps) == len(gaps):
+        step = np.gcd.reduce(month_gaps.to_numpy())
+        if step == 1 and (on_month_edges or month_gaps.min() == 1):
             return "month"
         for unit, length in MONTHS_IN.items():
-            if edges and step == steps.min() == length and not ((months + ends) % length).any():
+            if (
+                on_month_edges
+                and step == month_gaps.min() == length
+                and not ((months + on_month_ends) % length).any()
+            ):
                 return unit
     else:
         slack = 0 if dated else 0.5  # Decimals are rounded, and some count 52 weeks to a year.
         for unit, length in DAYS_IN.items():
-            near = abs(gaps - length) <= slack * (1 + (unit == "week"))
+            tolerance = 2 * slack if unit == "week" else slack
+            near = abs(gaps - length) <= tolerance
             # One stray date must not turn a sparse series into days.
             regular = near.mean() >= 0.5 if unit == "day" or slack else not (gaps % 7).any()
             if near.iloc[gaps.argmin()] and regular:
                 return unit
-    odd = gaps[abs(gaps - gaps.median()) > 3.5]
-    at = int((gaps if odd.empty else odd).sort_values(kind="stable").index[0])
+    unusual = gaps[abs(gaps - gaps.median()) > 3.5]
+    at = int((gaps if unusual.empty else unusual).sort_values(kind="stable").index[0])
     problem = f"is {gaps[at]:.0f} days after the time before it, so the spacing settles no period"
     raise _unsettled(times, at, problem)
 
@@ -194,11 +202,11 @@ def _days(times: Times, length: int) -> Times:
 
 
 def _warn_of_sparse_places(periods: Times, unit: str, places: Integers) -> None:
-    """A place that reports by quarter, among others that report by month, looks like gaps."""
+    """Warn of a place that reports by quarter among monthly ones, which would look like gaps."""
     gaps = _gaps(periods.start.astype(int), places)
-    each = gaps.groupby(places[gaps.index]).agg(["min", "max", "size", "idxmin"])
-    regular = (each["size"] >= 3) & (each["max"] - each["min"] <= 3)
-    sparse = each[regular & (each["min"] > 2.5 * _LENGTHS[unit][1])]
+    by_place = gaps.groupby(places[gaps.index]).agg(["min", "max", "size", "idxmin"])
+    regular = (by_place["size"] >= 3) & (by_place["max"] - by_place["min"] <= 3)
+    sparse = by_place[regular & (by_place["min"] > 2.5 * _LENGTHS[unit][1])]
     if len(sparse):
         warn(
             f"{periods.cell(int(sparse['idxmin'].iloc[0]))} is read as one {unit}, though this "

@@ -45,20 +45,21 @@ def _distinct(table: Grid, columns: Columns) -> int:
 
 
 def _ways(table: Grid, roles: list[Role], columns: list[int], years: list[int]) -> list[Columns]:
-    """The sets of `columns` that could each give a time, finest first."""
+    """List the sets of `columns` that could each give a time, finest first."""
 
     def having(part: str) -> list[int]:
-        found = [c for c in columns if roles[c].part == part]
-        return [c for c in found if roles[c].kind == "time"] or found
+        matches = [c for c in columns if roles[c].part == part]
+        return [c for c in matches if roles[c].kind == "time"] or matches
 
-    years, days = having("year") or years, having("day")[:1]
-    ways: list[Columns] = [
-        (year, column, *days * (part == "month"))
-        for part in _WITHIN_YEAR
-        for column in having(part)
-        # ISO weeks go with ISO years.
-        for year in sorted(years, key=lambda c: -len(roles[c].senses & roles[column].senses))[:1]
-    ]
+    years = having("year") or years
+    days = having("day")[:1]
+    ways: list[Columns] = []
+    for part in _WITHIN_YEAR:
+        for column in having(part) if years else ():
+            # ISO weeks go with ISO years.
+            shared_senses = {c: len(roles[c].senses & roles[column].senses) for c in years}
+            year = max(years, key=shared_senses.__getitem__)
+            ways.append((year, column, *days) if part == "month" else (year, column))
     dated = [(c,) for c in having("date") if is_time(sample(table, c)) or not ways]
     dated = [c for c in dated if is_time(sample(table, *c))] or dated
     # A date that is named a week's start or end leaves no doubt of how weeks are numbered.
@@ -67,7 +68,8 @@ def _ways(table: Grid, roles: list[Role], columns: list[int], years: list[int]) 
     )
     # A mistyped date must not leave the year alone.
     is_mistyped = bool(ways) and not any(len(c) > 1 or is_time(sample(table, *c)) for c in ways)
-    ways += [] if is_mistyped else [(c,) for c in having("year")]
+    if not is_mistyped:
+        ways += [(c,) for c in having("year")]
     return sorted(ways, key=lambda c: -_distinct(table, c))
 
 
@@ -99,7 +101,7 @@ def _named(table: Grid, roles: list[Role], time: str | Sequence[str]) -> When:
 
 
 def _by_unnamed_years(table: Grid, roles: list[Role], columns: list[int]) -> list[When]:
-    """Years need no name where nothing else could be the time."""
+    """Take a column of years with no known name, where nothing else could be the time."""
     years = [
         c
         for c, role in enumerate(roles)
@@ -124,7 +126,7 @@ def _by_plain_numbers(table: Grid, roles: list[Role]) -> list[When]:
 
 
 def find_time(table: Grid, roles: list[Role], time: str | Sequence[str] | None) -> list[When]:
-    """The ways in which the table could give the time, the best first. There may be none."""
+    """List the ways in which the table could give the time, the best first. There may be none."""
     if time is not None:
         return [_named(table, roles, time)]
     columns = [c for c, role in enumerate(roles) if role.part and sample(table, c)]
@@ -140,11 +142,13 @@ def find_time(table: Grid, roles: list[Role], time: str | Sequence[str] | None) 
         _ways(table, roles, [c for c in columns if roles[c].edge == edge], years)
         for edge in ("start", "end")
     )
-    found = [When(starts[0], ends[0])] if starts and ends else []
-    others = [c for c in columns if not (found and roles[c].edge)]
-    found += map(When, _ways(table, roles, others, []))
-    found = found or _by_unnamed_years(table, roles, columns) or _by_plain_numbers(table, roles)
-    return sorted(found, key=lambda when: -_distinct(table, when.used))
+    candidates = [When(starts[0], ends[0])] if starts and ends else []
+    others = [c for c in columns if not (candidates and roles[c].edge)]
+    candidates += map(When, _ways(table, roles, others, []))
+    candidates = (
+        candidates or _by_unnamed_years(table, roles, columns) or _by_plain_numbers(table, roles)
+    )
+    return sorted(candidates, key=lambda when: -_distinct(table, when.used))
 
 
 def no_time(table: Grid) -> InputError:
@@ -155,13 +159,14 @@ def no_time(table: Grid) -> InputError:
 
 
 def read_time(table: Grid, roles: list[Role], ways: list[When], options: Options) -> Times:
-    """The times in the first way, which the others must not contradict."""
+    """Read the times in the first of the `ways`, and check that the others agree."""
     times = _read(table, roles, ways[0], options, is_used=True)
-    for way in ways[1:] if times.kind != "elapsed" else ():
+    if times.kind == "elapsed":
+        return times
+    for way in ways[1:]:
         # One date throughout is that of the report.
-        if roles[way.columns[0]].part == "date" and _distinct(table, way.used) == 1 < len(
-            set(times.start)
-        ):
+        is_one_date = roles[way.columns[0]].part == "date" and _distinct(table, way.used) == 1
+        if is_one_date and len(set(times.start)) > 1:
             continue
         try:
             other = _read(table, roles, way, options)
@@ -182,43 +187,52 @@ def read_time(table: Grid, roles: list[Role], ways: list[When], options: Options
 
 
 def _reach(times: Times) -> np.ndarray:
+    """Give the last day on which another column's period may start and still agree with `times`."""
     weekly = (times.end - times.start).astype(int) <= 7
     return add_days(times.end, 371 if times.kind == "years" else np.where(weekly, 6, -1))
 
 
 def whole_year(cell: str) -> str:
-    """A year's four digits, without what number formats add."""
+    """Strip from a year what number formats add, as in 2,020 or 2020.0."""
     return re.sub(r"^([12])[., '\u00a0\u202f]?(\d{3})(?:[.,]0+)?$", r"\1\2", cell)
 
 
 def in_year(year: str, within: str, part: str, *day: str) -> str:
-    """The label of a year's month, week or quarter, or of a month's day."""
+    """Build the label of a year's month, week or quarter, or of a month's day."""
     if not (year and within and all(day)):
         return ""
-    if found := part_of_year(within):
-        within = f"{'' if day else (found[0] or part)[:1].upper()}{found[1]}"
-    days = (str(number[1]) if (number := part_of_year(each)) else each for each in day)
+    if parsed := part_of_year(within):
+        unit, position = parsed
+        marker = "" if day else (unit or part)[:1].upper()
+        within = f"{marker}{position}"
+    days = (str(number[1]) if (number := part_of_year(cell)) else cell for cell in day)
     return " ".join([whole_year(year), within, *days])
 
 
 def year_from_title(table: Grid, parts: Sequence[str]) -> str:
-    """The title's year, unless the months or weeks run on into another."""
-    numbers = [found[1] for found in map(part_of_year, dict.fromkeys(parts)) if found]
+    """Give the title's year, unless the months or weeks run on into another."""
+    numbers = [parsed[1] for parsed in map(part_of_year, dict.fromkeys(parts)) if parsed]
     return title_year(table) if numbers in (sorted(numbers), sorted(numbers)[::-1]) else ""
 
 
+def _with_month_names(cells: list[str]) -> list[str]:
+    names = {number: month for month, number in MONTHS.items()}
+    numbers = {cell: parsed[1] for cell in set(cells) if (parsed := part_of_year(cell))}
+    return [names.get(numbers.get(cell, 0), cell) for cell in cells]
+
+
 def _texts(table: Grid, roles: list[Role], columns: Columns) -> list[str]:
+    """Join the cells of `columns` into one label of a time for each row."""
     cells = table.cells[:, columns[0]].tolist()
-    own = roles[columns[min(1, len(columns) - 1)]]
-    part = own.part if own.part in _WITHIN_YEAR else ""
+    role = roles[columns[min(1, len(columns) - 1)]]
+    part = role.part if role.part in _WITHIN_YEAR else ""
     if len(columns) == 1:
         if part and (year := year_from_title(table, cells)):
             return [in_year(year, cell, part) for cell in cells]
-        names = {number: month for month, number in MONTHS.items()} if part == "month" else {}
-        numbers = {cell: found[1] for cell in set(cells) if names and (found := part_of_year(cell))}
-        cells = [names.get(numbers.get(cell, 0), cell) for cell in cells] if names else cells
-        return list(map(whole_year, cells)) if own.part == "year" else cells
-    if not part and (found := part_of_year(sample(table, columns[1]))) and not found[0]:
+        if part == "month":
+            cells = _with_month_names(cells)
+        return list(map(whole_year, cells)) if role.part == "year" else cells
+    if not part and (parsed := part_of_year(sample(table, columns[1]))) and not parsed[0]:
         raise InputError(
             f"{table.where(0, columns[1])}: {show(sample(table, columns[1]))} could be a month or "
             "a week. Call the column month or week."
@@ -229,24 +243,31 @@ def _texts(table: Grid, roles: list[Role], columns: Columns) -> list[str]:
 
 
 def _elapsed_unit(table: Grid, roles: list[Role], when: When, texts: list[str]) -> str:
-    """ "day", "week", "year" or "time" for plain numbers that count from a model's own zero."""
-    role, name = roles[when.columns[0]], fold(table.header[when.columns[0]])
+    """Give "day", "week", "year" or "time" for plain numbers that count from a model's own zero."""
+    role = roles[when.columns[0]]
+    name = fold(table.header[when.columns[0]])
     if len(when.columns) > 1 or not all(map(looks_numeric, set(texts))):
         return ""
     if not any(re.fullmatch(r"[-+]?\d{1,3}([.,]\d*)?", text) for text in set(texts)):
         return ""
-    unit = next((each for each in ("day", "week", "year") if each in role.senses), "")
-    is_time = when.ends or name in ("t", "time", "tempo", "temps", "tiempo")
-    return "" if "month" in role.senses or unit_of(texts[0]) else unit or "time" * bool(is_time)
+    unit = next((word for word in ("day", "week", "year") if word in role.senses), "")
+    if "month" in role.senses or unit_of(texts[0]):
+        return ""
+    if unit:
+        return unit
+    is_named_time = name in ("t", "time", "tempo", "temps", "tiempo")
+    return "time" if when.ends or is_named_time else ""
 
 
 def _read(
     table: Grid, roles: list[Role], when: When, options: Options, is_used: bool = False
 ) -> Times:
-    sides, size = [when.columns, *[when.ends] * bool(when.ends)], len(table.rows)
+    sides = [when.columns, when.ends] if when.ends else [when.columns]
+    size = len(table.rows)
 
     def cell(at: int) -> str:
-        row, columns = at % size, sides[at // size]
+        side, row = divmod(at, size)
+        columns = sides[side]
         cells = table.cells[row, columns].tolist()
         column = columns[cells.index("") if "" in cells else min(1, len(columns) - 1)]
         return f"{table.where(row, column)}: {show(' '.join(cells) if all(cells) else '')}"

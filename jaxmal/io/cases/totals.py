@@ -10,22 +10,24 @@ _AREAS = {"zone", "zona", "region", "regiao", "province", "provincia", "district
 
 
 def find_totals(names: list[str], counts: pd.DataFrame) -> list[str]:
-    """The suspects among `names`. `counts` has start, count, and place as a position in them."""
+    """Find the `names` that look like totals. `counts` has start, count, and place as a position."""
     if counts["place"].nunique() < 2:
         return []
-    each = counts.groupby("place")["count"].agg(["mean", "sum", "size"])
-    named = [words(names[place]) for place in each.index]
-    found = np.array(
+    by_place = counts.groupby("place")["count"].agg(["mean", "sum", "size"])
+    name_words = [words(names[place]) for place in by_place.index]
+    is_suspect = np.array(
         [
             bool(name) and (any(map(is_total, name)) or all("whole" in senses(w) for w in name))
-            for name in named
+            for name in name_words
         ]
     )
     # A few large zones among many facilities. "Balaka District Hospital" is not one.
-    areas = np.array([bool(_AREAS & {*name[:1], *name[-1:]}) for name in named])
-    if areas.mean() <= 0.5:
-        others = each["mean"][~areas]
-        found |= areas & (each["mean"] > min(5 * others.median(), 1.5 * others.max())).to_numpy()
+    is_area = np.array([bool(_AREAS & {*name[:1], *name[-1:]}) for name in name_words])
+    if is_area.mean() <= 0.5:
+        others = by_place["mean"][~is_area]
+        is_suspect |= (
+            is_area & (by_place["mean"] > min(5 * others.median(), 1.5 * others.max())).to_numpy()
+        )
     # With a random weight for each period, equal weighted sums mean equal series.
     periods, distinct = pd.factorize(counts["start"])
     weights = np.random.default_rng(0).integers(1, 2**40, len(distinct))
@@ -36,9 +38,10 @@ def find_totals(names: list[str], counts: pd.DataFrame) -> list[str]:
     running = np.cumsum([0, *sums], dtype=object).tolist()
     position = {value: i for i, value in enumerate(running)}
     parts = np.cumsum([0, *(value != 0 for value in sums)])
-    for i in np.flatnonzero((each["size"] > 1) & (each["sum"] >= 30)):  # Small counts coincide.
+    is_large = (by_place["size"] > 1) & (by_place["sum"] >= 30)  # Small counts coincide.
+    for i in np.flatnonzero(is_large):
         before = position.get(running[i] - sums[i], i)
         after = position.get(running[i + 1] + sums[i], i)
         neighbours = max(parts[i] - parts[before], parts[after] - parts[i + 1])
-        found[i] |= neighbours > 1 or (2 * sums[i] == running[-1] and parts[-1] > 2)
-    return [names[place] for place in each.index[found]]
+        is_suspect[i] |= neighbours > 1 or (2 * sums[i] == running[-1] and parts[-1] > 2)
+    return [names[place] for place in by_place.index[is_suspect]]

@@ -32,7 +32,7 @@ def _is_trajectory(table: Grid, decimal: str | None) -> bool:
 
 
 def with_periods(table: Grid, decimal: str | None) -> Grid:
-    """A trajectory with each row's start and end in place of its time; any other table as it is.
+    """Replace a trajectory's times by each row's start and end. Leave any other table as it is.
 
     The first time has no start in the file, so its rows are left out.
     """
@@ -46,8 +46,9 @@ def with_periods(table: Grid, decimal: str | None) -> Grid:
     )
     at = [fold(name) for name in table.header].index("time")
     times = parse_numbers(table, [at], decimal=decimal)[:, 0]
-    _, first_rows, place = np.unique(times, return_index=True, return_inverse=True)
-    later, starts = place > 0, table.cells[first_rows[place - 1], at]
+    _, first_rows, time_index = np.unique(times, return_index=True, return_inverse=True)
+    later = time_index > 0
+    starts = table.cells[first_rows[time_index - 1], at]
     return replace(
         table,
         header=[*table.header[:at], "start", "end", *table.header[at + 1 :]],

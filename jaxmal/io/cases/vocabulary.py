@@ -18,7 +18,8 @@ MONTH_NAMES = {
     for names in _DATA["months"].values()
     for number, name in enumerate(names.split(), 1)
 }
-MISSING, UNTIL = frozenset(_DATA["cells"]["missing"]), _DATA["cells"]["until"].split()
+MISSING = frozenset(_DATA["cells"]["missing"])
+UNTIL = _DATA["cells"]["until"].split()
 OTHER_CALENDARS = {
     name: frozenset(_DATA["cells"][name].split()) for name in ("Ethiopian", "Nepali")
 }
@@ -26,14 +27,18 @@ OTHER_CALENDARS = {
 
 def _known(word: str) -> frozenset[str]:
     """The senses of a word, or of its singular."""
-    stems = word.removesuffix("s"), word.removesuffix("es"), word.removesuffix("x"), word[:-3] + "y"
-    singulars = (stem for stem in stems[: 3 + word.endswith("ies")] if len(stem) > 2)
-    return next((_SENSES[each] for each in (word, *singulars) if each in _SENSES), frozenset())
+    stems = [word.removesuffix("s"), word.removesuffix("es"), word.removesuffix("x")]
+    if word.endswith("ies"):
+        stems.append(word[:-3] + "y")
+    singulars = (stem for stem in stems if len(stem) > 2)
+    return next(
+        (_SENSES[spelling] for spelling in (word, *singulars) if spelling in _SENSES), frozenset()
+    )
 
 
 @functools.lru_cache(maxsize=4096)
 def _cut(word: str) -> tuple[str, ...]:
-    """Known words that make up all of `word`, or none. Short ones would cut up names of places."""
+    """Cut all of `word` into known words, or give none. Short ones would cut up names of places."""
     if _known(word):
         return (word,)
     for at in range(len(word) - 2, 2, -1) if len(word) < 60 else ():
@@ -45,21 +50,22 @@ def _cut(word: str) -> tuple[str, ...]:
 
 @functools.lru_cache(maxsize=4096)
 def tokens(name: str) -> tuple[str, ...]:
-    """``WeekEndDate``, ``week_end_date`` and ``weekenddate`` all give the same three."""
+    """Split a name into words, alike for ``WeekEndDate``, ``week_end_date`` and ``weekenddate``."""
     apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name[:300])
     return tuple(part for word in words(apart) for part in _cut(word) or (word,))
 
 
 def senses(name: str) -> frozenset[str]:
-    found = frozenset().union(*map(_known, tokens(name)))
+    """Give the meanings that `words.toml` lists for the words of a name, such as "cases" or "place"."""
+    meanings = frozenset().union(*map(_known, tokens(name)))
     is_rate = "%" in name or re.search(
         r"(\b(?:per|por|pour|par|x)|/)[ _]*(10|mil|cent|capita)", name.replace("_", " ").lower()
     )
-    return found | {"rate"} if is_rate else found
+    return meanings | {"rate"} if is_rate else meanings
 
 
 def is_known(name: str) -> bool:
-    """Whether every word of it is, so that it is hardly the name of a place."""
+    """Whether every word of a name is in the vocabulary, so that it is hardly a place's name."""
     return all(_known(token) or token.isdigit() for token in tokens(name))
 
 

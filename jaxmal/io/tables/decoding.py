@@ -79,14 +79,15 @@ def _find_encoding(data: bytes) -> str:
     if data.isascii():
         return "utf-8"
     valid = data.decode(errors="ignore").encode()
-    faulty, multibyte = len(data) - len(valid), len(valid.translate(None, bytes(range(128))))
+    faulty = len(data) - len(valid)
+    multibyte = len(valid.translate(None, bytes(range(128))))
     # A file that mixes in UTF-8 fails and is not garbled. Other scripts hold some by chance.
     is_foreign = re.search(rb"[\x80-\xff]{3}", data) and 2 * faulty >= multibyte
     return _WESTERN if faulty and (not multibyte or is_foreign) else "utf-8"
 
 
 def _as_western(name: str, data: bytes, is_table: bool) -> str:
-    """As Windows-1252, with a warning if that gives what no Western language has."""
+    """Decode as Windows-1252, and warn if that gives what no Western language has."""
     text = codecs.charmap_decode(data, "strict", _CHARACTERS)[0]
     if (odd := _ODD.search(text)) and b"\0" not in data:
         before, after = text[: odd.start()], text[odd.start() :]

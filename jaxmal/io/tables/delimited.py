@@ -27,7 +27,8 @@ def read_delimited(name: str, data: bytes, encoding: str | None) -> tuple[Cells,
     """The trimmed cells, the number of fields in each row, and the delimiter."""
     text = decode(name, data, encoding)
     if declared := re.match(r'"?sep=([^\w"\n])"?[,;|\t ]*\n', text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() - 1 :]
+        delimiter = declared[1]
+        text = text[declared.end() - 1 :]
     else:
         delimiter = _find_delimiter(text[:_SAMPLE])
     # One column is split at a character that cannot occur, which keeps its decimal commas.

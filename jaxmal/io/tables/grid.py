@@ -60,7 +60,7 @@ class Grid:
 
 
 def as_text(name: str) -> str:
-    """Text that a spreadsheet will not run as a formula. `read_table` gives back the original."""
+    """Guard text so that a spreadsheet will not run it as a formula. `read_table` undoes this."""
     return "'" + name if _needs_guard(name) else name
 
 
@@ -75,7 +75,8 @@ def read_table(
     name = os.fspath(path)
     data = _read_bytes(name)
     if data.startswith((XLSX_MARK, XLS_MARK)):
-        grid, widths, delimiter = read_workbook(name, data, sheet), None, None
+        grid = read_workbook(name, data, sheet)
+        widths = delimiter = None
     else:
         grid, widths, delimiter = read_delimited(name, data, encoding)
     filled = grid != ""
@@ -88,16 +89,22 @@ def read_table(
         _check_widths(name, grid, filled, rows, np.array(widths)[rows])
     columns = np.flatnonzero(filled[rows].any(axis=0))
     above = grid[rows[0] - 1, columns].tolist() if rows[0] else [""] * len(columns)
-    grid, tags = grid[np.ix_(rows, columns)], [""] * len(columns)
+    grid = grid[np.ix_(rows, columns)]
+    tags = [""] * len(columns)
     if len(grid) > 1 and all(re.fullmatch(r"(#[A-Za-z][\w +]*)?", cell) for cell in grid[1]):
-        tags, grid, rows = grid[1].tolist(), np.delete(grid, 1, 0), np.delete(rows, 1)
+        tags = grid[1].tolist()
+        grid = np.delete(grid, 1, 0)
+        rows = np.delete(rows, 1)
     if widths is None or b"'" in data:
         for at in np.flatnonzero(grid.astype("U1") == "'"):
             cell = str(grid.flat[at])
             grid.flat[at] = cell[1:].lstrip() if _needs_guard(cell) else cell
     letters = [letter(int(column)) for column in columns]
-    header, first = list(grid[0]), int(rows[0]) + 1
-    return Grid(name, header, grid[1:], rows[1:] + 1, first, letters, delimiter, title, above, tags)
+    header = list(grid[0])
+    header_row = int(rows[0]) + 1
+    return Grid(
+        name, header, grid[1:], rows[1:] + 1, header_row, letters, delimiter, title, above, tags
+    )
 
 
 def _needs_guard(text: str) -> bool:
@@ -125,7 +132,7 @@ def _read_bytes(name: str) -> bytes:
 
 
 def _title_rows(top: Cells, rows: NDArray[np.intp]) -> int:
-    """How many of the first non-empty rows are a title. In doubt none, so no data is lost."""
+    """Count the first non-empty rows that are a title. In doubt none are, so no data is lost."""
     texts = [[cell for cell in row if cell] for row in top]
     numeric = [any(map(looks_numeric, row)) for row in texts]
     width = max(map(len, texts))

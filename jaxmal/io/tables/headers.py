@@ -34,7 +34,7 @@ def column_key(header: str) -> str:
 
 
 def option(name: str, value: str | bool | None = None) -> str:
-    """How to give an option, for a message."""
+    """Say how to give an option in Python and on the command line, for a message."""
     if value is None or value is True:
         return f"{name}={value or ''} in Python, --{name} on the command line"
     return f'{name}="{value}" in Python, --{name} {shlex.quote(str(value))} on the command line'
@@ -48,8 +48,8 @@ def report_columns(table: Grid, uses: Mapping[str, list[str]], notes: Sequence[s
             return f"{len(names)} columns from {show(names[0])} to {show(names[-1])}"
         return " and ".join(map(show, names))
 
-    said = ", ".join(f"{some(names)} as {use}" for use, names in uses.items() if names)
-    _LOG.info(" ".join([f"Read {table.name}: {said}.", *dict.fromkeys(notes)]))
+    summary = ", ".join(f"{some(names)} as {use}" for use, names in uses.items() if names)
+    _LOG.info(" ".join([f"Read {table.name}: {summary}.", *dict.fromkeys(notes)]))
 
 
 def listed(names: list[str], most: int = 8) -> str:
@@ -59,14 +59,14 @@ def listed(names: list[str], most: int = 8) -> str:
 
 def find_column(table: Grid, name: str, purpose: str) -> int:
     """The position of the column that the option `purpose` names."""
-    found = [c for c, header in enumerate(table.header) if name_key(header) == name_key(name)]
-    found = [c for c in found if table.header[c] == name.strip()] or found
+    matches = [c for c, header in enumerate(table.header) if name_key(header) == name_key(name)]
+    matches = [c for c in matches if table.header[c] == name.strip()] or matches
     at = f"{table.name}, row {table.header_row}"
-    if not found:
+    if not matches:
         raise InputError(
             f"{at} has no column {name!r}, given as {purpose}. {suggest(name, table.header)}"
         )
-    if len(found) > 1:
-        letters = " and ".join(table.letters[column] for column in found)
+    if len(matches) > 1:
+        letters = " and ".join(table.letters[column] for column in matches)
         raise InputError(f"{at}: columns {letters} are both called {name!r}. Rename one.")
-    return found[0]
+    return matches[0]

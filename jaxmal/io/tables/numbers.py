@@ -38,7 +38,7 @@ def parse_numbers(
     decimal: str | None = None,
     missing: Collection[str] = (),
 ) -> NDArray[np.float64]:
-    """The columns at these positions (default: all) as floats, as (rows, columns).
+    """Parse the columns at these positions (default: all) into floats, as (rows, columns).
 
     They share one decimal mark, so ask for all the numeric columns in one call. Blank cells
     and those in `missing` (such as "NA") are NaN. Any other text is an error.
@@ -46,9 +46,10 @@ def parse_numbers(
     if decimal not in (None, *_OTHER):
         raise InputError(f'decimal is {decimal!r}. Use "." or ",".')
     columns = range(len(table.header)) if columns is None else columns
-    mark, reason = (
-        (decimal, "as the decimal option says") if decimal else _find_mark(table, columns)
-    )
+    if decimal:
+        mark, reason = decimal, "as the decimal option says"
+    else:
+        mark, reason = _find_mark(table, columns)
     blank = {"", *missing}
     values = np.empty((len(table.rows), len(columns)))
     for position, column in enumerate(columns):
@@ -97,7 +98,7 @@ def _parse(cell: str, mark: str) -> float | None:
 
 
 def _parse_column(cells: list[str], mark: str, blank: set[str]) -> NDArray[np.float64]:
-    """Floats, with NaN for what is blank or invalid."""
+    """Parse cells into floats, with NaN for what is blank or invalid."""
     # On these characters float() accepts what _parse does, and is many times faster.
     if not "".join(cells).encode().translate(None, f"0123456789eE+-{mark}".encode()):
         plain = ["nan" if cell in blank else cell.replace(",", ".") for cell in cells]
@@ -132,8 +133,8 @@ def _find_mark(table: Grid, columns: Sequence[int]) -> tuple[str, str]:
             # Here 1.234 normally has a decimal point, so another cell's comma cannot settle it.
             grouped = re.compile(r"^[-+]?[1-9]\d{0,2}\.\d{3} ?%?$", re.MULTILINE)
             for other, text in texts.items():
-                if found := grouped.search(text):
-                    raise _ambiguous(table, text.count("\n", 0, found.start()), other)
+                if match := grouped.search(text):
+                    raise _ambiguous(table, text.count("\n", 0, match.start()), other)
         return mark, f"like {show(cell)} in row {table.rows[row]}"
     if doubt:
         raise _ambiguous(table, *doubt)

@@ -63,7 +63,9 @@ def read_points(
 def _days(table: Grid, column: int) -> Days:
     iso = [cell if is_date(cell) else "" for cell in table.cells[:, column]]
     days = pd.to_datetime(iso, format="%Y-%m-%d", errors="coerce").to_numpy()
-    for row in np.flatnonzero(np.isnat(days))[:1]:
+    is_faulty = np.isnat(days)
+    if is_faulty.any():
+        row = int(is_faulty.argmax())
         raise InputError(
             f"{table.where(row, column)}: {show(table.cells[row, column])} is not a date such as "
             "2027-07-31. Write the whole column in that form, or as decimal years."
@@ -76,7 +78,7 @@ def header_places(table: Grid) -> list[str]:
 
 
 def check_names(table: Grid, names: list[str], places: list[str]) -> dict[str, int]:
-    """The position of each name by its key. Blank and repeated names are errors."""
+    """Refuse blank and repeated names, and give the position of each name by its key."""
     seen: dict[str, int] = {}
     for i, name in enumerate(names):
         if not name:

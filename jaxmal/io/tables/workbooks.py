@@ -71,7 +71,7 @@ def _text(value: object) -> str:
 def _choose(
     name: str, sheet: str | None, titles: list[str], visible: Callable[[str], Iterable[object]]
 ) -> str:
-    """The sheet asked for, or else the only one whose `visible` values could be the table."""
+    """Choose the sheet asked for, or else the only one whose `visible` values could be the table."""
     if sheet is not None:
         for title in titles:
             if title.strip().casefold() == sheet.strip().casefold():

@@ -1,7 +1,7 @@
 """Write tables as CSV: exact numbers, inert text, and a block at a time."""
 
 from collections.abc import Iterable
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmal.io.tables.grid import as_text
 
 
-def _text_cell(value: Any) -> str:
+def _text_cell(value: object) -> str:
     text = as_text(str(value))
     return '"' + text.replace('"', '""') + '"' if set(text) & set(',"\r\n') else text
 
