@@ -1,15 +1,18 @@
-"""How fast jaxmal is on this machine, beside plain Diffrax, and whether a card agrees with the CPU."""
+"""How fast jaxmal is on this machine, beside plain Diffrax, and whether a GPU agrees with the CPU."""
 
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 import jaxmal as jm
 from jaxmal.cli.machine import devices
 from jaxmal.errors import SolveError
+
+if TYPE_CHECKING:
+    from jaxmal.core.model import Model
 
 _OUTCOME = "incidence.patch2"
 #: Devices round differently, and a run has some thousands of steps.
@@ -38,7 +41,7 @@ def _report(task: str, count: int, run: Callable[[], Any], exact: Any = None) ->
 
 
 def _plain_diffrax(model: Any, points: dict[str, Any]) -> Callable[[], Any]:
-    """What a user would write: `diffeqsolve` under `vmap`, here with no check of its error."""
+    """Build what a user would write: `diffeqsolve` under `vmap`, with no check of its error."""
     import diffrax
     import jax
     import numpy as np
@@ -72,12 +75,15 @@ def benchmark() -> None:
     import jax
 
     devices()
-    model, has_card = jm.load("assembly-2021"), jax.default_backend() != "cpu"
+    model = jm.load("assembly-2021")
+    has_gpu = jax.default_backend() != "cpu"
     axes = dict(model._study.sweep)
     panel = {path: axes[path] for path in ("connectedness", "mda.coverage.patch2")}
     boundaries = {path: axis for path, axis in axes.items() if path != "mda.coverage.patch2"}
 
-    def swept(model: Any, grid: Any, share: bool, on: Any = None) -> Callable[[], Any]:
+    def swept(
+        model: "Model", grid: dict[str, Any], share: bool, on: Any = None
+    ) -> Callable[[], Any]:
         return lambda: jm.sweep(model, grid, share_history=share, devices=on, progress=False)[
             _OUTCOME
         ]
@@ -87,17 +93,21 @@ def benchmark() -> None:
         "\n| task | seconds | points a second | compiling, s | relative error |\n|---|---|---|---|---|"
     )
     unshared = "10,100 points, nothing shared"
-    here, speed = _report(f"{unshared}, float64", 10_100, swept(model, panel, False), exact)
-    single = model.set({"solver.precision": "float32"})
-    _report(f"{unshared}, float32", 10_100, swept(single, panel, False), exact)
-    # A card needs a wide batch, where a CPU would only take longer.
-    some = exact.stack(point=list(panel))[:: 1 if has_card else 20]
-    plain = _plain_diffrax(model, {path: some[path].values for path in panel})
-    rival = _report(f"{some.size:,} of them by plain Diffrax", some.size, plain, some)[1]
-    if has_card:
+    default_result, speed = _report(
+        f"{unshared}, float64", 10_100, swept(model, panel, False), exact
+    )
+    in_float32 = model.set({"solver.precision": "float32"})
+    _report(f"{unshared}, float32", 10_100, swept(in_float32, panel, False), exact)
+    # A GPU needs a wide batch, where a CPU would only take longer.
+    subset = exact.stack(point=list(panel))[:: 1 if has_gpu else 20]
+    plain = _plain_diffrax(model, {path: subset[path].values for path in panel})
+    diffrax_speed = _report(
+        f"{subset.size:,} of them by plain Diffrax", subset.size, plain, subset
+    )[1]
+    if has_gpu:
         on_cpu = swept(model, panel, False, jax.devices("cpu"))
-        apart = _difference(
-            here, _report(f"{unshared}, on one CPU worker", 10_100, on_cpu, exact)[0]
+        difference = _difference(
+            default_result, _report(f"{unshared}, on one CPU worker", 10_100, on_cpu, exact)[0]
         )
     _report("10,100 points, history shared", 10_100, swept(model, panel, True), exact)
     _report("303,000 points: the whole study", 303_000, swept(model, axes, True))
@@ -110,9 +120,9 @@ def benchmark() -> None:
     )
     typer.echo(
         "\nSeconds are the median of three runs after the first. The error is against 8 times the steps."
-        f"\nWith nothing shared, jaxmal is {speed / rival:.3g} times as fast as plain Diffrax."
+        f"\nWith nothing shared, jaxmal is {speed / diffrax_speed:.3g} times as fast as plain Diffrax."
     )
-    if has_card:
-        typer.echo(f"The card's numbers differ from the CPU's by at most {apart:.0e}.")
-        if not apart < _ROUNDING:
+    if has_gpu:
+        typer.echo(f"The card's numbers differ from the CPU's by at most {difference:.0e}.")
+        if not difference < _ROUNDING:
             raise SolveError("That is more than rounding. Set JAX_PLATFORMS=cpu, and report this.")

@@ -39,21 +39,26 @@ def equilibrium(
     from jaxmal.planning.evidence import RANGES
 
     model = o.load_model(scenario, sets, model_file)
-    inverses = (prevalence is not None) + (districts is not None)
-    if inverses + bool(vary or points) > 1 or (pcr and not inverses):
+    prevalence_sources = (prevalence is not None) + (districts is not None)
+    if prevalence_sources + bool(vary or points) > 1 or (pcr and not prevalence_sources):
         raise InputError(
             "Give one of --prevalence, --districts, --vary and --points; --pcr goes with the first two."
         )
-    if ages is not None and inverses:
+    if ages is not None and prevalence_sources:
         raise InputError(
             "--ages gives the model's age bands, and not the ages surveyed. For those, give "
             "--set survey.age_from=0 --set survey.age_to=5."
         )
-    kind = "eir" if inverses else "equilibrium" if has_equilibrium(model) else "steady_state"
+    if prevalence_sources:
+        kind = "eir"
+    elif has_equilibrium(model):
+        kind = "equilibrium"
+    else:
+        kind = "steady_state"
     folder = o.output_folder(out, kind, districts, points)
     if ages is not None:
         model = model.set({"ages": axis_values("--ages", ages)})
-    if inverses:
+    if prevalence_sources:
         warn_if_idle(model, (), is_steady=True)
     if districts is not None:
         table = read_districts(districts, model, decimal=decimal, sheet=sheet, encoding=encoding)

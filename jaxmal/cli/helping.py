@@ -19,7 +19,7 @@ _GROUPS = {
 }
 _GROUP_OF = {flag: title for title, flags in _GROUPS.items() for flag in flags.split()}
 _THRESHOLD = "A threshold with the fit's uncertainty"
-_OWN_GROUPS = {
+_GROUPS_BY_COMMAND = {
     "fit": dict.fromkeys(
         ("--solve-for", "--outcome", "--level", "--between", "--goal", "--probability"), _THRESHOLD
     )
@@ -55,14 +55,15 @@ EXAMPLES = {
 
 
 def _tidy(command: Any, context: Any) -> None:
-    groups = _GROUP_OF | _OWN_GROUPS.get(command.name, {})
-    for each in command.get_params(context):
-        if each.param_type_name == "argument":
+    groups = _GROUP_OF | _GROUPS_BY_COMMAND.get(command.name, {})
+    for parameter in command.get_params(context):
+        if parameter.param_type_name == "argument":
             # Newer releases of Typer print the Python type beside an argument's name.
-            each.display_type_rich = lambda ctx: None
-        elif each.is_flag:
-            each.metavar = ""
-        each.rich_help_panel = getattr(each, "rich_help_panel", None) or groups.get(each.opts[0])
+            parameter.display_type_rich = lambda ctx: None
+        elif parameter.is_flag:
+            parameter.metavar = ""
+        panel = getattr(parameter, "rich_help_panel", None)
+        parameter.rich_help_panel = panel or groups.get(parameter.opts[0])
 
 
 class Command(TyperCommand):

@@ -84,14 +84,15 @@ def _options(
     ] = False,
 ) -> None:
     """Batched, differentiable ODE models for malaria elimination planning."""
-    log, echo = logging.getLogger("jaxmal"), _Echo(context.invoked_subcommand in ("data", "show"))
+    log = logging.getLogger("jaxmal")
+    echo = _Echo(is_output_data=context.invoked_subcommand in ("data", "show"))
     context.call_on_close(functools.partial(log.setLevel, log.level))
     context.call_on_close(functools.partial(log.removeHandler, echo))
     log.setLevel(logging.INFO)
     log.addHandler(echo)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     typer.echo(f"Warning: {message}", err=True)
 
 
@@ -104,9 +105,8 @@ class _Echo(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno > logging.INFO
-        typer.echo(
-            "Warning: " * is_warning + record.getMessage(), err=is_warning or self.is_output_data
-        )
+        prefix = "Warning: " if is_warning else ""
+        typer.echo(prefix + record.getMessage(), err=is_warning or self.is_output_data)
 
 
 def _message(error: Exception) -> str:
@@ -116,7 +116,7 @@ def _message(error: Exception) -> str:
 
 
 def _save_time() -> None:
-    """Settings for the whole process, so only for one that runs a command and ends."""
+    """Collect garbage less often. This is process-wide, so only for one that runs a command and ends."""
     # Imports and tracing make a million lasting objects, which each collection would go through.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
@@ -135,10 +135,12 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="jaxmal")
         except Exception as error:
-            slip = user_code.described(error)
-            if not slip and not isinstance(error, InputError | SolveError | OSError | MemoryError):
+            user_error = user_code.described(error)
+            if not user_error and not isinstance(
+                error, InputError | SolveError | OSError | MemoryError
+            ):
                 raise
-            typer.echo(f"Error: {slip or _message(error)}", err=True)
-            sys.exit(2 if slip or isinstance(error, InputError) else 1)
+            typer.echo(f"Error: {user_error or _message(error)}", err=True)
+            sys.exit(2 if user_error or isinstance(error, InputError) else 1)
         finally:
             user_code.loaded.clear()

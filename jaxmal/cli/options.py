@@ -66,19 +66,19 @@ MOST_ROWS = 25
 
 def pairs(option: str, texts: list[str] | None, repeats: bool = False) -> dict[str, str]:
     """Split each PATH=VALUE. With `repeats`, the last of a path wins."""
-    found: dict[str, str] = {}
+    values: dict[str, str] = {}
     for text in texts or []:
         path, equals, value = (part.strip() for part in text.partition("="))
         if not (path and equals and value):
             raise InputError(f"{option} has '{text}'. Write it as PATH=VALUE, with no spaces.")
-        if found.pop(path, None) is not None and not repeats:
+        if values.pop(path, None) is not None and not repeats:
             raise InputError(f"{option} names {path} twice. Keep one.")
-        found[path] = value
-    return found
+        values[path] = value
+    return values
 
 
 def parsed(text: str) -> Any:
-    """A number, a percentage, any TOML value, a list with commas, or else plain text."""
+    """Read a number, a percentage, any TOML value, a list with commas, or else plain text."""
     try:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
@@ -89,12 +89,13 @@ def parsed(text: str) -> Any:
         return [parsed(part.strip()) for part in text.split(",")] if "," in text else text
 
 
-def _own_model(file: str | Path, name: str | None) -> "Model":
+def _user_model(file: str | Path, name: str | None) -> "Model":
     from jaxmal.engine.entry import prepare
 
     # The tool gives the warnings.
     with user_code.blamed(), ignoring_warnings():
-        prepare(model := user_code.made(file, name))
+        model = user_code.made(file, name)
+        prepare(model)
     return model
 
 
@@ -102,25 +103,29 @@ def _scenario(scenario: str, model_file: Path | None) -> "Model":
     from jaxmal.io.scenarios import parsed_toml, toml_text
 
     with user_code.blamed():
-        own = user_code.models_in(model_file) if model_file else {}
+        user_models = user_code.models_in(model_file) if model_file else {}
     if user_code.is_code(scenario):
-        return _own_model(scenario, None)
-    if not model_file or not own:
+        return _user_model(scenario, None)
+    if not model_file or not user_models:
         return jm.load(scenario)
     if not Path(scenario).is_file():
-        return _own_model(model_file, scenario)
+        return _user_model(model_file, scenario)
     name = parsed_toml(toml_text(Path(scenario))).get("model")
-    return jm.load(scenario, _own_model(model_file, name and str(name)))
+    return jm.load(scenario, _user_model(model_file, name and str(name)))
 
 
 def load_model(
     scenario: str, sets: list[str] | None, model_file: Path | None, moves_nothing: bool = False
 ) -> "Model":
-    """With `moves_nothing`, the command runs it as it is, so an intervention that is off stays off."""
+    """Load a scenario and apply each --set.
+
+    With `moves_nothing`, the command runs it as it is, so an intervention that is off stays off.
+    """
     from jaxmal.core.paths import find_declared
     from jaxmal.io.scenarios import set_from_text
 
-    model, values = _scenario(scenario, model_file), {}
+    model = _scenario(scenario, model_file)
+    values: dict[str, Any] = {}
     for path, text in pairs("--set", sets, repeats=True).items():
         if re.search(r"[\d.]\s*%\s*(,|$)", text) and find_declared(model, path).range.upper > 1:
             raise InputError(
@@ -134,7 +139,10 @@ def load_model(
                 f"{path} is '{text}', which could be one number or two. "
                 f"Write {whole}.{decimals}, or [{whole},{decimals}] for a list."
             )
-        values[path] = [p.strip() for p in text.split(",")] if _names(path, text) else parsed(text)
+        if _lists_patch_names(path, text):
+            values[path] = [name.strip() for name in text.split(",")]
+        else:
+            values[path] = parsed(text)
     model = set_from_text(model, values) if values else model
     if moves_nothing:
         from jaxmal.analysis.cautions import warn_if_off
@@ -143,12 +151,12 @@ def load_model(
     return model
 
 
-def _names(path: str, text: str) -> bool:
+def _lists_patch_names(path: str, text: str) -> bool:
     return path == "patches" and not text.startswith("[")
 
 
 def where(vary: list[str] | None, points: Path | None, **reading: Any) -> dict[str, Any]:
-    """The `vary` and `points` arguments of a tool."""
+    """Build the `vary` and `points` arguments of a tool."""
     table = None if points is None else jm.read_points(points, **reading)
     return {"vary": pairs("--vary", vary) or None, "points": table}
 
@@ -182,13 +190,15 @@ def print_rows(rows: "pd.DataFrame", is_for_managers: bool = False) -> None:
 
 def print_table(result: "xr.Dataset") -> None:
     """Show a result that is short enough to read, and what its outcomes mean."""
-    shown = [each for each in result.data_vars.values() if "table" not in each.attrs]
-    if max(each.size for each in shown) <= MOST_ROWS:
+    shown = [variable for variable in result.data_vars.values() if "table" not in variable.attrs]
+    if max(variable.size for variable in shown) <= MOST_ROWS:
         print_rows(jm.to_table(result))
     meanings = {
-        each.attrs.get("outcome", each.name): ", ".join(filter(None, (each.units, each.period)))
-        for each in shown
-        if "period" in each.attrs
+        variable.attrs.get("outcome", variable.name): ", ".join(
+            filter(None, (variable.units, variable.period))
+        )
+        for variable in shown
+        if "period" in variable.attrs
     }
     if "meaning" in result.attrs:
         meanings = {result.attrs["outcome"]: result.attrs["meaning"]}
@@ -198,7 +208,7 @@ def print_table(result: "xr.Dataset") -> None:
 
 
 def output_folder(out: Path, kind: str, *unread: Path | None) -> "OutputFolder":
-    """`unread` are inputs that the command has yet to read."""
+    """Make the command's `OutputFolder`. `unread` are inputs that the command has yet to read."""
     from jaxmal.io.output_folder import OutputFolder
 
     for path in filter(None, unread):
@@ -214,7 +224,7 @@ def finish(result: "xr.Dataset", written: list[Path], *further: "xr.Dataset") ->
     if caveat := result.attrs.get("caveat"):
         typer.echo(caveat)
     shown = written[:MOST_ROWS]
-    more = f", and {len(written) - len(shown)} more" * (written != shown)
+    more = f", and {len(written) - len(shown)} more" if written != shown else ""
     typer.echo(f"Wrote {', '.join(map(str, shown))}{more}")
     if result.attrs.get("failed"):
         raise typer.Exit(1)

@@ -107,9 +107,12 @@ def sensitivity(
     """Find how an outcome or a threshold responds to each parameter."""
     check_samples(samples)
     model = o.load_model(scenario, sets, model_file)
-    kind = (
-        "global_sensitivity" if ranges else "sensitivity_over_time" if over_time else "sensitivity"
-    )
+    if ranges:
+        kind = "global_sensitivity"
+    elif over_time:
+        kind = "sensitivity_over_time"
+    else:
+        kind = "sensitivity"
     folder = o.output_folder(out, kind)
     of_threshold = solve_for is not None or level is not None or between is not None
     if of_threshold + over_time + bool(ranges) > 1 or (ranges and parameter):

@@ -121,7 +121,7 @@ def simulate(
             "Stochastic runs need a seed, so that they can be repeated. Give --seed 1."
         )
     else:
-        given: dict[str, Any] = {} if bias is None else {"bias": bias}
+        bias_option: dict[str, Any] = {} if bias is None else {"bias": bias}
         result = jm.simulate_stochastic(
             model,
             replicates,
@@ -130,12 +130,12 @@ def simulate(
             since=since,
             draw=draw,
             infected=infected or (),
-            **given,
+            **bias_option,
         )
         chances = jm.to_table(result, "elimination").dropna(subset="elimination_probability")
         o.print_rows(chances.rename(columns=lambda name: name.split("probability_")[-1]))
-    further = compartments_figure(result) if compartments else {}
-    o.finish(result, folder.write(result, further))
+    extra_figures = compartments_figure(result) if compartments else {}
+    o.finish(result, folder.write(result, extra_figures))
 
 
 def compare(

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from jaxmal.core.model import Model
 
 
-def _own_sweep(model: "Model", sets: list[str] | None) -> dict[str, Any]:
-    """The scenario's sweep. An axis that --set names is held at that value, not swept over it."""
+def _scenario_sweep(model: "Model", sets: list[str] | None) -> dict[str, Any]:
+    """Return the scenario's axes. An axis that --set names is held at that value, not swept over it."""
     from jaxmal.core.editing import single_value
 
     held = tuple(f"{path.lower()}." for path in o.pairs("--set", sets, repeats=True))
@@ -93,7 +93,7 @@ def sweep(
     folder = o.output_folder(out, "sweep", points)
     where = o.where(vary, points, decimal=decimal, sheet=sheet, encoding=encoding)
     if not vary and points is None:
-        where["vary"] = _own_sweep(model, sets)
+        where["vary"] = _scenario_sweep(model, sets)
     planned = Points.of(model, **where)
     o.warn_if_overridden(sets, planned.paths)
     is_large = planned.count > LARGE
@@ -101,25 +101,25 @@ def sweep(
     threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     with _connect(scheduler) as client:
         is_long = block_shape(model, planned, client) != planned.shape
-        working = store or (out / "sweep.zarr" if is_long else None)
-        with _resumable(working):
+        working_store = store or (out / "sweep.zarr" if is_long else None)
+        with _resumable(working_store):
             result = jm.sweep(
                 model,
                 **where,
                 outcomes=outcome,
                 chunk_size=chunk_size,
                 devices=devices,
-                store=working,
+                store=working_store,
                 client=client,
             )
     formats = None
     if is_large:
         formats = ["csv", "png"] if csv else ["png"]
     written = folder.write(result, formats=formats)
-    kept = working if store or is_large else None
-    if working and not kept:
-        delete_store(working)
-    if not working and (earlier := out / "sweep.zarr").exists():
+    kept_store = working_store if store or is_large else None
+    if working_store and not kept_store:
+        delete_store(working_store)
+    if not working_store and (earlier := out / "sweep.zarr").exists():
         typer.echo(f"Warning: {earlier} is from another sweep, and is left as it is.", err=True)
     o.print_table(result)
-    o.finish(result, [*written, kept] if kept else written)
+    o.finish(result, [*written, kept_store] if kept_store else written)

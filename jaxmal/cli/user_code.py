@@ -1,4 +1,4 @@
-"""A Python file that the user names on the command line: its models, and its slips."""
+"""A Python file that the user names on the command line: its models, and its errors."""
 
 import contextlib
 import inspect
@@ -26,7 +26,7 @@ def is_code(name: str | Path) -> bool:
 
 
 def run(file: str | Path) -> types.ModuleType:
-    """Run it as an import would, so not as ``__main__``, with the files beside it importable."""
+    """Run a file as an import would, so not as ``__main__``, with the files beside it importable."""
     if not is_code(file) or not Path(file).is_file():
         raise InputError(f"{file} is no Python file. Check the folder and the spelling.")
     if (path := os.path.abspath(file)) in loaded:
@@ -49,20 +49,21 @@ def models_in(file: str | Path) -> dict[str, type["Model"]]:
     from jaxmal.core.model import Model
 
     module = run(file)
-    found = [
-        each
-        for each in vars(module).values()
-        if isinstance(each, type) and issubclass(each, Model) and each is not Model
+    classes = [
+        value
+        for value in vars(module).values()
+        if isinstance(value, type) and issubclass(value, Model) and value is not Model
     ]
-    own = [each for each in found if each.__module__ == module.__name__] or found
-    if own and all(map(inspect.isabstract, own)):
-        lacking = " and ".join(sorted(own[-1].__abstractmethods__))
-        raise InputError(f"{own[-1].__name__} lacks the method {lacking}.")
-    return {each.name: each for each in own if not inspect.isabstract(each)}
+    defined_here = [cls for cls in classes if cls.__module__ == module.__name__]
+    models = defined_here or classes
+    if models and all(map(inspect.isabstract, models)):
+        lacking = " and ".join(sorted(models[-1].__abstractmethods__))
+        raise InputError(f"{models[-1].__name__} lacks the method {lacking}.")
+    return {cls.name: cls for cls in models if not inspect.isabstract(cls)}
 
 
 def made(file: str | Path, name: str | None = None) -> "Model":
-    """The file's one model, or the one of that name."""
+    """Instantiate the file's one model, or the one of that name."""
     models = models_in(file)
     if not models:
         raise InputError(f"{file} defines no model. Write a class that inherits from jm.Model.")
@@ -73,27 +74,31 @@ def made(file: str | Path, name: str | None = None) -> "Model":
         )
     if name is not None and name not in models:
         raise InputError(f"{file} defines no model '{name}'. {suggest(name, models)}")
-    kind = models[name or next(iter(models))]
-    needed = [k for k, v in inspect.signature(kind).parameters.items() if v.default is v.empty]
+    cls = models[name or next(iter(models))]
+    needed = [
+        argument
+        for argument, parameter in inspect.signature(cls).parameters.items()
+        if parameter.default is parameter.empty
+    ]
     if not needed:
-        return kind()
-    instances = [each for each in vars(run(file)).values() if type(each) is kind]
+        return cls()
+    instances = [value for value in vars(run(file)).values() if type(value) is cls]
     if len(instances) != 1:
         raise InputError(
-            f"{kind.__name__} needs {needed[0]}. Give that a default, or make one such model in {file}."
+            f"{cls.__name__} needs {needed[0]}. Give that a default, or make one such model in {file}."
         )
     return instances[0]
 
 
 def function(name: str) -> Any:
-    """The function of this name in a file that was run, or else the name itself."""
-    found = (vars(module).get(name) for module in loaded.values())
-    return next((each for each in found if inspect.isfunction(each)), name)
+    """Find the function of this name in a file that was run, or else return the name itself."""
+    values = (vars(module).get(name) for module in loaded.values())
+    return next((value for value in values if inspect.isfunction(value)), name)
 
 
 @contextlib.contextmanager
 def blamed() -> Iterator[None]:
-    """Around work on the user's code alone, so that any complaint is of that, and has a line."""
+    """Attribute errors to the user's code, with a line. Use it around work on that code alone."""
     try:
         yield
     except InputError as error:
@@ -109,7 +114,7 @@ def blamed() -> Iterator[None]:
 
 
 def _line_named(message: str) -> tuple[str, int] | None:
-    """The one line that holds a name of which the message complains."""
+    """Find the one line that holds a name of which the message complains."""
     quoted = [rf"""["']{re.escape(name)}["']""" for name in re.findall(r"'(\w+)'", message)[:1]]
     members = re.findall(r"^(?:\w+\.)?(\w+) (?:is|needs|would|hides|lacks|has)\b", message)
     for pattern in [*quoted, *(rf"^\s*(def |class )?{name}\s*[:=(]" for name in members)]:
@@ -123,12 +128,14 @@ def _line_named(message: str) -> tuple[str, int] | None:
 
 
 def described(error: BaseException) -> str | None:
-    """The message with its line in the user's code, or None if it does not arise there."""
+    """Describe an error with its line in the user's code, or return None if it does not arise there."""
     folders = tuple(os.path.dirname(path) + os.sep for path in loaded)
-    ours = os.path.dirname(os.path.dirname(os.path.abspath(__file__))) + os.sep
+    package_folder = os.path.dirname(os.path.dirname(os.path.abspath(__file__))) + os.sep
 
     def is_users(path: str) -> bool:
-        is_library = "site-packages" in path or path.startswith((sys.prefix + os.sep, ours))
+        is_library = "site-packages" in path or path.startswith(
+            (sys.prefix + os.sep, package_folder)
+        )
         return path in loaded or (path.startswith(folders) and not is_library)
 
     places: list[Any] = []
@@ -139,11 +146,12 @@ def described(error: BaseException) -> str | None:
         places.append((cause.filename, cause.lineno) if isinstance(cause, SyntaxError) else None)
         places.append(getattr(cause, "line", None))
         cause = cause.__cause__
-    own = [place for place in places if place and is_users(str(place[0]))]
-    if not own:
+    user_places = [place for place in places if place and is_users(str(place[0]))]
+    if not user_places:
         return None
-    place, is_ours = own[-1], isinstance(error, InputError)
-    said = error.msg if isinstance(error, SyntaxError) else str(error).split("\n")[0]
+    place = user_places[-1]
+    is_input_error = isinstance(error, InputError)
+    message = error.msg if isinstance(error, SyntaxError) else str(error).split("\n")[0]
     source = linecache.getline(place[0], place[1] or 0).strip()
-    kind = "" if is_ours else f"{type(error).__name__}: "
-    return f"{os.path.relpath(place[0])}, line {place[1]}: {kind}{said}\n    {source}".rstrip()
+    prefix = "" if is_input_error else f"{type(error).__name__}: "
+    return f"{os.path.relpath(place[0])}, line {place[1]}: {prefix}{message}\n    {source}".rstrip()

@@ -202,8 +202,8 @@ class Assembly(Model):
             return Ramp(self.scale_up_start, self.scale_up_duration, before, after)
 
         def drug(clearance: Scalar) -> Array:
-            given = self.prophylaxis_days
-            waning = self.protection_days - clearance if given is None else given
+            prophylaxis = self.prophylaxis_days
+            waning = self.protection_days - clearance if prophylaxis is None else prophylaxis
             return DAYS / jnp.stack([clearance, waning])
 
         # Quantities that switch together share a schedule: each switch costs a step.
@@ -239,7 +239,7 @@ class Assembly(Model):
         return {"past_mda": Pulse(self.past_start, PAST_DURATION, dosing, count, most=most)}
 
     def contact_rate(self) -> ByPatch:
-        """Beta before season and nets.
+        """Compute beta, the contact rate, before season and nets.
 
         The authors divide by the chance that a mosquito survives incubation, and their biting
         rates go with that. So the usual form is scaled to agree with theirs at their rates.
@@ -251,7 +251,7 @@ class Assembly(Model):
         return infecting / (bites * self.to_human + self.mosquito_death) * factor
 
     def force_of_infection(self, y: Named, now: Named) -> ByPatch:
-        """Lambda. People under treatment still transmit."""
+        """Compute Lambda, the force of infection. People under treatment still transmit."""
         beta = self.contact_rate() * (now.season * (1 - self.nets_effect * now.coverages[1]))
         infectious = y.IC + y.T + self.infectivity_patent * y.IA + self.infectivity_subpatent * y.IU
         mixing = self.connectedness_scale * self.connectedness
@@ -329,7 +329,7 @@ class Assembly(Model):
         pairs = (self.treatment_after, self.treatment_before), (self.nets_after, self.nets_before)
         rise = np.array(self.screening) + sum(np.not_equal(*pair) for pair in pairs)
         rounds = self.mda_start, self.mda_duration, self.mda_campaigns, self.mda_interval
-        found = [
+        interventions = [
             Intervention(
                 "scale-up of treatment, nets and screening",
                 rise,
@@ -340,10 +340,10 @@ class Assembly(Model):
         ]
         if self.past_start is not None:
             count = 1 if self.past_campaigns is None else self.past_campaigns
-            found.append(
+            interventions.append(
                 Intervention("MDA", self.past_coverage, self.past_start, PAST_DURATION, count)
             )
-        return found
+        return interventions
 
     def _idle(self, varied: Collection[str], is_steady: bool) -> dict[str, str]:
         if self.prophylaxis_days is None and "treatment.prophylaxis_days" not in varied:

@@ -8,7 +8,7 @@ Matrix = Float[Array, "patches patches"]
 
 
 def distances(latitude: Float[Array, " patches"], longitude: Float[Array, " patches"]) -> Matrix:
-    """In degrees, as the paper has them."""
+    """Compute distances between patches in degrees, as the paper has them."""
     squared = (latitude[:, None] - latitude[None]) ** 2 + (
         longitude[:, None] - longitude[None]
     ) ** 2
@@ -17,25 +17,28 @@ def distances(latitude: Float[Array, " patches"], longitude: Float[Array, " patc
 
 
 def shares(weights: Matrix) -> Matrix:
-    """Rows that sum to 1, or stay at 0."""
+    """Scale each row to sum to 1. A row of zeros stays so."""
     totals = weights.sum(1, keepdims=True)
     return weights / jnp.where(totals > 0, totals, 1)
 
 
 def route(weights: Matrix) -> Matrix:
-    """Where those who leave each patch go. A patch that nobody leaves leads to itself."""
+    """Share out where those who leave each patch go. A patch that nobody leaves leads to itself."""
     return shares(weights) + np.eye(len(weights)) * (weights.sum(1, keepdims=True) <= 0)
 
 
 def local_weights(closeness: Matrix, is_foreign: Bool[np.ndarray, " patches"]) -> Matrix:
-    """Between patches on one side of the border: normalised for each, then made symmetric."""
+    """Weight moves on one side of the border: normalised for each patch, then made symmetric."""
     neighbours = (is_foreign[:, None] == is_foreign) & ~np.eye(len(is_foreign), dtype=bool)
     normalised = shares(closeness * neighbours)
     return (normalised + normalised.T) / 2
 
 
 def border_weights(closeness: Matrix, is_foreign: Bool[np.ndarray, " patches"]) -> Matrix:
-    """Across the border. They sum to 1 for each foreign patch, and over all the home ones together."""
+    """Weight moves across the border.
+
+    The weights sum to 1 for each foreign patch, and over all the home ones together.
+    """
     leaving = closeness * (~is_foreign[:, None] & is_foreign)
     outbound = shares(leaving.reshape(1, -1)).reshape(leaving.shape)
     return outbound + shares(closeness * (is_foreign[:, None] & ~is_foreign))

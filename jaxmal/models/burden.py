@@ -30,7 +30,7 @@ def steady_severe_immunity(model: Any, force: Strata) -> Arrays:
 def burden_flows(
     model: Any, y: Named, force: Strata, clinical: Strata, treated: ArrayLike
 ) -> list[Flow]:
-    """From Lambda a day, phi and f_T. None of it acts on transmission."""
+    """List the flows of severe disease, from the daily Lambda, phi and f_T. None acts on transmission."""
     m, infected = model, DAYS * force * (y.S + y.A + y.U)
     maturity = m.maturity(m.severe_at_birth, m.severe_age, m.severe_age_steepness)
     chance = waning(y.IVA + y.IVM, m.severe_half, m.severe_steepness, m.severe_floor, maturity)

@@ -11,7 +11,7 @@ from jaxmal.models.vector_control import Elapsed
 
 
 def is_later(dates: ByRound) -> Bool[Array, "rounds others"]:
-    """Whether each other round comes after each. Of two on one date, the one listed last does."""
+    """Say at [i, j] whether round j is after round i. On one date, the one listed last is later."""
     is_listed_later = np.triu(np.ones((len(dates), len(dates)), bool), 1)
     return (dates[None] > dates[:, None]) | (dates[None] == dates[:, None]) & is_listed_later
 

@@ -74,7 +74,7 @@ class Griffin(People):
         return self.force_on_mosquitoes(state)
 
     def mean_biting(self) -> Scalar:
-        """Omega: the mean of psi over all ages."""
+        """Compute omega, the mean of psi over all ages."""
         return 1 - self.biting_deficit * self.death_rate / (self.death_rate + 1 / self.biting_days)
 
     def at_mothers_age(self, immunity: Strata) -> Float[Array, " classes"]:
@@ -91,7 +91,7 @@ class Griffin(People):
         return super().steady_maternal(acquired)
 
     def force_on_mosquitoes(self, y: Any, people: Any = 1.0) -> Scalar:
-        """Lambda_M, a day."""
+        """Compute Lambda_M, the daily force of infection on mosquitoes."""
         biting = self.feeding * self.on_people / self.mean_biting()
         return biting * self.infectivity(y).sum() / people
 
@@ -160,7 +160,8 @@ class Griffin(People):
 
     def outputs(self, y: Named, now: Named) -> Arrays:
         microscopy, pcr = (
-            each / jnp.where(y.population > 0, y.population, 1) for each in self.positives(y)
+            positives / jnp.where(y.population > 0, y.population, 1)
+            for positives in self.positives(y)
         )
         return {"prevalence": microscopy, "prevalence_pcr": pcr, "EIR": self.eir * y.Iv}
 
@@ -189,11 +190,11 @@ class Griffin(People):
         ]
 
     def _idle(self, varied: Collection[str], is_steady: bool) -> dict[str, str]:
-        said = "eir is given, and the number of mosquitoes follows from it"
+        reason = "eir is given, and the number of mosquitoes follows from it"
         if is_steady:
             return (
-                dict.fromkeys(("mu", "tau", "dE", "tl"), said)
-                | dict.fromkeys(("f", "Q0"), f"{said}; only FOIM and R0 move")
+                dict.fromkeys(("mu", "tau", "dE", "tl"), reason)
+                | dict.fromkeys(("f", "Q0"), f"{reason}; only FOIM and R0 move")
                 | dict.fromkeys(_CHANGES, "this is the steady state before change.start")
             )
         moved = any(path.startswith(_CHANGES) for path in varied)
@@ -203,8 +204,8 @@ class Griffin(People):
             or (self.treated_later is not None and "treated" in varied)
         ):
             return {}
-        said += ". It shapes only R0, and the response to change.density or change.treated"
-        return dict.fromkeys(("mu", "tau", "dE", "tl", "f", "Q0"), said)
+        reason += ". It shapes only R0, and the response to change.density or change.treated"
+        return dict.fromkeys(("mu", "tau", "dE", "tl", "f", "Q0"), reason)
 
     def units(self) -> dict[str, str]:
         relative = dict.fromkeys(("Sv", "Iv"), "against the start")

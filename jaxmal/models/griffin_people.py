@@ -129,18 +129,18 @@ class People(Model):
 
     @abc.abstractmethod
     def first_bites(self) -> Strata:
-        """Epsilon at the start: infectious bites a day."""
+        """Return epsilon at the start: infectious bites a day."""
 
     @abc.abstractmethod
     def first_force(self, state: Arrays) -> Scalar:
-        """Lambda_M a day at the start, from the steady `state`."""
+        """Return the daily Lambda_M at the start, from the steady `state`."""
 
     @abc.abstractmethod
     def at_mothers_age(self, immunity: Strata) -> Array:
         """The immunity that newborns get a share of."""
 
     def steady_maternal(self, acquired: Strata) -> Strata:
-        """I_CM at equilibrium, passed down the bands."""
+        """Compute maternal immunity, I_CM, at equilibrium, passed down the bands."""
         at_birth = self.immunity_at_birth(acquired)
         return steady_immunity(self, jnp.zeros_like(acquired), self.maternal_days, at_birth)
 
@@ -170,11 +170,11 @@ class People(Model):
         return values.reshape(-1, *(1,) * (len(self.shape) - 1)).astype(jnp.result_type(self.eir))
 
     def age_biting(self) -> Float[Array, " ages"]:
-        """Psi."""
+        """Compute psi, the relative biting rate by age."""
         return 1 - self.biting_deficit * jnp.exp(-self.band_days / self.biting_days)
 
     def relative_biting(self) -> Strata:
-        """Psi times zeta."""
+        """Compute psi times zeta, the relative biting rate by age and exposure class."""
         psi, zeta = self.by_age(self.age_biting()), self.exposure()[0]
         return psi * jnp.expand_dims(zeta, [0, *range(2, psi.ndim)]).astype(psi.dtype)
 
@@ -182,13 +182,13 @@ class People(Model):
         return exposure / (exposure * gap + 1)
 
     def infection_chance(self, immunity: Strata) -> Strata:
-        """b."""
+        """Compute b, the chance that an infectious bite infects."""
         return self.infection_most * waning(
             immunity, self.infection_half, self.infection_steepness, self.infection_floor
         )
 
     def clinical_chance(self, immunity: Strata) -> Strata:
-        """Phi."""
+        """Compute phi, the chance that an infection brings illness."""
         return self.clinical_most * waning(
             immunity, self.clinical_half, self.clinical_steepness, self.clinical_floor
         )
@@ -202,7 +202,7 @@ class People(Model):
         return self.by_age(1 - (1 - at_birth) / (1 + power(self.band_days / scale, steepness)))
 
     def detection_chance(self, immunity: Strata) -> Strata:
-        """q."""
+        """Compute q, the chance that microscopy detects an asymptomatic infection."""
         by_age = self.maturity(
             self.detection_at_birth, self.detection_age, self.detection_age_steepness
         )
@@ -216,7 +216,7 @@ class People(Model):
     # What is seen of a state, whose people may be counted in any unit.
 
     def positives(self, y: Any) -> tuple[Strata, Strata]:
-        """By microscopy, and by PCR."""
+        """Count those who test positive by microscopy, and by PCR."""
         detected, ill = self.detection_chance(y["ID"]), y["D"] + y["T"]
         by_pcr = (
             power(detected, self.pcr_patent) * y["A"] + power(detected, self.pcr_subpatent) * y["U"]
@@ -273,14 +273,14 @@ class People(Model):
         ]
 
     def maternal_flows(self, y: Named) -> list[Flow]:
-        """I_CM, passed down the bands."""
+        """List the flows of maternal immunity, I_CM, passed down the bands."""
         at_birth = self.immunity_at_birth(y.ICA)[None]
         return self.immunity_flows(y, "ICM", 0.0, self.maternal_days, at_birth)
 
     def people_flows(
         self, y: Named, bites: Strata, force: Strata, clinical: Strata, treated: Any
     ) -> list[Flow]:
-        """From epsilon and Lambda a day, phi and f_T."""
+        """List the flows of people, from the daily epsilon and Lambda, phi and f_T."""
         first_band = self.by_age(np.arange(len(self.ages)) == 0)
         older = np.eye(len(self.ages), k=1) + np.diag(self.bands.ageing == 0)
         return [

@@ -47,7 +47,7 @@ class AgeBands:
 
     @property
     def ageing(self) -> ByAge:
-        """r: the daily rate of moving to the next band."""
+        """Return r, the daily rate of moving to the next band."""
         return np.append(1 / np.diff(self.lower_days), 0)
 
     @property
@@ -56,7 +56,7 @@ class AgeBands:
         return int(np.abs(self.middle_days - 20 * DAYS).argmin())
 
     def shares(self, death_rate: Any) -> Float[Array, " ages"]:
-        """Pi: the steady share of people in each band."""
+        """Return pi, the steady share of people in each band."""
         leaving, younger = self.ageing + death_rate, np.tri(len(self.edges), k=-1)[:, :-1]
         # The chance of reaching each band, as a sum that is quick to compile.
         reaching = jnp.exp((younger * jnp.log(self.ageing[:-1] / leaving[:-1])[None]).sum(1))

@@ -63,8 +63,8 @@ class Imperial(ImperialValues):
     # Strata.
 
     def _coverages(self) -> dict[str, Scalar]:
-        each = self.nets_coverage, self.spraying_coverage, self.existing_coverage
-        named = zip(("net", "spray", "old_net"), each, strict=True)
+        coverages = self.nets_coverage, self.spraying_coverage, self.existing_coverage
+        named = zip(("net", "spray", "old_net"), coverages, strict=True)
         return {name: coverage for name, coverage in named if coverage is not None}
 
     def _has(self, product: str) -> Bool[np.ndarray, " groups"]:
@@ -73,11 +73,11 @@ class Imperial(ImperialValues):
     def axes(self) -> dict[str, tuple[str, ...]]:
         products = list(self._coverages())
         mixes = (itertools.combinations(products, size) for size in range(len(products) + 1))
-        labels = ("+".join(each) or "none" for each in itertools.chain(*mixes))
+        labels = ("+".join(mix) or "none" for mix in itertools.chain(*mixes))
         return super().axes() | {"group": tuple(labels)}
 
     def group_shares(self) -> ByGroup:
-        """c: people get each product whatever else they have."""
+        """Compute c, the share in each group. People get each product whatever else they have."""
         chances = (jnp.where(self._has(k), v, 1 - v) for k, v in self._coverages().items())
         return math.prod(chances, start=jnp.ones(self.shape[2]))
 
@@ -89,7 +89,7 @@ class Imperial(ImperialValues):
         return self.bands.lower_days
 
     def constraints(self) -> dict[str, Any]:
-        found = super().constraints() | {
+        rules = super().constraints() | {
             "nets.pbo and nets.pyrrole are shares of the new nets, so they add up to 1 or less.": (
                 self.pbo + self.pyrrole <= 1 + 1e-12
             ),
@@ -100,9 +100,10 @@ class Imperial(ImperialValues):
         for measure in _MEASURES:
             coverage, start = (getattr(self, f"{measure}_{k}") for k in ("coverage", "start"))
             rule = f"{measure}.start cannot be before start, {self.start:g}, which has no measures."
-            rule += " For nets already in use, set existing_nets.coverage." * (measure == "nets")
-            found[rule] = coverage is None or (coverage == 0) | (start >= self.start)
-        return found
+            if measure == "nets":
+                rule += " For nets already in use, set existing_nets.coverage."
+            rules[rule] = coverage is None or (coverage == 0) | (start >= self.start)
+        return rules
 
     # Nets, spraying and chemoprevention.
 
@@ -124,7 +125,7 @@ class Imperial(ImperialValues):
         )
 
     def _feeding(self, types: Array, nets: Any = _NOT_BEGUN, spraying: Any = _NOT_BEGUN) -> Feeding:
-        """From `_net_types`, and the values of the `Rounds`."""
+        """Compute how mosquitoes feed, from `_net_types` and the values of the `Rounds`."""
 
         def net(values: Array, years: Scalar, users: Any) -> tuple[ByGroup, ByGroup]:
             left = jnp.exp(-np.log(2) * DAYS / values[2] * years)
@@ -185,7 +186,7 @@ class Imperial(ImperialValues):
         return self._force_on_mosquitoes(state, self._feeding(self._net_types()))
 
     def _steady_mosquitoes(self, state: Arrays) -> tuple[Arrays, Scalar]:
-        """Their states, and the carrying capacity K0."""
+        """Return the mosquitoes' states, and the carrying capacity K0."""
         (death, biting, _), force = self._feeding(self._net_types()), self.first_force(state)
         infectious = self.mean_biting() * self.eir / DAYS / (self.group_shares() * biting).sum()
         infected = infectious * jnp.exp(death * self.incubation_days)
@@ -276,9 +277,9 @@ class Imperial(ImperialValues):
         if type(self) is not Imperial:
             return self
         fields: dict[str, Any] = {
-            f"{each}_coverage": None
-            for each in _MEASURES
-            if f"{each}.coverage" not in varied and is_zero(getattr(self, f"{each}_coverage"))
+            f"{measure}_coverage": None
+            for measure in _MEASURES
+            if f"{measure}.coverage" not in varied and is_zero(getattr(self, f"{measure}_coverage"))
         }
         ceilings = dict(self._ceilings)
         for measure, path in (("nets", "net_interval"), ("spraying", "spray_interval")):
@@ -314,20 +315,18 @@ class Imperial(ImperialValues):
         ]
 
     def _idle(self, varied: Collection[str], is_steady: bool) -> dict[str, str]:
-        found, moves = (
-            {},
-            any(p.startswith((*_MEASURES, "season.", "existing_nets.")) for p in varied),
-        )
+        reasons = {}
+        moves = any(p.startswith((*_MEASURES, "season.", "existing_nets.")) for p in varied)
         if self.resistance is not None or "resistance" in varied:
-            found = dict.fromkeys(("dN0", "rN0", "net_half_life"), "resistance takes its place")
+            reasons = dict.fromkeys(("dN0", "rN0", "net_half_life"), "resistance takes its place")
         # A survey can be read from a run, so a steady state is no sign that all is still.
         is_still = self.is_steady_until(self.end)
         if is_still and not moves and self.existing_coverage is None:
-            said = "eir is given, so it shapes only the mosquitoes, "
-            found |= dict.fromkeys(
-                _MOSQUITOES, said + "and a run's response to measures or a season"
+            prefix = "eir is given, so it shapes only the mosquitoes, "
+            reasons |= dict.fromkeys(
+                _MOSQUITOES, prefix + "and a run's response to measures or a season"
             )
-        return found
+        return reasons
 
     def campaign(self) -> Campaign:
         counters = {

@@ -117,7 +117,7 @@ class ImperialFamily(People):
     # fmt: on
 
     def mean_biting(self) -> Scalar:
-        """Omega: the mean of psi over the bands."""
+        """Compute omega, the mean of psi over the bands."""
         return (self.bands.shares(self.death_rate) * self.age_biting()).sum()
 
     def at_mothers_age(self, immunity: Strata) -> Array:
@@ -136,11 +136,11 @@ class ImperialFamily(People):
         }
 
     def _season(self) -> larvae.Harmonics | None:
-        given = self.g1, self.g2, self.g3, self.h1, self.h2, self.h3
-        if all(each is None for each in given):
+        coefficients = self.g1, self.g2, self.g3, self.h1, self.h2, self.h3
+        if all(value is None for value in coefficients):
             return None
         mean = 1.0 if self.g0 is None else self.g0
-        scaled = [0.0 if each is None else each / mean for each in given]
+        scaled = [0.0 if value is None else value / mean for value in coefficients]
         return larvae.Harmonics(scaled[:3], scaled[3:])
 
     def _first_people(self, steady: Arrays) -> Arrays:

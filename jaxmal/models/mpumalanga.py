@@ -413,16 +413,16 @@ class Mpumalanga(Model):
         ]
 
     def _idle(self, varied: Collection[str], is_steady: bool) -> dict[str, str]:
-        found = {}
+        reasons = {}
         if self.movement_rule == "printed":
-            found["movement.trip_weeks"] = "it needs movement.rule = 'balanced'"
+            reasons["movement.trip_weeks"] = "it needs movement.rule = 'balanced'"
         if self.travel is not None:
             powers = "movement.local_power", "movement.border_power"
-            found |= dict.fromkeys(powers, "movement.travel takes the place of distances")
-        return found
+            reasons |= dict.fromkeys(powers, "movement.travel takes the place of distances")
+        return reasons
 
     def _counts(self) -> dict[str, str]:
-        """Of what is handed out. Homes are taken to be sprayed once a year."""
+        """Name the counters of what is handed out. Homes are taken to be sprayed once a year."""
         dosing = {"doses": "doses", "tests": "tests"} if self.interventions else {}
         return dosing | {"sprayed": "people sprayed"}
 

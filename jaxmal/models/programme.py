@@ -70,7 +70,7 @@ class Programme(ProgrammeValues):
         return unlimited / jnp.sqrt(1 + (unlimited / _SATURATION) ** 2)
 
     def _size(self, measure: str) -> ByRound:
-        """It is None for a measure that has been pruned."""
+        """Return the size of each of a measure's rounds, or None if it has been pruned."""
         return getattr(self, SIZES[measure].replace(".", "_"))
 
     def _dates(self, measure: str) -> ByRound:
@@ -83,7 +83,7 @@ class Programme(ProgrammeValues):
 
     def constraints(self) -> dict[str, Any]:
         is_plain = self.nets_coverage is None or (self.nets_product == 1)
-        found = super().constraints() | {
+        rules = super().constraints() | {
             "PBO and pyrrole nets are known by the resistance that they meet. Set resistance.": (
                 self.resistance is not None or is_plain
             ),
@@ -93,14 +93,14 @@ class Programme(ProgrammeValues):
         }
         if self.treatment_change is not None:
             treated = self.treated + self.treatment_change
-            found["treated + treatment.change has to be from 0 to 1."] = (
+            rules["treated + treatment.change has to be from 0 to 1."] = (
                 abs(treated - 0.5) < 0.5 + 1e-12
             )
         for measure in self._measures():
             is_in_run = getattr(self, f"{measure}_date") >= self.start
             rule = f"{measure}.date cannot be before start, {self.start:g}, which has no measures."
-            found[rule] = (self._size(measure) == 0) | is_in_run
-        return found
+            rules[rule] = (self._size(measure) == 0) | is_in_run
+        return rules
 
     # Nets and spraying.
 
@@ -327,12 +327,12 @@ class Programme(ProgrammeValues):
         return self._prevalences(y) | {"EIR": self.eir * y.biting}
 
     def units(self) -> dict[str, str]:
-        own = dict.fromkeys(_MOSQUITOES, "against the start")
+        mosquito_units = dict.fromkeys(_MOSQUITOES, "against the start")
         counters = {
             "positive_fevers": "fevers with a positive test",
             "vaccines": "doses of vaccine",
         }
-        return own | counters | super().units()
+        return mosquito_units | counters | super().units()
 
     def _vaccine_doses(self, t: Scalar) -> Scalar:
         """A course and its booster are counted at the first dose."""

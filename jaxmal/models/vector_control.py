@@ -100,7 +100,7 @@ def feeding_cycle(
     m, indoors = model, model.indoors
     entering = 1 - spray[0]
     bitten_indoors = entering * (indoors - m.in_bed * (net[0] + net[1]))
-    bitten, survived = (1 - indoors + bitten_indoors * each for each in (1, 1 - spray[1]))
+    bitten, survived = (1 - indoors + bitten_indoors * chance for chance in (1, 1 - spray[1]))
     repelled = indoors * spray[0] + m.in_bed * entering * net[0]
     succeeds = 1 - m.on_people + m.on_people * (shares * survived).sum()
     repeats = m.on_people * (shares * repelled).sum()

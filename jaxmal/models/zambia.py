@@ -36,7 +36,7 @@ FIELD_RADIUS = 140.0
 
 
 def smooth_minimum(a: Array, b: Array) -> Array:
-    """Below both, by 16% where they are equal and by 1.5% where one is twice the other."""
+    """Return a smooth minimum: 16% below equal values, and 1.5% below if one is twice the other."""
     return a * b / jnp.sqrt(jnp.sqrt(a**4 + b**4 + 1e-40))
 
 
@@ -173,7 +173,7 @@ class Zambia(Model):
         return states
 
     def _scaled_rain(self) -> Table:
-        """From 0 to 1 for equation 19, and otherwise from 0 with a mean of 1."""
+        """Scale the rain from 0 to 1 for equation 19, and otherwise from 0 with a mean of 1."""
         above = self.rain.values - self.rain.values.min()
         scale, flat = (above.max(), 0) if self.season_lag is None else (above.mean(), 1)
         return self.rain.with_values(
@@ -181,7 +181,7 @@ class Zambia(Model):
         )
 
     def _people_around(self) -> Scalar:
-        """A case's household, and the neighbours within the radius."""
+        """Count the others in a case's household, and the neighbours within the radius."""
         return self.household - 1 + self.neighbours * np.pi * (self.radius / 1000) ** 2
 
     def _reach_of_a_follow_up(self) -> Scalar:
@@ -318,12 +318,12 @@ class Zambia(Model):
         return [Intervention("focal MDA", self.focal_coverage, self.focal_start, **paths)]
 
     def _idle(self, varied: Collection[str], is_steady: bool) -> dict[str, str]:
-        found = {}
+        reasons = {}
         if self.season_lag is not None:
-            found["season.peak"] = "transmission follows the rain, by season.lag_days"
+            reasons["season.peak"] = "transmission follows the rain, by season.lag_days"
         if self.mosquitoes == "equilibrium":
-            found["mosquito.speed"] = "it needs mosquitoes = 'explicit'"
-        return found
+            reasons["mosquito.speed"] = "it needs mosquitoes = 'explicit'"
+        return reasons
 
     def campaign(self) -> Campaign:
         counters = dict.fromkeys(("rcd.workers", "rcd.radius", "rcd.tests"), "tests")

@@ -56,7 +56,7 @@ class _Problem:
     budget: float | None
     #: The share of a fit's draws that have to meet the level, and those draws.
     assurance: tuple[float, pd.DataFrame] | None = None
-    runs: dict[bytes, Any] = dataclasses.field(default_factory=dict)
+    runs: dict[bytes, dict[str, Any]] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def readout(self) -> OutcomesAndCounts:
@@ -65,13 +65,13 @@ class _Problem:
 
     @property
     def is_coverage(self) -> np.ndarray:
-        return np.arange(sum(each.lower.size for each in self.levers)) < self.levers[0].lower.size
+        return np.arange(sum(lever.lower.size for lever in self.levers)) < self.levers[0].lower.size
 
     def planned(self, choice: Point) -> Model:
         return self.model.set(lever_values(self.levers, choice))
 
     def run(self, choice: Point) -> tuple[Float[np.ndarray, " names"], Any]:
-        """The outcomes, and the cost in each patch."""
+        """Solve a choice once, and return its outcomes and the cost in each patch."""
         if (key := choice.tobytes()) not in self.runs:
             self.runs[key] = solve_surely(self.planned(choice), self.readout)
         return self.runs[key]["values"], self.costs(choice, self.runs[key])
@@ -86,18 +86,18 @@ class _Problem:
         return self.run(choice)[0]
 
     def is_allowed(self, choice: Point) -> bool:
-        """The hard check, with room for the solver's error."""
+        """Check a choice against the budget or the levels, with a margin for the solver's error."""
         if self.budget is not None:
             return self.cost(choice) <= self.budget
         if self.assurance is not None:
             probability, draws = self.assurance
-            found = solve_batch(
+            outcomes = solve_batch(
                 self.planned(choice), tuple(draws), draws.to_numpy(), Outcomes(self.names)
             )[0]
-            return bool(self._meets(found).mean() >= probability)
+            return bool(self._meets(outcomes).mean() >= probability)
         return bool(self._meets(self.outcomes(choice)))
 
-    def _meets(self, outcomes: Any) -> Any:
+    def _meets(self, outcomes: Float[np.ndarray, "*draws names"]) -> np.ndarray:
         return (outcomes * (1 + 2 * self.model.solver_tolerance) < self.levels).all(-1)
 
     def merit(self, choice: Point) -> float:
@@ -107,7 +107,7 @@ class _Problem:
         return np.where(self.is_coverage, share, choice)
 
     def repaired(self, choice: Point) -> Point | None:
-        """The nearest allowed choice towards full coverage, or towards none under a budget."""
+        """Find the nearest allowed choice towards full coverage, or towards none under a budget."""
         if self.is_allowed(choice):
             return choice
         safest = self.at_coverage(choice, 1.0 if self.budget is None else 0.0)
@@ -117,32 +117,39 @@ class _Problem:
                 short, enough = 0.0, 1.0
                 for _ in range(16):
                     half = (short + enough) / 2
-                    allowed = self.is_allowed(choice + half * (goal - choice))
-                    short, enough = (short, half) if allowed else (half, enough)
+                    if self.is_allowed(choice + half * (goal - choice)):
+                        enough = half
+                    else:
+                        short = half
                 return choice + enough * (goal - choice)
         return None
 
     def is_resolved(self, choice: Point, method: Method) -> bool:
         """Whether the outcomes and their derivatives by the levers pass their checks by `method`."""
-        paths = [dotted(each.path, [self.model.patches] * each.lower.ndim) for each in self.levers]
-        by, forward = (
-            tuple(itertools.chain(*paths)),
-            dataclasses.replace(method, derivatives="forward"),
-        )
-        slopes = batch_slopes(self.planned(choice), self.readout, by, [forward])[1]
+        paths = [
+            dotted(lever.path, [self.model.patches] * lever.lower.ndim) for lever in self.levers
+        ]
+        flat_paths = tuple(itertools.chain(*paths))
+        forward = dataclasses.replace(method, derivatives="forward")
+        slopes = batch_slopes(self.planned(choice), self.readout, flat_paths, [forward])[1]
         return not np.isnan(slopes).any()
 
     def smooth(self, first: Point, method: Method) -> Callable[[Model, Any], Any]:
-        """The objective and constraints that gradients work on."""
-        most = self.at_coverage(first, 1.0)
-        run, full_cost = resumed_run(self.model, self.levers, self.readout, method), self.cost(most)
-        at_stake = max(abs(self.merit(self.at_coverage(first, 0.0)) - self.merit(most)), 1e-12)
+        """Build the objective and constraints that gradients work on."""
+        full_coverage = self.at_coverage(first, 1.0)
+        run = resumed_run(self.model, self.levers, self.readout, method)
+        full_cost = self.cost(full_coverage)
+        at_stake = max(
+            abs(self.merit(self.at_coverage(first, 0.0)) - self.merit(full_coverage)), 1e-12
+        )
 
         def problem(model: Model, choice: Any) -> Any:
             # As data, so that the kernel serves the same question with other values.
-            costing, read = jax.tree.map(as_data, self.costing), run(model, choice)
+            costing = jax.tree.map(as_data, self.costing)
+            readings = run(model, choice)
             coverage = lever_values(self.levers, choice)[self.levers[0].path]
-            cost, outcomes = costing(coverage, read).sum(), read["values"]
+            cost = costing(coverage, readings).sum()
+            outcomes = readings["values"]
             if self.levels is None:
                 assert self.budget is not None
                 excess = (cost - as_data(self.budget)) / as_data(full_cost + 1e-12)
@@ -180,7 +187,7 @@ def _default_outcome(model: Model, has_budget: bool) -> str:
 
 
 def _first_choices(problem: _Problem) -> list[Point]:
-    """High and low coverage; or, where times are chosen, four times across their interval.
+    """Start from high and low coverage or, where times are chosen, from four times across their interval.
 
     Seasons give start times several local optima.
     """
@@ -190,9 +197,13 @@ def _first_choices(problem: _Problem) -> list[Point]:
 
 
 def _search(problem: _Problem, progress: bool | None) -> list[Point]:
-    """Searches go unchecked, so their method has to pass at full coverage and where they end."""
-    firsts, found = _first_choices(problem), None
-    hardest = problem.at_coverage(firsts[0], 1.0)
+    """Search from each first choice, and return where the searches end.
+
+    Searches go unchecked, so their method has to pass at full coverage and where they end.
+    """
+    first_choices = _first_choices(problem)
+    choices = None
+    hardest = problem.at_coverage(first_choices[0], 1.0)
     adapted = backend(default_device().platform).adapted
     for method in map(adapted, fallback_methods(problem.model, derivatives="reverse")):
         # Costs are read from the saved rows, which running sums would replace.
@@ -200,18 +211,20 @@ def _search(problem: _Problem, progress: bool | None) -> list[Point]:
         if not problem.is_resolved(hardest, method):
             continue
         with (
-            progress_bar(ROUNDS * len(firsts), "rounds", progress) as report,
+            progress_bar(ROUNDS * len(first_choices), "rounds", progress) as report,
             Workers(worker_devices()) as workers,
         ):
-            smooth = problem.smooth(firsts[0], method)
+            smooth = problem.smooth(first_choices[0], method)
             constraints = 1 if problem.levels is None else len(problem.names)
             search = searcher(problem.model, smooth, constraints, method, report)
-            ends = list(workers.results(functools.partial(search, first) for first in firsts))
+            ends = list(
+                workers.results(functools.partial(search, first) for first in first_choices)
+            )
         if np.isfinite(ends).all():
-            found = ends
-            if all(problem.is_resolved(choice, method) for choice in found):
-                return found
-    if found is None:
+            choices = ends
+            if all(problem.is_resolved(choice, method) for choice in choices):
+                return choices
+    if choices is None:
         raise SolveError(
             "The search met values or derivatives that cannot be solved. Raise solver.steps_per_year."
         )
@@ -220,7 +233,60 @@ def _search(problem: _Problem, progress: bool | None) -> list[Point]:
         "Its outcomes are checked. Raise solver.steps_per_year.",
         stacklevel=3,
     )
-    return found
+    return choices
+
+
+def _check_arguments(
+    level: float | None,
+    budget: float | None,
+    last_mile: float,
+    timing: bool | str,
+    start_between: Any,
+) -> None:
+    for name, number in (("budget", budget), ("last_mile", last_mile)):
+        if number is not None and not 0 <= number < math.inf:
+            raise InputError(f"{name} is {number}. Give a finite number, 0 or more.")
+    if budget is not None and level is not None:
+        raise InputError("Give either a level to meet or a budget to spend, not both.")
+    if start_between is not None and not timing:
+        raise InputError("An interval of start times needs --timing, or timing=True.")
+
+
+def _target_levels(
+    model: Model, names: Sequence[str], level: float | None
+) -> Float[np.ndarray, " names"]:
+    levels = np.array([float(target_level(model, name, level)) for name in names])
+    if levels.min() <= 0:
+        raise InputError(f"level is {levels.min():g}. Give a level above 0.")
+    return levels
+
+
+def _best_allowed(problem: _Problem, candidates: list[Point]) -> Point | None:
+    """Repair the candidates and return the best, or None if none can be made allowed."""
+    allowed = [choice for choice in map(problem.repaired, candidates) if choice is not None]
+    lowest_coverage = problem.at_coverage(candidates[0], 0.0)
+    # First, so that it wins a tie: doses that change nothing are not spent.
+    if problem.is_allowed(lowest_coverage):
+        allowed.insert(0, lowest_coverage)
+    return min(allowed, key=problem.merit, default=None)
+
+
+def _closest_to_target(problem: _Problem, candidates: list[Point]) -> Point:
+    """Return the candidate that misses the levels least at full coverage, and warn that it misses."""
+    levels = problem.levels
+    assert levels is not None
+    fullest = (problem.at_coverage(choice, 1.0) for choice in candidates)
+    closest = min(fullest, key=lambda choice: (problem.outcomes(choice) / levels).max())
+    outcomes = problem.outcomes(closest)
+    worst = (outcomes / levels).argmax()
+    qualifier = "" if problem.assurance is None else " with that probability"
+    warn(
+        f"No plan meets the target{qualifier}: at the highest "
+        f"coverage allowed, {problem.names[worst]} is {outcomes[worst]:.4g}, against a "
+        f"level of {levels[worst]:g}. That plan is given, as 'unreachable'.",
+        stacklevel=3,
+    )
+    return closest
 
 
 def optimise(
@@ -269,19 +335,9 @@ def optimise(
             "This model names no campaign. Give the path of the coverage as choose= or --choose, "
             "and in Python that of any start time as timing=."
         )
-    for name, number in (("budget", budget), ("last_mile", last_mile)):
-        if number is not None and not 0 <= number < math.inf:
-            raise InputError(f"{name} is {number}. Give a finite number, 0 or more.")
-    if budget is not None and level is not None:
-        raise InputError("Give either a level to meet or a budget to spend, not both.")
-    if start_between is not None and not timing:
-        raise InputError("An interval of start times needs --timing, or timing=True.")
+    _check_arguments(level, budget, last_mile, timing, start_between)
     names = chosen_outcomes(model, outcomes or _default_outcome(model, budget is not None))
-    levels = None
-    if budget is None:
-        levels = np.array([float(target_level(model, name, level)) for name in names])
-        if levels.min() <= 0:
-            raise InputError(f"level is {levels.min():g}. Give a level above 0.")
+    levels = _target_levels(model, names, level) if budget is None else None
     levers = [_lever(model, choose or campaign.coverage, between)]  # type: ignore[union-attr]
     if timing:
         levers.append(_lever(model, campaign.start if timing is True else timing, start_between))  # type: ignore[union-attr]
@@ -303,38 +359,23 @@ def optimise(
         assurance,
     )
 
-    found = _search(problem, progress)
-    allowed = [choice for choice in map(problem.repaired, found) if choice is not None]
-    # First, so that it wins a tie: doses that change nothing are not spent.
-    if problem.is_allowed(least := problem.at_coverage(found[0], 0.0)):
-        allowed.insert(0, least)
-    if allowed:
-        return _labelled(
-            model,
-            problem,
-            min(allowed, key=problem.merit),
-            "met" if budget is None else "within_budget",
-        )
+    candidates = _search(problem, progress)
+    best = _best_allowed(problem, candidates)
+    if best is not None:
+        return _labelled(model, problem, best, "met" if budget is None else "within_budget")
     if budget is not None:
         raise InputError(
             f"The budget of {budget:g} is less than the lowest coverage allowed costs."
         )
-    assert levels is not None
-    fullest = (problem.at_coverage(each, 1.0) for each in found)
-    closest = min(fullest, key=lambda choice: (problem.outcomes(choice) / levels).max())
-    worst = (problem.outcomes(closest) / levels).argmax()
-    warn(
-        f"No plan meets the target{' with that probability' * bool(probability)}: at the highest "
-        f"coverage allowed, {names[worst]} is {problem.outcomes(closest)[worst]:.4g}, against a "
-        f"level of {levels[worst]:g}. That plan is given, as 'unreachable'.",
-        stacklevel=2,
-    )
-    return _labelled(model, problem, closest, "unreachable")
+    return _labelled(model, problem, _closest_to_target(problem, candidates), "unreachable")
 
 
 def _labelled(model: Model, problem: _Problem, choice: Point, status: str) -> xr.Dataset:
-    values, costs = lever_values(problem.levers, choice), problem.run(choice)[1]
-    planned, variables = model.set(values), dict[str, Any]()
+    """Make the dataset of a plan: the chosen values, the cost and the outcomes."""
+    values = lever_values(problem.levers, choice)
+    costs = problem.run(choice)[1]
+    planned = model.set(values)
+    variables: dict[str, Any] = {}
     dims = ("patch",) if model.patches else ()
     for address in continuous(model, list(values)):
         value = values[address.path]
@@ -346,13 +387,17 @@ def _labelled(model: Model, problem: _Problem, choice: Point, status: str) -> xr
     variables["cost"] = dims[: costs.ndim], costs, {"units": problem.costing.unit}
     for stem, outcome in model._outcomes(with_totals=True).items():
         names = model.outcome_names(stem)
-        if not (asked := [problem.names.index(name) for name in names if name in problem.names]):
+        asked = [problem.names.index(name) for name in names if name in problem.names]
+        if not asked:
             continue
-        read = solve_surely(planned, Outcomes(tuple(names)))["values"]
-        own = {"units": outcome.unit, "period": outcome_period(model, stem), "role": "outcome"}
+        readings = solve_surely(planned, Outcomes(tuple(names)))["values"]
+        attrs = {"units": outcome.unit, "period": outcome_period(model, stem), "role": "outcome"}
         if problem.levels is not None:
-            own["level"] = problem.levels[asked[0]]
-        variables[stem] = (dims, read, own) if dims and outcome._is_by_patch else ((), read[0], own)
+            attrs["level"] = problem.levels[asked[0]]
+        if dims and outcome._is_by_patch:
+            variables[stem] = dims, readings, attrs
+        else:
+            variables[stem] = (), readings[0], attrs
     variables["status"] = (), np.array(status, dtype=object)
     goal = {"budget": problem.budget} if problem.levels is None else {"level": problem.levels[0]}
     attributes = provenance(

@@ -37,20 +37,22 @@ class Lever:
 
 
 def lever_values(levers: list[Lever], choice: Any) -> dict[str, Any]:
-    """The values that a point of the unit box stands for."""
-    values, used = {}, 0
+    """Map a point of the unit box to the value of each lever's path."""
+    values = {}
+    offset = 0
     for lever in levers:
-        share = choice[used : used + lever.lower.size].reshape(lever.lower.shape)
+        share = choice[offset : offset + lever.lower.size].reshape(lever.lower.shape)
         if isinstance(choice, jax.Array):
             values[lever.path] = as_data(lever.lower) + share * as_data(lever.upper - lever.lower)
         else:
-            spread = lever.lower + share * (lever.upper - lever.lower)
-            values[lever.path] = np.minimum(spread, lever.upper)
-        used += lever.lower.size
+            value = lever.lower + share * (lever.upper - lever.lower)
+            values[lever.path] = np.minimum(value, lever.upper)
+        offset += lever.lower.size
     return values
 
 
 def _history(reaches: tuple[Reach, ...], readout: Outcomes, method: Method, model: Model) -> Any:
+    """Solve the intervals before any lever acts, and return their count and the solver's progress."""
     shared = intervals_before(reaches, readout, method, model).min()
     return shared, solve_once(model, readout, method, Resume(0, shared))[1]
 
@@ -58,13 +60,18 @@ def _history(reaches: tuple[Reach, ...], readout: Outcomes, method: Method, mode
 def resumed_run(
     model: Model, levers: list[Lever], readout: Outcomes, method: Method
 ) -> Callable[[Model, Choice], Arrays]:
-    """The readings of a choice, unchecked, with the years before any lever acts solved once, here."""
+    """Build a function that gives a choice's readings, unchecked.
+
+    The years before any lever acts are solved once, here.
+    """
     earliest = model.set({lever.path: lever.lower for lever in levers})
-    reaches, resume = tuple(reach(model, lever.path) for lever in levers), WHOLE
+    reaches = tuple(reach(model, lever.path) for lever in levers)
+    resume = WHOLE
     # Only for a date is the earliest switch sure to be at the lever's lower end.
     if not any(
-        how.from_start or (how.moves_switches and not resolve(model, lever.path).parameter.is_date)
-        for how, lever in zip(reaches, levers, strict=True)
+        lever_reach.from_start
+        or (lever_reach.moves_switches and not resolve(model, lever.path).parameter.is_date)
+        for lever_reach, lever in zip(reaches, levers, strict=True)
     ):
         forward = dataclasses.replace(method, derivatives="forward", known_lengths=False)
         history = Partial(_history, (reaches, readout, forward))
@@ -87,28 +94,30 @@ def searcher(
     method: Method,
     report: Callable[[int], Any],
 ) -> Callable[[np.ndarray, Any], np.ndarray]:
-    """A search, from a first choice, for the least objective whose constraints are 0 or less.
+    """Build a search, from a first choice, for the least objective whose constraints are 0 or less.
 
     `problem` gives both, each scaled to be about 1.
     """
     optimiser = optax.adam(optax.exponential_decay(0.04, ROUNDS * STEPS_A_ROUND, 0.002), 0.8, 0.95)
 
-    def lagrangian(choice: Choice, model: Model, prices: Array) -> tuple[Array, Array]:
+    def lagrangian(choice: Choice, model: Model, multipliers: Array) -> tuple[Array, Array]:
         objective, excess = problem(model, choice)
-        pushed = jnp.maximum(prices + _PENALTY * excess, 0.0)
-        return objective + jnp.mean(pushed**2) / (2 * _PENALTY), pushed
+        next_multipliers = jnp.maximum(multipliers + _PENALTY * excess, 0.0)
+        return objective + jnp.mean(next_multipliers**2) / (2 * _PENALTY), next_multipliers
 
-    def step(model: Model, prices: Array, carry: Any, _: None) -> Any:
+    def step(
+        model: Model, multipliers: Array, carry: tuple[Choice, optax.OptState], _: None
+    ) -> Any:
         choice, state = carry
-        gradient, pushed = jax.grad(lagrangian, has_aux=True)(choice, model, prices)
+        gradient, next_multipliers = jax.grad(lagrangian, has_aux=True)(choice, model, multipliers)
         change, state = optimiser.update(gradient, state)
-        return (optax.projections.projection_hypercube(choice + change), state), pushed
+        return (optax.projections.projection_hypercube(choice + change), state), next_multipliers
 
-    def one_round(model: Model, choice: Choice, state: Any, prices: Array) -> Any:
-        moved, pushed = jax.lax.scan(
-            functools.partial(step, model, prices), (choice, state), length=STEPS_A_ROUND
+    def one_round(model: Model, choice: Choice, state: optax.OptState, multipliers: Array) -> Any:
+        carry_after, next_multipliers = jax.lax.scan(
+            functools.partial(step, model, multipliers), (choice, state), length=STEPS_A_ROUND
         )
-        return *moved, pushed[STEPS_A_ROUND // 2 :].mean(0)
+        return *carry_after, next_multipliers[STEPS_A_ROUND // 2 :].mean(0)
 
     kernel = compiled(one_round, model, method, runs=ROUNDS * STEPS_A_ROUND)
 

@@ -26,10 +26,10 @@ def _share(count: int, total: int, things: str) -> str:
 
 
 def _compartments(result: xr.Dataset) -> str:
-    names = [k for k, v in result.data_vars.items() if v.attrs.get("role") == "people"][:-1]
-    return ", ".join(f"{amount(result[k].sum())} in {k}" for k in names[:8]) + ", ..." * (
-        len(names) > 8
-    )
+    people = [name for name, data in result.data_vars.items() if data.attrs.get("role") == "people"]
+    names = people[:-1]
+    listed = ", ".join(f"{amount(result[name].sum())} in {name}" for name in names[:8])
+    return f"{listed}, ..." if len(names) > 8 else listed
 
 
 def _trajectory(result: xr.Dataset) -> str:
@@ -40,34 +40,35 @@ def _trajectory(result: xr.Dataset) -> str:
     if "cases" not in result.attrs or len(times) < 2:
         return f"At the end there are {_compartments(result.isel(time=-1))}."
     counts = by_patch(result, result.attrs["cases"])
-    said = f"{period(result)} there are {amount(counts[1:].sum())} {result.attrs['called']}."
+    text = f"{period(result)} there are {amount(counts[1:].sum())} {result.attrs['called']}."
     year_before = np.flatnonzero(np.isclose(times[-1] - times, clock_of(result).year, rtol=0.01))
     if not year_before.size:
-        return said
+        return text
     yearly = 1000 * counts[year_before[0] + 1 :].sum("time") / by_patch(result, "population")[-1]
-    said += f" The last year has {_span(yearly)} per 1,000 people"
+    text += f" The last year has {_span(yearly)} per 1,000 people"
     if (level := result.attrs.get("elimination")) is None:
-        return f"{said}."
+        return f"{text}."
     below = int((yearly < level).sum())
-    where = f" in {_share(below, yearly.size, 'places')}" * (yearly.size > 1 and below > 0)
+    where = f" in {_share(below, yearly.size, 'places')}" if yearly.size > 1 and below > 0 else ""
     return (
-        f"{said}: {'below' if below else 'above'} the elimination level of {amount(level)}{where}."
+        f"{text}: {'below' if below else 'above'} the elimination level of {amount(level)}{where}."
     )
 
 
 def _replicates(result: xr.Dataset) -> str:
-    chances, runs = result["elimination_probability"].dropna("outcome"), result.sizes["replicate"]
+    chances = result["elimination_probability"].dropna("outcome")
+    runs = result.sizes["replicate"]
     if chances.size:
         stems = np.array([name.partition(".")[0] for name in chances["outcome"].values])
         chances = chances[stems == stems[0]]
         least = chances.isel(outcome=int(chances.argmin("outcome")))  # type: ignore[arg-type]
-        others = ", the least of any place" * (chances.size > 1)
+        others = ", the least of any place" if chances.size > 1 else ""
         name = words(result, least["outcome"].item())
-        said = f"Of {runs:,} runs, {float(least):.0%} have {name} below its level of elimination{others}."
+        text = f"Of {runs:,} runs, {float(least):.0%} have {name} below its level of elimination{others}."
         if chances.size > 1:
             everywhere = result["elimination_probability_everywhere"].sel(outcome=least["outcome"])
-            said += f" In {float(everywhere):.0%}, all places are below it at once."
-        return said
+            text += f" In {float(everywhere):.0%}, all places are below it at once."
+        return text
     first = result["outcome_value"].isel(outcome=0)
     median, low, high = map(amount, np.quantile(first, [0.5, 0.025, 0.975]))
     name = words(result, first["outcome"].item())
@@ -77,41 +78,47 @@ def _replicates(result: xr.Dataset) -> str:
 
 
 def _sweep(result: xr.Dataset) -> str:
-    points, failed = result["status"].size, result.attrs["failed"]
-    said = f"{_share(points - failed, points, 'points').capitalize()} are solved."
+    points = result["status"].size
+    failed = result.attrs["failed"]
+    text = f"{_share(points - failed, points, 'points').capitalize()} are solved."
     if points > LARGE or failed == points:
-        return said
-    outcomes = [each for each in result.data_vars.values() if "outcome" in each.attrs]
-    own = outcomes[0].attrs
-    main = np.stack([each.values for each in outcomes if each.outcome == own["outcome"]])
-    said += f" Over them, {words(result, own['outcome'])} is {_span(main)}"
-    if "elimination" in own:
-        met = int((main < own["elimination"]).all(0).sum())
-        where = " in every place" * (len(main) > 1)
-        said += f", and below the level of elimination{where} at {met:,} of them"
+        return text
+    outcomes = [outcome for outcome in result.data_vars.values() if "outcome" in outcome.attrs]
+    attrs = outcomes[0].attrs
+    main = np.stack([outcome.values for outcome in outcomes if outcome.outcome == attrs["outcome"]])
+    text += f" Over them, {words(result, attrs['outcome'])} is {_span(main)}"
+    if "elimination" in attrs:
+        met = int((main < attrs["elimination"]).all(0).sum())
+        where = " in every place" if len(main) > 1 else ""
+        text += f", and below the level of elimination{where} at {met:,} of them"
     idle = [
         words(result, dim)
         for axis, dim in enumerate(result["status"].dims)
         if dim != "point"
         and result.sizes[dim] > 1
         and all(
-            np.allclose(x.values, x.values.take([0], axis), rtol=1e-9, atol=0) for x in outcomes
+            np.allclose(data.values, data.values.take([0], axis), rtol=1e-9, atol=0)
+            for data in outcomes
         )
     ]
-    return f"{said}." + f" No outcome changes with {' or '.join(idle)}." * bool(idle)
+    if idle:
+        return f"{text}. No outcome changes with {' or '.join(idle)}."
+    return f"{text}."
 
 
 def _threshold(result: xr.Dataset) -> str:
-    status, said = result["status"].values, result.attrs
-    name, aim = words(result, said["solve_for"]), f"For {target(result)}"
-    searched = f"{name} from {said['lower']:g} to {said['upper']:g}"
+    status = result["status"].values
+    attrs = result.attrs
+    name = words(result, attrs["solve_for"])
+    aim = f"For {target(result)}"
+    searched = f"{name} from {attrs['lower']:g} to {attrs['upper']:g}"
     if status.size > 1:
-        found = result["threshold"].values[status == "found"]
-        parts = (
-            [f"the threshold of {name} is {_span(found)} at {found.size:,}"] if found.size else []
-        )
-        for each, meaning in (("already_met", "any"), ("unreachable", "no")):
-            if count := (status == each).sum():
+        thresholds = result["threshold"].values[status == "found"]
+        parts = []
+        if thresholds.size:
+            parts.append(f"the threshold of {name} is {_span(thresholds)} at {thresholds.size:,}")
+        for code, meaning in (("already_met", "any"), ("unreachable", "no")):
+            if count := (status == code).sum():
                 parts.append(f"{meaning} value searched is enough at {count:,}")
         return f"{aim}, of {status.size:,} points: {'; '.join(parts) or 'none is solved'}."
     if status.item() == "found":
@@ -125,11 +132,10 @@ def _threshold(result: xr.Dataset) -> str:
 
 
 def _decision(result: xr.Dataset) -> str:
-    name, sure = (
-        words(result, result.attrs["solve_for"]),
-        f"{float(result['probability']):.0%} sure",
-    )
-    if not np.isfinite(assured := float(result["assured"])):
+    name = words(result, result.attrs["solve_for"])
+    sure = f"{float(result['probability']):.0%} sure"
+    assured = float(result["assured"])
+    if not np.isfinite(assured):
         return f"No {name} that was searched makes it {sure} to have {target(result)}."
     side = "at least" if result.attrs["safe_side"] > 0 else "at most"
     return f"To be {sure} of {target(result)}, {name} has to be {side} {assured:.6g}."
@@ -148,23 +154,23 @@ def _plan(result: xr.Dataset) -> str:
 
 def _sensitivity(result: xr.Dataset) -> str:
     is_date = result["unit"].values == clock_of(result).unit
-    at = result.isel(time=-1) if "time" in result.dims else result
-    effects = at["elasticity"].isel(parameter=~is_date).dropna("parameter")
+    latest = result.isel(time=-1) if "time" in result.dims else result
+    effects = latest["elasticity"].isel(parameter=~is_date).dropna("parameter")
     if not effects.size or not effects.any():
         return f"No parameter that was named, dates apart, has an elasticity for {subject(result)}."
-    most = effects[int(np.abs(effects.values).argmax())]
+    largest = effects[int(np.abs(effects.values).argmax())]
     return (
         f"{'At the end' if 'time' in result.dims else 'Here'}, {subject(result)} depends most on "
-        f"{words(result, most['parameter'].item())}: 1% more of that "
-        f"{'raises' if most > 0 else 'lowers'} it by {abs(float(most)):.2g}%."
+        f"{words(result, largest['parameter'].item())}: 1% more of that "
+        f"{'raises' if largest > 0 else 'lowers'} it by {abs(float(largest)):.2g}%."
     )
 
 
 def _sobol(result: xr.Dataset) -> str:
-    most = result.isel(parameter=int(result["total"].values.argmax()))
+    largest = result.isel(parameter=int(result["total"].values.argmax()))
     return (
-        f"Over these ranges, {subject(result)} depends most on {words(result, most['parameter'].item())}, "
-        f"which has a part in {min(float(most['total']), 1):.0%} of its variance."
+        f"Over these ranges, {subject(result)} depends most on {words(result, largest['parameter'].item())}, "
+        f"which has a part in {min(float(largest['total']), 1):.0%} of its variance."
     )
 
 
@@ -182,17 +188,18 @@ def _steady_state(result: xr.Dataset) -> str:
     varied = [dim for dim in result.dims if dim == "point" or "units" in result[dim].attrs]
     points = int(np.prod([result.sizes[dim] for dim in varied]))
     if points > 1 or result.attrs["failed"]:
-        found = _share(points - result.attrs["failed"], points, "points")
-        return f"There is a stable steady state at {found}."
+        solved = _share(points - result.attrs["failed"], points, "points")
+        return f"There is a stable steady state at {solved}."
     return f"The steady state has {_compartments(result)}."
 
 
 def _eir(result: xr.Dataset) -> str:
-    found, total = result["eir"].values[result["status"].values == "found"], result.sizes["point"]
-    if not found.size:
+    eirs = result["eir"].values[result["status"].values == "found"]
+    total = result.sizes["point"]
+    if not eirs.size:
         return "No EIR gives such a prevalence."
-    which = "this prevalence" if total == 1 else _share(found.size, total, "prevalences")
-    return f"The EIR behind {which} is {_span(found)} infectious bites an adult a year."
+    prevalences = "this prevalence" if total == 1 else _share(eirs.size, total, "prevalences")
+    return f"The EIR behind {prevalences} is {_span(eirs)} infectious bites an adult a year."
 
 
 _BY_KIND = {

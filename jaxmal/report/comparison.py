@@ -1,10 +1,10 @@
 """A scenario beside its baseline, with the cases averted."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from jaxmal.analysis.compare import headline
 from jaxmal.analysis.labels import clock_of
@@ -15,19 +15,31 @@ from jaxmal.report.trajectory import incidence, mark_elimination, mark_intervent
 _MOST_BARS = 40
 
 
-def _pair(panel: Any, result: xr.Dataset, series: xr.DataArray, label: str) -> None:
-    times, (before, after) = series["time"], series.values
+def _draw_both(panel: Axes, result: xr.Dataset, series: xr.DataArray, label: str) -> None:
+    """Draw the baseline and the scenario, and shade the gap between them."""
+    times = series["time"]
+    before, after = series.values
     names = result.attrs["baseline_name"], result.attrs["scenario_name"]
-    one, two = (literal(f": {name}") * (names[0] != names[1]) for name in names)
-    panel.plot(times, before, color="black", linestyle="--", linewidth=1.1, label=f"baseline{one}")
-    panel.plot(times, after, color=COLOURS[0], linewidth=1.6, label=f"scenario{two}")
+    baseline_suffix, scenario_suffix = (
+        literal(f": {name}") if names[0] != names[1] else "" for name in names
+    )
+    panel.plot(
+        times,
+        before,
+        color="black",
+        linestyle="--",
+        linewidth=1.1,
+        label=f"baseline{baseline_suffix}",
+    )
+    panel.plot(times, after, color=COLOURS[0], linewidth=1.6, label=f"scenario{scenario_suffix}")
     for sign, colour, name in ((1, COLOURS[4], "averted"), (-1, COLOURS[1], "added")):
-        if (at := sign * (before - after) > 1e-3 * before.max()).any():
+        has_gap = sign * (before - after) > 1e-3 * before.max()
+        if has_gap.any():
             panel.fill_between(
                 times,
                 before,
                 after,
-                at,
+                has_gap,
                 interpolate=True,
                 color=colour,
                 alpha=0.6,
@@ -38,7 +50,7 @@ def _pair(panel: Any, result: xr.Dataset, series: xr.DataArray, label: str) -> N
     panel.set(ylabel=label, ylim=(0, 1.08 * series.max() or 1))
 
 
-def _averted_so_far(panel: Any, result: xr.Dataset) -> None:
+def _averted_so_far(panel: Axes, result: xr.Dataset) -> None:
     so_far = (result["cases"][0] - result["cases"][1]).cumsum("time")
     for number, place in enumerate(result["patch"].values):
         panel.plot(
@@ -59,47 +71,55 @@ def _averted_so_far(panel: Any, result: xr.Dataset) -> None:
         panel.legend(frameon=False)
 
 
-def _averted_by_place(panel: Any, result: xr.Dataset) -> None:
+def _averted_by_place(panel: Axes, result: xr.Dataset) -> None:
     order = np.argsort(-np.abs(result["cases_averted"].values), kind="stable")[:_MOST_BARS]
-    own, size = result.isel(patch=order), 10 if len(order) <= 20 else 8
-    averted, rows = own["cases_averted"].values, np.arange(len(order))
+    largest = result.isel(patch=order)
+    font_size = 10 if len(order) <= 20 else 8
+    averted = largest["cases_averted"].values
+    rows = np.arange(len(order))
     bars = panel.barh(rows, averted, color=np.where(averted < 0, COLOURS[1], COLOURS[4]))
-    if "cases_averted_lower" in own:
-        ends = own["cases_averted_lower"].values, own["cases_averted_upper"].values
+    if "cases_averted_lower" in largest:
+        ends = largest["cases_averted_lower"].values, largest["cases_averted_upper"].values
         panel.hlines(rows + 0.3, *ends, color="black", linewidth=1)
-    shares = np.nan_to_num(own["share_averted"].values)
+    shares = np.nan_to_num(largest["share_averted"].values)
     labels = [f"{amount(x)} ({share:.0%} of all)" for x, share in zip(averted, shares, strict=True)]
-    panel.bar_label(bars, labels, padding=3, fontsize=size)
-    panel.set_yticks(rows, [literal(name[:30]) for name in own["patch"].values], fontsize=size)
+    panel.bar_label(bars, labels, padding=3, fontsize=font_size)
+    panel.set_yticks(
+        rows, [literal(name[:30]) for name in largest["patch"].values], fontsize=font_size
+    )
     panel.set_ylim(max(len(order), 6) - 0.4, -0.6)
     panel.margins(x=0.55)
     panel.locator_params("x", nbins=4)
-    cut = f"; the {_MOST_BARS} largest" * (result.sizes["patch"] > _MOST_BARS)
+    cut = f"; the {_MOST_BARS} largest" if result.sizes["patch"] > _MOST_BARS else ""
     panel.set_xlabel(literal(f"{result.attrs['called']} averted{cut}"))
 
 
 def plot_comparison(result: xr.Dataset) -> Picture:
-    """The lines are of all places together."""
+    """Draw the two runs for all places together, beside the cases averted in each."""
     figure = Picture(figsize=(12, 7), dpi=110, layout="constrained")
     figure.suptitle(literal(textwrap.fill(headline(result), 120)))
-    rows = ["cases", *["prevalence"] * ("prevalence" in result)]
+    rows = ["cases", "prevalence"] if "prevalence" in result else ["cases"]
     axes = figure.subplot_mosaic([[row, "averted"] for row in rows], width_ratios=[2, 1])
     cases, people = result["cases"].sum("patch"), result["population"].sum("patch")
-    _pair(axes["cases"], result, *incidence(result, cases, people))
+    _draw_both(axes["cases"], result, *incidence(result, cases, people))
     mark_elimination(axes["cases"], result)
     if "prevalence" in result:
         mean = (result["prevalence"] * result["population"]).sum("patch") / people
         is_share = result["prevalence"].attrs.get("units") == "proportion"
-        _pair(
+        _draw_both(
             axes["prevalence"],
             result,
             mean * (100 if is_share else 1),
-            "prevalence" + " (% of people)" * is_share,
+            "prevalence (% of people)" if is_share else "prevalence",
         )
     axes[rows[-1]].set_xlabel(clock_of(result).label)
-    if (places := result.sizes["patch"]) > 1:
+    places = result.sizes["patch"]
+    if places > 1:
         axes["cases"].set_title(f"The {places} places together", fontsize=10)
-    (_averted_so_far if places <= 4 else _averted_by_place)(axes["averted"], result)
+    if places <= 4:
+        _averted_so_far(axes["averted"], result)
+    else:
+        _averted_by_place(axes["averted"], result)
     for panel in axes.values():
         panel.spines[["top", "right"]].set_visible(False)
     shared_legend(figure, [axes["cases"]])

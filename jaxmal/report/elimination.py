@@ -13,7 +13,8 @@ def plot_elimination(result: xr.Dataset) -> Picture:
         raise InputError(
             "These runs do not say when a place is clear. Name the infected compartments."
         )
-    chance, times = result["all_clear"], result["time"]
+    chance = result["all_clear"]
+    times = result["time"]
     runs = result.sizes["replicate"]
     title = f"{result.attrs['scenario_name']}: the chance that {chance.meaning}, from {runs:,} runs"
     figure, (panel,) = panels(1, title, size=(9, 4))

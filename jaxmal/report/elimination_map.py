@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -30,23 +31,25 @@ MOST_PANELS = 120
 
 
 def elimination_pair(result: xr.Dataset) -> list[str]:
-    """The two variables that the map would show; none if the sweep does not suit it."""
-    names = [str(name) for name, each in result.data_vars.items() if "elimination" in each.attrs]
+    """Name the two variables that the map would show, or none if the sweep does not suit it."""
+    names = [
+        str(name) for name, variable in result.data_vars.items() if "elimination" in variable.attrs
+    ]
     stems = {result[name].attrs["outcome"] for name in names}
     return names if len(names) == 2 and len(stems) == 1 and result[names[0]].ndim >= 2 else []
 
 
 def selections(variable: xr.DataArray, dimensions: list[Any]) -> list[dict[Any, float]]:
-    """Each combination of values along `dimensions`, the first one fastest."""
+    """List the combinations of values along `dimensions`, the first one fastest."""
     combinations = itertools.product(*(variable[dim].values for dim in dimensions[::-1]))
     return [
-        dict(zip(dimensions, each[::-1], strict=True))
-        for each in itertools.islice(combinations, MOST_PANELS)
+        dict(zip(dimensions, combination[::-1], strict=True))
+        for combination in itertools.islice(combinations, MOST_PANELS)
     ]
 
 
 def _isolated_threshold(column: xr.DataArray, level: float) -> float | None:
-    """Where the outcome falls through `level` along a column, between its grid points."""
+    """Interpolate where the outcome falls through `level` along a column, between its grid points."""
     excess = column.values - level
     falls = np.flatnonzero((excess[:-1] >= 0) & (excess[1:] < 0))
     if not falls.size:
@@ -55,11 +58,17 @@ def _isolated_threshold(column: xr.DataArray, level: float) -> float | None:
     return float(np.interp(0, excess[pair], column[column.dims[0]].values[pair]))
 
 
-def _layout(count: int, columns: int, labels: list[str]) -> tuple[Picture, list[Any]]:
+def _layout(count: int, columns: int, labels: list[str]) -> tuple[Picture, list[Axes]]:
     # Placed by hand: a layout engine takes longer over 30 panels than solving them does.
     rows = math.ceil(count / columns)
-    side = 4.2 if count == 1 else 2.7 if columns <= 4 else 1.9
-    width, height = max(columns * (side + 0.2) + 1.0, 7.0), rows * (side + 0.55) + 1.9
+    if count == 1:
+        side = 4.2
+    elif columns <= 4:
+        side = 2.7
+    else:
+        side = 1.9
+    width = max(columns * (side + 0.2) + 1.0, 7.0)
+    height = rows * (side + 0.55) + 1.9
     left = (width - columns * (side + 0.2) + 0.8) / 2
     figure = Picture(figsize=(width, height), dpi=100)
     axes = []
@@ -78,7 +87,10 @@ def _layout(count: int, columns: int, labels: list[str]) -> tuple[Picture, list[
 
 
 def plot_elimination_map(result: xr.Dataset) -> Picture:
-    """The first two axes span each panel. The figure's axes are in the order of `selections`."""
+    """Draw the map, with the sweep's first two axes spanning each panel.
+
+    The figure's axes are in the order of `selections`.
+    """
     names = elimination_pair(result)
     first, second = (result[name] for name in names)
     level, stem = first.attrs["elimination"], first.attrs["outcome"]
@@ -92,29 +104,40 @@ def plot_elimination_map(result: xr.Dataset) -> Picture:
     headings += [axis_label(result, first[dim], width=80) for dim in (x, y)]
     figure, axes = _layout(len(chosen), columns if columns <= 12 else 10, headings)
     marks = json.loads(result.attrs.get("marks", "{}"))
-    extras: dict[str, Any] = {}
+    legend_extras: dict[str, Any] = {}
     for selection, panel in zip(chosen, axes, strict=True):
-        one, two = (each.sel(selection).sortby([x, y]).transpose(y, x) for each in (first, second))
+        one, two = (
+            outcome.sel(selection).sortby([x, y]).transpose(y, x) for outcome in (first, second)
+        )
         codes = np.where(np.isnan(one.values), 4, (one.values < level) + 2 * (two.values < level))
         colours = ListedColormap([*_COLOURS, _FAILED])
         panel.pcolormesh(one[x].values, one[y].values, codes, cmap=colours, vmin=-0.5, vmax=4.5)
         panel.set_title(describe(result, selection, "\n"), fontsize=8, y=1.0, pad=4)
         mark_coarse_grid(panel, one[x].values, one[y].values)
-        extras |= {line.get_label(): line for line in panel.lines}
+        legend_extras |= {str(line.get_label()): line for line in panel.lines}
         if (codes == 4).any():
-            extras["no result"] = Patch(color=_FAILED)
+            legend_extras["no result"] = Patch(color=_FAILED)
         if x == "connectedness" and one[x].values[0] == 0:
             isolated = _isolated_threshold(two.isel({x: 0}), level)
             if isolated is not None:
                 panel.axhline(isolated, color=RED, linewidth=1.2)
-                extras[f"{names[1][len(stem) + 1 :]}'s threshold alone"] = Line2D([], [], color=RED)
+                legend_extras[f"{names[1][len(stem) + 1 :]}'s threshold alone"] = Line2D(
+                    [], [], color=RED
+                )
         for label, point in marks.items():
             if set(point) == set(first.dims) and all(point[d] == v for d, v in selection.items()):
-                star = {"color": RED, "markersize": 10, "clip_on": False, "zorder": 5}
-                extras[label] = panel.plot(point[x], point[y], "*", **star)[0]
+                star: dict[str, Any] = {
+                    "color": RED,
+                    "markersize": 10,
+                    "clip_on": False,
+                    "zorder": 5,
+                }
+                legend_extras[label] = panel.plot(point[x], point[y], "*", **star)[0]
     places = [name[len(stem) + 1 :] for name in names]
-    labels = ["neither", f"{places[0]} only", f"{places[1]} only", "both", *extras]
-    handles = [*(Patch(color=colour) for colour in _COLOURS), *extras.values()]
-    wide = len(labels) if figure.get_figwidth() > 11 else 4
-    figure.legend(handles, map(literal, labels), loc="lower center", ncols=wide, frameon=False)
+    labels = ["neither", f"{places[0]} only", f"{places[1]} only", "both", *legend_extras]
+    handles = [*(Patch(color=colour) for colour in _COLOURS), *legend_extras.values()]
+    legend_columns = len(labels) if figure.get_figwidth() > 11 else 4
+    figure.legend(
+        handles, map(literal, labels), loc="lower center", ncols=legend_columns, frameon=False
+    )
     return figure

@@ -42,8 +42,8 @@ def plot_pairs(result: xr.Dataset) -> Picture:
     estimates = result["estimate"].sel(parameter=names).values
     side = max(1.6 * len(names), 5.5)
     figure = Picture(figsize=(side, side), dpi=110, layout="constrained")
-    some = f", first {len(names)} parameters" if len(names) < result.sizes["unknown"] else ""
-    title = f"{result.attrs['scenario_name']}: the posterior, by {result.attrs['draws_by']}{some}"
+    cut = f", first {len(names)} parameters" if len(names) < result.sizes["unknown"] else ""
+    title = f"{result.attrs['scenario_name']}: the posterior, by {result.attrs['draws_by']}{cut}"
     figure.suptitle(literal(textwrap.fill(title, int(10 * side))))
     grid = figure.add_gridspec(len(names), len(names))
     units = result["unit"].sel(parameter=names).values
@@ -65,10 +65,11 @@ def plot_pairs(result: xr.Dataset) -> Picture:
                 panel.set_yscale("log")
         if _is_wide(draws[column]):
             panel.set_xscale("log")
-        is_last, is_first = row == len(names) - 1, column == 0 and row > 0
-        panel.tick_params(labelsize=8, labelbottom=is_last, labelleft=is_first)
-        panel.set_xlabel(labels[column] if is_last else "", fontsize=9)
-        panel.set_ylabel(labels[row] if is_first else "", fontsize=9)
-    place: Any = "center right" if len(names) > 1 else "outside lower center"
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc=place, frameon=False)
+        has_x_label = row == len(names) - 1
+        has_y_label = column == 0 and row > 0
+        panel.tick_params(labelsize=8, labelbottom=has_x_label, labelleft=has_y_label)
+        panel.set_xlabel(labels[column] if has_x_label else "", fontsize=9)
+        panel.set_ylabel(labels[row] if has_y_label else "", fontsize=9)
+    legend_location: Any = "center right" if len(names) > 1 else "outside lower center"
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc=legend_location, frameon=False)
     return figure

@@ -1,9 +1,8 @@
 """Tornado plots, sensitivity through time, and Sobol indices."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.wording import subject, words
@@ -14,13 +13,17 @@ _NEGLIGIBLE = 0.01
 
 
 def _comparable(result: xr.Dataset, most: int) -> list[tuple[str, xr.DataArray]]:
-    """The largest effects. Dates go apart, since 1% of a year such as 2018 means nothing."""
+    """Pick the largest effects, in labelled groups that share a scale.
+
+    Dates go apart, since 1% of a year such as 2018 means nothing.
+    """
     clock = clock_of(result)
-    is_date, later = result["unit"].values == clock.unit, clock.unit.replace("year", "month")
+    is_date = result["unit"].values == clock.unit
+    period_name = clock.unit.replace("year", "month")
     groups = [
         ("elasticity: % change for a 1% rise", result["elasticity"].isel(parameter=~is_date)),
         (
-            f"% change for a {later} later",
+            f"% change for a {period_name} later",
             100 * clock.period * result["relative_derivative"].isel(parameter=is_date),
         ),
     ]
@@ -34,22 +37,25 @@ def _comparable(result: xr.Dataset, most: int) -> list[tuple[str, xr.DataArray]]
     return largest
 
 
-def _name_rows(panel: Any, result: xr.Dataset, names: Any, room: int = 0) -> None:
+def _name_rows(panel: Axes, result: xr.Dataset, names: np.ndarray, min_rows: int = 0) -> None:
     panel.set_yticks(range(len(names)), [literal(words(result, name)) for name in names])
-    panel.set_ylim(max(len(names), room) - 0.4, -0.6)
+    panel.set_ylim(max(len(names), min_rows) - 0.4, -0.6)
     panel.axvline(0, color="black", linewidth=0.8)
 
 
 def plot_tornado(result: xr.Dataset) -> Picture:
-    groups, said = _comparable(result, 20), result.attrs
+    groups = _comparable(result, 20)
+    attrs = result.attrs
     rows = max(effects.size for _, effects in groups)
-    title = f"{said['scenario_name']}: what moves {subject(result)}, now {said['result']:.4g}"
-    title += f" ({said['meaning']})" if "meaning" in said else ""
+    title = f"{attrs['scenario_name']}: what moves {subject(result)}, now {attrs['result']:.4g}"
+    if "meaning" in attrs:
+        title += f" ({attrs['meaning']})"
     figure, axes = panels(len(groups), title, size=(5.6, 0.25 * rows + 1))
     for (label, effects), panel in zip(groups, axes, strict=True):
         for sign, colour, name in ((1, COLOURS[1], "raises it"), (-1, COLOURS[0], "lowers it")):
-            if (at := np.flatnonzero(sign * effects.values > 0)).size:
-                panel.barh(at, effects.values[at], color=colour, label=name)
+            positions = np.flatnonzero(sign * effects.values > 0)
+            if positions.size:
+                panel.barh(positions, effects.values[positions], color=colour, label=name)
         _name_rows(panel, result, effects["parameter"].values, rows)
         panel.set_xlabel(label)
         if not (np.abs(effects) > _NEGLIGIBLE).any():
@@ -82,9 +88,9 @@ def plot_sobol(result: xr.Dataset) -> Picture:
     title = f"{result.attrs['scenario_name']}: what the variance of {subject(result)} is due to"
     figure, (panel,) = panels(1, title, size=(7.5, 0.45 * len(rows) + 1.2))
     for number, (order, label) in enumerate((("first", "alone"), ("total", "with interactions"))):
-        at = rows + 0.36 * number - 0.18
-        panel.barh(at, result[order], 0.36, color=COLOURS[number], label=f"{order}: {label}")
-        panel.hlines(at, result[f"{order}_lower"], result[f"{order}_upper"], color="black")
+        positions = rows + 0.36 * number - 0.18
+        panel.barh(positions, result[order], 0.36, color=COLOURS[number], label=f"{order}: {label}")
+        panel.hlines(positions, result[f"{order}_lower"], result[f"{order}_upper"], color="black")
     _name_rows(panel, result, result["parameter"].values)
     panel.set_xlabel("Sobol index (share of variance), with 95% interval")
     shared_legend(figure, [panel])

@@ -35,10 +35,10 @@ def _by_outcome(result: xr.Dataset) -> dict[str, list[xr.DataArray]]:
 
 
 def _across_places(result: xr.Dataset) -> xr.Dataset:
-    """With more places than colours, each outcome's highest, median and lowest."""
+    """Reduce an outcome with more places than colours to its highest, median and lowest."""
     for stem, group in _by_outcome(result).items():
         if len(group) > len(COLOURS):
-            result = result.drop_vars([each.name for each in group])
+            result = result.drop_vars([variable.name for variable in group])
             summaries = np.quantile(np.stack(group), [1, 0.5, 0], axis=0)  # type: ignore[arg-type]
             for name, values in zip(("highest", "median", "lowest"), summaries, strict=True):
                 result[f"{stem}.{name} of {len(group)} places"] = group[0].copy(data=values)
@@ -76,9 +76,12 @@ def _lines(result: xr.Dataset, paths: list[str], joined: bool) -> Picture:
 
 
 def _heat_maps(result: xr.Dataset, variables: list[xr.DataArray]) -> Picture:
-    """A panel for each variable and each combination of axes beyond the first two."""
-    title, (x, y, *further) = sweep_title(result), variables[0].dims
-    wanted = [(each, chosen) for each in variables for chosen in selections(each, further)]
+    """Draw a panel for each variable and each combination of axes beyond the first two."""
+    title = sweep_title(result)
+    x, y, *further = variables[0].dims
+    wanted = [
+        (variable, chosen) for variable in variables for chosen in selections(variable, further)
+    ]
     if len(wanted) > _MOST_HEAT_MAPS:
         title += f" (first {_MOST_HEAT_MAPS} panels)"
     wanted = wanted[:_MOST_HEAT_MAPS]
@@ -105,25 +108,26 @@ def _heat_maps(result: xr.Dataset, variables: list[xr.DataArray]) -> Picture:
 
 
 def _over_points(result: xr.Dataset) -> Picture:
-    """A table's rows, such as a fit's draws, each over a grid: their median and their middle 90%."""
-    rows, axes = result.sizes["point"], [dim for dim in result["status"].dims if dim != "point"]
+    """Draw the median and middle 90% of a table's rows, such as a fit's draws, over a grid."""
+    rows = result.sizes["point"]
+    grid_dims = [dim for dim in result["status"].dims if dim != "point"]
     outcomes = result.drop_vars("status").reset_coords(drop=True)
     spread = outcomes.quantile([0.05, 0.5, 0.95], "point", skipna=False, keep_attrs=True)
     median = spread.isel(quantile=1, drop=True)
     median["status"] = result["status"].reset_coords(drop=True).isel(point=0)
     name = f"{result.attrs['scenario_name']}, the median of {rows:,} rows"
-    if len(axes) > 1:
+    if len(grid_dims) > 1:
         return plot_sweep(median.assign_attrs(scenario_name=name))
     figure = _lines(
-        median.assign_attrs(scenario_name=f"{name} and their middle 90%"), [str(axes[0])], True
+        median.assign_attrs(scenario_name=f"{name} and their middle 90%"), [str(grid_dims[0])], True
     )
     for group, panel in zip(
-        _by_outcome(spread.sortby(axes[0])).values(), figure.axes, strict=False
+        _by_outcome(spread.sortby(grid_dims[0])).values(), figure.axes, strict=False
     ):
         for number, variable in enumerate(group):
             colour = line_style(number)["color"]
             panel.fill_between(
-                variable[axes[0]], variable[0], variable[2], color=colour, alpha=0.2, lw=0
+                variable[grid_dims[0]], variable[0], variable[2], color=colour, alpha=0.2, lw=0
             )
     return figure
 
@@ -138,7 +142,7 @@ def plot_sweep(result: xr.Dataset) -> Picture:
     )
     result = _across_places(result)
     if "point" in result.dims:
-        paths = [str(name) for name, each in result.coords.items() if each.dtype.kind == "f"]
+        paths = [str(name) for name, coord in result.coords.items() if coord.dtype.kind == "f"]
         return _lines(result, ["label"] if has_few_labels(result) else paths, joined=False)
     paths = list(map(str, result.coords))
     result = result.squeeze()
@@ -149,6 +153,6 @@ def plot_sweep(result: xr.Dataset) -> Picture:
         return plot_elimination_map(result)
     groups = list(_by_outcome(result).values())
     # The first outcome is the model's main one; the others join it while there is room.
-    every = [variable for group in groups for variable in group]
-    few = len(dimensions) == 2 and len(every) <= 9
-    return _heat_maps(result, every if few else groups[0])
+    variables = [variable for group in groups for variable in group]
+    all_fit = len(dimensions) == 2 and len(variables) <= 9
+    return _heat_maps(result, variables if all_fit else groups[0])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.summaries import bands, by_patch, has_many_runs
@@ -31,34 +32,43 @@ _HATCHES = ("", "//", "\\\\", "..")
 def incidence(
     result: xr.Dataset, counts: xr.DataArray, people: xr.DataArray
 ) -> tuple[xr.DataArray, str]:
-    """Per 1,000 people in a unit of time, at the middle of each period; and its label."""
-    times, later = counts["time"].values, {"time": slice(1, None)}
+    """Return cases per 1,000 people in a unit of time, at the middle of each period, and a label."""
+    times = counts["time"].values
+    after_first = {"time": slice(1, None)}
     lengths = xr.DataArray(np.diff(times), dims="time")
-    rate = 1000 * counts.isel(later) / people.isel(later) / lengths
+    rate = 1000 * counts.isel(after_first) / people.isel(after_first) / lengths
     label = f"{result.attrs['called']}\n(per 1,000 people a {clock_of(result).unit})"
     return rate.assign_coords(time=times[1:] - lengths.values / 2), literal(label)
 
 
-def mark_elimination(panel: Any, result: xr.Dataset) -> None:
+def mark_elimination(panel: Axes, result: xr.Dataset) -> None:
     if "elimination" in result.attrs:
         level = result.attrs["elimination"] / clock_of(result).year
         label = f"elimination: a yearly mean below {level:.2g}"
         panel.axhline(level, color=RED, linewidth=1, linestyle=(0, (6, 2)), label=label)
 
 
-def mark_interventions(panel: Any, result: xr.Dataset) -> None:
-    """A band for each round that lasts, and a line for one at an instant."""
+def mark_interventions(panel: Axes, result: xr.Dataset) -> None:
+    """Draw a band for each round that lasts, and a line for one at an instant."""
     first, last = result["time"].values[[0, -1]]
     listed = json.loads(result.attrs.get("interventions", "{}"))
     for number, (label, spans) in enumerate(listed.items()):
-        colour, until = _MARKS[number % 4], -np.inf
+        colour = _MARKS[number % 4]
+        until = -np.inf
         for start, end in sorted(spans):
             if start == end and first <= start < last:
                 dashes = (":", "-.")[number % 2]
                 panel.axvline(start, color=colour, linestyle=dashes, label=literal(label))
+                continue
             # From where the last one stopped, so that rounds which overlap are no darker.
-            elif (left := max(start, first, until)) < (until := max(min(end, last), until)):
-                style = {"facecolor": (colour, 0.18), "edgecolor": (colour, 0.5), "linewidth": 0}
+            left = max(start, first, until)
+            until = max(min(end, last), until)
+            if left < until:
+                style: dict[str, Any] = {
+                    "facecolor": (colour, 0.18),
+                    "edgecolor": (colour, 0.5),
+                    "linewidth": 0,
+                }
                 panel.axvspan(
                     left, until, hatch=_HATCHES[number % 4], label=literal(label), **style
                 )
@@ -66,22 +76,22 @@ def mark_interventions(panel: Any, result: xr.Dataset) -> None:
         panel.set_xlim(first, last)
 
 
-def _line(panel: Any, series: xr.DataArray, label: Any, style: dict[str, Any]) -> None:
+def _line(panel: Axes, series: xr.DataArray, label: str | None, style: dict[str, Any]) -> None:
     if "quantile" in series.dims:
         low, series, high = series.transpose("quantile", "time")
         if style["color"] != GREY:
             panel.fill_between(series["time"], low, high, color=style["color"], alpha=0.2, lw=0)
-    style = {"linewidth": 1.3, "marker": "o" * (series.size == 1), **style}
+    style = {"linewidth": 1.3, "marker": "o" if series.size == 1 else "", **style}
     panel.plot(series["time"], series, label=label, **style)
 
 
-def _by_place(panel: Any, series: xr.DataArray, named: list[Any]) -> None:
+def _by_place(panel: Axes, series: xr.DataArray, named: list[str]) -> None:
     if "patch" not in series.dims:
         return _line(panel, series, None, line_style(0))
     others = series.drop_sel(patch=named)
-    for each in others.transpose("patch", ...):
+    for other in others.transpose("patch", ...):
         label = f"the other {others.sizes['patch']} places"
-        _line(panel, each, label, {"color": GREY, "linewidth": 0.7})
+        _line(panel, other, label, {"color": GREY, "linewidth": 0.7})
     for number, place in enumerate(named):
         _line(panel, series.sel(patch=place), literal(place), line_style(number))
 
@@ -90,7 +100,7 @@ def _peaks(series: xr.DataArray) -> np.ndarray:
     return series.max([dim for dim in series.dims if dim != "patch"]).values
 
 
-def _named_places(series: xr.DataArray) -> list[Any]:
+def _named_places(series: xr.DataArray) -> list[str]:
     places = series["patch"].values if "patch" in series.dims else np.empty(0)
     if len(places) > len(COLOURS):
         places = places[np.argsort(-_peaks(series), kind="stable")[:_NAMED]]
@@ -98,9 +108,9 @@ def _named_places(series: xr.DataArray) -> list[Any]:
 
 
 def _fitted_bands(result: xr.Dataset) -> xr.Dataset:
-    """A fitted scenario's run, in the form of `bands`."""
+    """Arrange a fitted scenario's run as `bands` would."""
     series = {}
-    for name in (str(name) for name, each in result.data_vars.items() if "role" in each.attrs):
+    for name in (str(name) for name, data in result.data_vars.items() if "role" in data.attrs):
         middle = by_patch(result, name)
         rows = [result[f"{name}_lower"], middle, result[f"{name}_upper"]]
         series[name] = xr.concat(rows, "quantile").transpose("time", ...).assign_attrs(middle.attrs)
@@ -118,7 +128,7 @@ def _summarised(result: xr.Dataset) -> tuple[xr.Dataset, str]:
     return result, title
 
 
-def _scale(panel: Any, series: xr.DataArray) -> None:
+def _scale(panel: Axes, series: xr.DataArray) -> None:
     peaks = _peaks(series)
     if peaks.max() > _WIDE * peaks.min() > 0:
         panel.set_yscale("log")
@@ -129,12 +139,14 @@ def _scale(panel: Any, series: xr.DataArray) -> None:
 
 
 def plot_trajectory(result: xr.Dataset) -> Picture:
-    """A model with no prevalence shows its compartments in that place."""
+    """Draw incidence and prevalence. A model with no prevalence shows its compartments instead."""
     result, title = _summarised(result)
-    people, shown = by_patch(result, "population"), []
+    people = by_patch(result, "population")
+    shown = []
     if result.attrs.get("cases") in result and result.sizes["time"] > 1:
         shown.append(incidence(result, by_patch(result, result.attrs["cases"]), people))
-    has_incidence, has_prevalence = bool(shown), "prevalence" in result
+    has_incidence = bool(shown)
+    has_prevalence = "prevalence" in result
     if has_prevalence:
         series = by_patch(result, "prevalence")
         is_share = series.attrs.get("units") == "proportion"
@@ -143,7 +155,7 @@ def plot_trajectory(result: xr.Dataset) -> Picture:
             if is_share
             else (series, axis_label(result, series))
         )
-    count = len(shown) + (not has_prevalence)
+    count = len(shown) if has_prevalence else len(shown) + 1
     figure, axes = panels(count, title, columns=1, size=(9, 3), sharex=True)
     for (series, label), panel in zip(shown, axes, strict=False):
         _by_place(panel, series, _named_places(shown[0][0]))
@@ -152,7 +164,7 @@ def plot_trajectory(result: xr.Dataset) -> Picture:
         _scale(panel, series)
         panel.set_ylabel(label)
     if not has_prevalence:
-        _together(axes[-1], result)
+        _summed_compartments(axes[-1], result)
     for panel in axes:
         mark_interventions(panel, result)
     axes[-1].set_xlabel(clock_of(result).label)
@@ -160,8 +172,8 @@ def plot_trajectory(result: xr.Dataset) -> Picture:
     return figure
 
 
-def _together(panel: Any, result: xr.Dataset) -> None:
-    """Each compartment, summed over places."""
+def _summed_compartments(panel: Axes, result: xr.Dataset) -> None:
+    """Draw each compartment, summed over places."""
     names = [
         k for k, v in result.data_vars.items() if v.attrs["role"] == "people" and k != "population"
     ]
@@ -172,7 +184,7 @@ def _together(panel: Any, result: xr.Dataset) -> None:
             series = series.isel(quantile=1)
         series = series.sum("patch") if "patch" in series.dims else series
         _line(panel, series, literal(name), line_style(number))
-    where = ", all places" * ("patch" in result.dims)
+    where = ", all places" if "patch" in result.dims else ""
     panel.set_ylabel(literal(f"{result[names[0]].units} in each compartment{where}"))
     panel.legend(
         loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, ncols=1 + len(names) // 12
