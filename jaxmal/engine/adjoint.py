@@ -11,7 +11,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmal.core.as_data import rounded_up
 from jaxmal.engine.mesh import Index, pick, put
@@ -60,7 +60,7 @@ def tape_sizes(entry: PyTree, usual_turns: int, most_turns: int) -> tuple[int, i
 
 
 def reversible_loop(
-    turn: Turn, count: Index, state: State, record: Record, tape: Tape
+    turn: Turn, count: int | Index, state: State, record: Record, tape: Tape
 ) -> tuple[State, Record]:
     """Take `count` turns. Forward mode can differentiate its gradient, but not the loop itself."""
     # A weak type would change in the first turn.
@@ -113,35 +113,46 @@ def _forwards(_: PyTree, inputs: tuple[Turn, PyTree], count: Index, tape: Tape) 
         checkpoints = _stored(checkpoints, carry[0], number)
         return *_record_segment(turn, tape, first, turns, carry, entries), checkpoints
 
-    blank = carry, _rows(tape.entry(carry[0]), tape.turns), _rows(carry[0], tape.segments)
-    carry, entries, checkpoints = jax.lax.fori_loop(0, _segment_count(count, tape), segment, blank)
+    initial = carry, _rows(tape.entry(carry[0]), tape.turns), _rows(carry[0], tape.segments)
+    carry, entries, checkpoints = jax.lax.fori_loop(
+        0, _segment_count(count, tape), segment, initial
+    )
     return carry, (carry[0], entries, checkpoints)
+
+
+def _cotangent_or_zeros(x: Array | None, incoming: Array | None) -> Array | None:
+    """Give zeros for a float that was sent no cotangent. `x` is None for any other leaf."""
+    if x is None:
+        return None
+    return jnp.zeros_like(x) if incoming is None else incoming
 
 
 @_loop.def_bwd
 def _backwards(
-    kept: PyTree,
+    residuals: PyTree,
     cotangent: PyTree,
     is_perturbed: PyTree,
     inputs: tuple[Turn, PyTree],
     count: Index,
     tape: Tape,
 ) -> PyTree:
-    closing, entries, checkpoints = kept
+    closing, entries, checkpoints = residuals
     turn, opening = inputs
     varied, held = eqx.partition(turn, is_perturbed[0])
     record = jax.tree.map(jnp.zeros_like, opening[1])
     segments = _segment_count(count, tape)
 
-    def turn_back(number: Index, state: PyTree, of_varied: PyTree, of_carry: PyTree) -> PyTree:
+    def turn_back(
+        number: Index, state: PyTree, varied_cotangent: PyTree, carry_cotangent: PyTree
+    ) -> PyTree:
         floats, others = eqx.partition((state, record), eqx.is_inexact_array)
 
         def of_floats(varied: PyTree, floats: PyTree) -> PyTree:
             after = eqx.combine(varied, held)(number, *eqx.combine(floats, others))
             return eqx.filter(after, eqx.is_inexact_array)
 
-        more, of_carry = jax.vjp(of_floats, varied, floats)[1](of_carry)
-        return jax.tree.map(jnp.add, of_varied, more), of_carry
+        more, carry_cotangent = jax.vjp(of_floats, varied, floats)[1](carry_cotangent)
+        return jax.tree.map(jnp.add, varied_cotangent, more), carry_cotangent
 
     def state_alone(number: Index, state: PyTree, _: None) -> tuple[PyTree, None]:
         return turn(number, state, record)[0], None
@@ -165,11 +176,11 @@ def _backwards(
 
         return *jax.lax.fori_loop(0, turns, row_back, (state, cotangents)), entries
 
-    of_carry = jax.tree.map(
-        lambda x, given: None if x is None else jnp.zeros_like(x) if given is None else given,
+    carry_cotangent = jax.tree.map(
+        _cotangent_or_zeros,
         eqx.filter(opening, eqx.is_inexact_array),
         cotangent,
         is_leaf=lambda x: x is None,
     )
-    last = jax.tree.map(jnp.zeros_like, varied), of_carry
+    last = jax.tree.map(jnp.zeros_like, varied), carry_cotangent
     return jax.lax.fori_loop(0, segments, segment_back, (closing, last, entries))[1]

@@ -16,10 +16,11 @@ _SMALL_MEAN, _TERMS = 12.0, 36
 def binomial(
     uniform: Float[Array, "..."], trials: Float[Array, "..."], chance: Float[Array, "..."]
 ) -> Float[Array, "..."]:
-    """The quantile at `uniform`. From a mean of 12, it is the Cornish-Fisher expansion."""
+    """Return the binomial quantile at `uniform`. From a mean of 12, it is the Cornish-Fisher expansion."""
     chance = jnp.clip(chance, 0, 1)
     rarer = jnp.minimum(chance, 1 - chance)
-    mean, odds = trials * rarer, rarer / (1 - rarer)
+    mean = trials * rarer
+    odds = rarer / (1 - rarer)
 
     def term(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, mass, left, count = state
@@ -38,7 +39,8 @@ def binomial(
     z = ndtri(jnp.clip(uniform, 1e-15, 1 - 1e-15))
     # Rounding adds a variance of 1/12, which is taken out first.
     spread = jnp.sqrt(jnp.maximum(mean * (1 - rarer) - 1 / 12, 0))
-    skew, kurtosis = 1 - 2 * rarer, 1 - 6 * rarer * (1 - rarer)
+    skew = 1 - 2 * rarer
+    kurtosis = 1 - 6 * rarer * (1 - rarer)
     tails = (kurtosis * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36) / jnp.maximum(
         spread, 1
     )
@@ -59,7 +61,8 @@ def multinomial(
     def one_way(
         left: tuple[Array, Array], way: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], Array]:
-        (people, chance_left), (chance, uniform) = left, way
+        people, chance_left = left
+        chance, uniform = way
         # The last way of a full set takes all that are left, whatever the rounding.
         given_left = jnp.where(
             chance > chance_left - 1e-12, 1.0 * (chance > 0), chance / chance_left

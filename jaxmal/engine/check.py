@@ -83,13 +83,16 @@ class Solution(NamedTuple):
         return {k: jnp.where(self.fault == 0, v, jnp.nan) for k, v in self.values.items()}
 
 
-def integrator_of(model: Model, readout: Readout, method: Method, steps: Any = None) -> Integrator:
+def integrator_of(
+    model: Model, readout: Readout, method: Method, steps: int | Index | None = None
+) -> Integrator:
     system = System(model, readout.counters(model), method.precision)
-    times, is_graded = readout.saved_times(model), bool(method.derivatives)
+    times = readout.saved_times(model)
+    is_graded = bool(method.derivatives)
     mesh = Mesh(system, times, method.cells_per_unit, is_graded, method.cuts_pulses)
-    steps, tally = 2 * method.present_refinement if steps is None else steps, None
-    if method.tallies:
-        tally = Tally.of(model, readout)
+    if steps is None:
+        steps = 2 * method.present_refinement
+    tally = Tally.of(model, readout) if method.tallies else None
     return Integrator(system, mesh, method, steps, tally)
 
 
@@ -132,8 +135,8 @@ def _resumed(integrator: Integrator, step: Any, earlier: Progress) -> Progress:
 
 
 def blank_progress(model: Model, readout: Readout, method: Method) -> Progress:
-    like = jax.eval_shape(lambda model: integrator_of(model, readout, method).start(), model)
-    return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), like)
+    shapes = jax.eval_shape(lambda model: integrator_of(model, readout, method).start(), model)
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def solve_once(
@@ -166,25 +169,27 @@ def solve_checked(
     answering = integrator_of(model, readout, method)
     last, intervals = _span(answering, resume)
     count = intervals * refinement
-    of_answer = of_check = answering.start()
+    answer_progress = check_progress = answering.start()
     if resume.earlier:
-        of_answer, of_check = (_resumed(answering, resume.first, x) for x in resume.earlier)
+        answer_progress, check_progress = (
+            _resumed(answering, resume.first, x) for x in resume.earlier
+        )
 
     def leg(carried: Progress, number: Index) -> tuple[Progress, tuple[Leg, Progress]]:
         is_check = number == 2
         integrator = answering.with_steps(jnp.where(is_check, 1, 2) * refinement)
-        earlier = jax.tree.map(lambda a, b: jnp.where(is_check, a, b), of_check, carried)
+        earlier = jax.tree.map(lambda a, b: jnp.where(is_check, a, b), check_progress, carried)
         step = resume.first * integrator.steps + number % 2 * count
         progress = integrator.advance(earlier, step, count, last)
         return progress, (_finished(model, readout, integrator, progress), progress)
 
     # Three legs of equal length: the two halves of the answer, and the check. As turns of one
     # loop, they have the model compiled once.
-    legs = jax.lax.scan(leg, of_answer, jnp.arange(3))[1]
-    answer, of_answer = jax.tree.map(lambda x: x[1], legs)
-    check, of_check = jax.tree.map(lambda x: x[2], legs)
+    legs = jax.lax.scan(leg, answer_progress, jnp.arange(3))[1]
+    answer, answer_progress = jax.tree.map(lambda x: x[1], legs)
+    check, check_progress = jax.tree.map(lambda x: x[2], legs)
     fault = fault_of(model, readout, method, answer, check)
-    return Solution(answer.values, check.values, fault, (of_answer, of_check))
+    return Solution(answer.values, check.values, fault, (answer_progress, check_progress))
 
 
 def fault_of(
@@ -212,7 +217,8 @@ def fault_of(
 
 
 def unsolved(tolerance: float, fault: Any = 0) -> SolveError:
+    reason = f": {FAULTS[fault]}" if fault else ""
     return SolveError(
-        f"No method reached solver.tolerance = {tolerance:g}{': ' * bool(fault)}{FAULTS[fault]}. Look "
+        f"No method reached solver.tolerance = {tolerance:g}{reason}. Look "
         "for an extreme rate, or a jump that is not declared as a schedule or an event."
     )

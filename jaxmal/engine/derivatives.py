@@ -137,10 +137,12 @@ def _along(
 
 def large_changes(model: Model) -> Model:
     """For each number, its own value but at least 0.01; or for a date, one unit of time."""
-    # A network's corners, as of ReLU, leave derivatives first-order. One NaN would end a training
+    # A network's kinks, as of ReLU, leave derivatives first-order. One NaN would end a training
     # that such an error does not harm.
-    has_corners = not model._is_smooth and any(each.is_module for each in parameters_of(model))
-    share = 0.01 if has_corners else 1
+    has_kinks = not model._is_smooth and any(
+        declared.is_module for declared in parameters_of(model)
+    )
+    share = 0.01 if has_kinks else 1
 
     def large(parameter: Parameter, x: Array) -> Array:
         return jnp.ones_like(x) if parameter.is_date else share * jnp.fmax(abs(x), 0.01)
@@ -155,7 +157,8 @@ def large_changes(model: Model) -> Model:
 
 
 def large_changes_at(model: Model, paths: Sequence[str]) -> Float[Array, " paths"]:
-    large, addresses = large_changes(model), [resolve(model, path) for path in paths]
-    names = {each.parameter.name for each in addresses}
+    large = large_changes(model)
+    addresses = [resolve(model, path) for path in paths]
+    names = {address.parameter.name for address in addresses}
     numbers = {name: numbers_of(getattr(large, name)) for name in names}
     return jnp.array([1.0, *(jnp.max(numbers[a.parameter.name][a.slices]) for a in addresses)])[1:]

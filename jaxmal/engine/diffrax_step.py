@@ -30,15 +30,15 @@ class _Chord(diffrax.VeryChord):
         return done | settled, optx.RESULTS.where(settled, optx.RESULTS.successful, result)
 
 
-def _solver(given: Any) -> diffrax.AbstractSolver:
+def _solver(choice: Any) -> diffrax.AbstractSolver:
     # Diffrax has no forward mode for this pair, and the inner solver has its own error estimate.
-    if type(given) is diffrax.HalfSolver and isinstance(given.solver, diffrax.AbstractRungeKutta):
-        return given.solver
-    return getattr(diffrax, _NAMES.get(given, given))() if isinstance(given, str) else given
+    if type(choice) is diffrax.HalfSolver and isinstance(choice.solver, diffrax.AbstractRungeKutta):
+        return choice.solver
+    return getattr(diffrax, _NAMES.get(choice, choice))() if isinstance(choice, str) else choice
 
 
-def is_adaptive(given: Any) -> bool:
-    return isinstance(_solver(given), diffrax.AbstractAdaptiveSolver)
+def is_adaptive(choice: Any) -> bool:
+    return isinstance(_solver(choice), diffrax.AbstractAdaptiveSolver)
 
 
 def _idle_if_singular(
@@ -60,7 +60,7 @@ def _idle_if_singular(
 
 
 def step(
-    given: Any,
+    choice: Any,
     field: Callable[[Array, PyTree], PyTree],
     begin: Float[Array, ""],
     end: Float[Array, ""],
@@ -69,7 +69,8 @@ def step(
     derivatives: str,
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """`y` at `end`, in as many steps as the local `tolerance` asks for, and whether it got there."""
-    solver, (flat, unravel) = _solver(given), ravel_pytree(y)
+    solver = _solver(choice)
+    flat, unravel = ravel_pytree(y)
     # Each number is in units of its own size, so an infection of 1e-30 keeps all its digits.
     sizes = jax.lax.stop_gradient(jnp.abs(flat))
     sizes = jnp.where(sizes > 0, jnp.maximum(sizes, 1e-150), jnp.maximum(sizes.max(), 1e-6))

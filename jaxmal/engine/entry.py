@@ -1,4 +1,4 @@
-"""The door that every tool takes a model through."""
+"""The checks that every tool makes of a model before it solves it."""
 
 from typing import TypeVar
 

@@ -35,7 +35,8 @@ class Parabola(NamedTuple):
 
     def at(self, t: Time) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """Its value, and its integral from `begin`."""
-        is_instant, since = self.end - self.begin < SAME_TIME, t - self.begin
+        is_instant = self.end - self.begin < SAME_TIME
+        since = t - self.begin
         x = jnp.where(is_instant, 0, since / jnp.where(is_instant, 1, self.end - self.begin))
         linear = x * (6 * self.mean - 4 * self.opening - 2 * self.closing)
         square = x * x * (3 * (self.opening + self.closing) - 6 * self.mean)
@@ -84,16 +85,20 @@ class History(NamedTuple):
         self, interval: Index, span: tuple[Time, Time], step: dict[str, Parabola]
     ) -> "History":
         row = self.steps % len(self.intervals)
-        new = interval, jnp.stack(span), {name: jnp.stack(each[2:]) for name, each in step.items()}
+        new = (
+            interval,
+            jnp.stack(span),
+            {name: jnp.stack(parabola[2:]) for name, parabola in step.items()},
+        )
         return History(self.steps + 1, *jax.tree.map(lambda a, b: put(a, b, row), self[1:], new))
 
     def about_to_go(self) -> "History":
-        """With only the row that the next step writes over."""
+        """Keep only the row that the next step writes over."""
         row = self.steps % len(self.intervals)
         return History(self.steps, *jax.tree.map(lambda rows: pick(rows, row), self[1:]))
 
     def rewound(self, gone: "History") -> "History":
-        """As it was a step ago, from what was then `about_to_go`."""
+        """Undo the last step, given what `about_to_go` returned before it."""
         row = gone.steps % len(self.intervals)
         return History(gone.steps, *jax.tree.map(lambda a, b: put(a, b, row), self[1:], gone[1:]))
 
@@ -105,16 +110,16 @@ class History(NamedTuple):
         side: tuple[Index, Index],
         latest: Array,
     ) -> Past:
-        """The past that `step` feels, from the intervals in `side`, among which it is smooth.
+        """Read the past for `step` from the intervals in `side`, among which it is smooth.
 
-        It is one parabola with the record's exact mean, so a bend there counts in full wherever it
+        It is one parabola with the record's exact mean, so a kink there counts in full wherever it
         falls. Sampling the record at each stage would leave derivatives only first-order.
         """
-        ring, (begins, ends), size = self.values[name], self.spans.T, len(self.intervals)
-        early, late = (
-            step[0] - delay,
-            jnp.where(step[1] - delay <= step[0], step[1] - delay, step[0]),
-        )
+        ring = self.values[name]
+        begins, ends = self.spans.T
+        size = len(self.intervals)
+        early = step[0] - delay
+        late = jnp.where(step[1] - delay <= step[0], step[1] - delay, step[0])
         newest = (self.steps - 1) % size
         ages = newest - jnp.arange(size)
         ages = jnp.where(ages < 0, ages + size, ages)
@@ -127,15 +132,14 @@ class History(NamedTuple):
 
         def recorded(age: Index, t: Time) -> tuple[Array, Array]:
             row = jnp.where(age > newest, newest - age + size, newest - age)
-            return Parabola(*jnp.unstack(pick(self.spans, row)), *jnp.unstack(pick(ring, row))).at(
-                t
-            )
+            span = jnp.unstack(pick(self.spans, row))
+            values = jnp.unstack(pick(ring, row))
+            return Parabola(*span, *values).at(t)
 
         opening, before = recorded(first, early)
         closing, after = recorded(jnp.minimum(first, last), late)
         lengths = jnp.where((last < ages) & (ages <= first), ends - begins, 0)
         whole = (jnp.expand_dims(lengths, range(1, ring.ndim - 1)) * ring[:, 1]).sum(0)
         parabola = Parabola.through(early, late, opening, whole + after - before, closing)
-        return Past(
-            parabola, delay, step[0], latest, jax.lax.stop_gradient(ring)[:, 1:].min((0, 1))
-        )
+        least = jax.lax.stop_gradient(ring)[:, 1:].min((0, 1))
+        return Past(parabola, delay, step[0], latest, least)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from jaxmal.core.as_data import rounded_up
 from jaxmal.core.derived import transfer_flows
 from jaxmal.core.flows import Arrays
-from jaxmal.core.schedules import SAME_TIME
+from jaxmal.core.schedules import SAME_TIME, Piece
 from jaxmal.engine.adjoint import Tape, reversible_loop, tape_sizes
 from jaxmal.engine.history import History, Parabola
 from jaxmal.engine.mesh import Index, Interval, Mesh, put
@@ -51,7 +51,7 @@ class State(NamedTuple):
     is_sound: Bool[Array, ""]
 
     def on_tape(self) -> "State":
-        """What reverse mode keeps of it. A history is large, and a step changes one row."""
+        """Return the part that reverse mode keeps. A history is large, and a step changes one row."""
         return self._replace(history=self.history and self.history.about_to_go())
 
     def rewound(self, taped: "State") -> "State":
@@ -77,36 +77,48 @@ class Integrator:
     """
 
     def __init__(
-        self, system: System, mesh: Mesh, method: Method, steps: Any, tally: Tally | None = None
+        self,
+        system: System,
+        mesh: Mesh,
+        method: Method,
+        steps: int | Index,
+        tally: Tally | None = None,
     ) -> None:
-        self.system, self.mesh, self.method, self.steps = system, mesh, method, steps
+        self.system = system
+        self.mesh = mesh
+        self.method = method
+        self.steps = steps
         self.tally = tally
-        sizes = (each.size for each in system.conditions(system.initial).values())
-        self.firings = sum(sizes) * method.locates_triggers
+        conditions = system.conditions(system.initial)
+        trigger_count = sum(condition.size for condition in conditions.values())
+        self.firings = trigger_count if method.locates_triggers else 0
 
     @property
     def intervals(self) -> int | Index:
         """How many the mesh has. It is data, unless loops need their lengths."""
         return self.mesh.size if self.method.known_lengths else self.mesh.traced_size
 
-    def with_steps(self, steps: Any) -> "Integrator":
+    def with_steps(self, steps: int | Index) -> "Integrator":
         return Integrator(self.system, self.mesh, self.method, steps, self.tally)
 
     def start(self, states: Arrays | None = None) -> Progress:
-        system, history, watch = self.system, None, None
+        system = self.system
         states = states or system.initial
-        switches, conditions = system.switches(), system.conditions(states)
+        switches = system.switches()
+        conditions = system.conditions(states)
         happened = {
             name: switches[name] < system.traced_start - SAME_TIME for name in system.transfers
         }
+        history = None
         if system.lags:
             longest = max(lag.longest for lag in system.lags.values())
             intervals = self.mesh.most_intervals_within(longest) + self.firings
             rows = intervals * 2 * (self.method.max_refinement or self.method.refinement)
             history = History.before(system.traced_start, system.lagged(states), rows)
+        watch = None
         if system.triggers:
-            happened |= {name: jnp.zeros(each.shape, bool) for name, each in conditions.items()}
-            armed = {name: each <= 0 for name, each in conditions.items()}
+            happened |= {name: jnp.zeros(level.shape, bool) for name, level in conditions.items()}
+            armed = {name: level <= 0 for name, level in conditions.items()}
             watch = Watch(armed, jnp.zeros((), int), (jnp.zeros(()), jnp.full((), -1, int)))
         state = State(states, system.no_counts, happened, history, watch, jnp.asarray(True))
         if self.tally:
@@ -116,7 +128,9 @@ class Integrator:
             state, jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), state[:3])
         )
 
-    def advance(self, progress: Progress, first: Any, count: Any, last: Any) -> Progress:
+    def advance(
+        self, progress: Progress, first: int | Index, count: int | Index, last: int | Index
+    ) -> Progress:
         """Take `count` steps from number `first`, and none in the interval `last` or after it.
 
         Both are multiples of the refinement. Where loops need their lengths, `count` is a plain integer.
@@ -138,7 +152,7 @@ class Integrator:
 
         def turn(number: Index, state: State, saved: Saved) -> tuple[State, Saved]:
             take = jax.checkpoint(steps, prevent_cse=False) if is_checkpointed else steps
-            # A card would by default multiply float32 matrices with only three digits.
+            # A GPU would by default multiply float32 matrices with only three digits.
             with jax.default_matmul_precision("highest"):
                 state, row = take(jnp.asarray(first + number * size, int), state)
             if self.tally and isinstance(saved, Sums):
@@ -171,15 +185,20 @@ class Integrator:
         sizes = tape_sizes(entry, 2 * usual * intervals, 2 * most * intervals)
         return Tape(*sizes, State.on_tape, State.rewound)
 
-    def _step(self, number: Index, last: Any, before: State) -> tuple[State, Index]:
-        """The state after a step, and the row of the saved time that it leads to."""
+    def _step(self, number: Index, last: int | Index, before: State) -> tuple[State, Index]:
+        """Take step `number`. Return the state, and the row of the saved time that it leads to."""
         watch = before.watch if self.firings else None
-        number, steps = number if watch is None else watch.step, jnp.asarray(self.steps, int)
-        interval, taken = self.mesh.interval(jax.lax.div(number, steps)), jax.lax.rem(number, steps)
-        origin, opens = interval.begin, taken == 0
+        if watch is not None:
+            number = watch.step
+        steps = jnp.asarray(self.steps, int)
+        interval = self.mesh.interval(jax.lax.div(number, steps))
+        taken = jax.lax.rem(number, steps)
+        origin = interval.begin
+        opens = taken == 0
         if watch is not None:
             is_cut = watch.fired[1] == interval.number
-            origin, opens = jnp.where(is_cut, watch.fired[0], origin), opens & ~is_cut
+            origin = jnp.where(is_cut, watch.fired[0], origin)
+            opens = opens & ~is_cut
         begin, end = (origin + (interval.end - origin) * (k / steps) for k in (taken, taken + 1))
         counts = {
             k: jnp.where(opens & interval.opens_period, 0, v) for k, v in before.counts.items()
@@ -202,7 +221,8 @@ class Integrator:
 
     def _transfer(self, interval: Interval, state: State) -> State:
         """Apply the transfer that opens the interval, if one does and has not yet happened."""
-        if not (transfers := self.system.transfers):
+        transfers = self.system.transfers
+        if not transfers:
             return state
         due = {k: (self.mesh.places[k] == interval.number) & ~state.happened[k] for k in transfers}
         flows = transfer_flows(transfers, state.states, due)
@@ -212,7 +232,12 @@ class Integrator:
         return state._replace(states=states, counts=counts, happened=happened)
 
     def _inputs(
-        self, interval: Interval, span: tuple[Time, Time], state: State, pieces: Any, latest: Arrays
+        self,
+        interval: Interval,
+        span: tuple[Time, Time],
+        state: State,
+        pieces: dict[str, Piece],
+        latest: Arrays,
     ) -> Inputs:
         system = self.system
         history: Any = state.history
@@ -227,11 +252,21 @@ class Integrator:
             pasts[name] = history.past(name, system.lags[name].delay, span, side, latest[name])
         return Inputs(pieces, pasts, state.happened)
 
+    def _watched(self, watch: Watch, happened: Arrays, states: Arrays) -> tuple[Watch, Arrays]:
+        """Arm the triggers after a step, and fire those that the method does not locate within it."""
+        conditions = self.system.conditions(states)
+        if not self.firings:
+            risen = {k: happened[k] | watch.armed[k] & (v > 0) for k, v in conditions.items()}
+            happened = happened | risen
+        armed = {k: watch.armed[k] | (v <= 0) for k, v in conditions.items()}
+        return watch._replace(armed=armed), happened
+
     def _cross(
         self, interval: Interval, span: tuple[Time, Time], number: Index, state: State
-    ) -> tuple[State, Time, Any]:
-        """The state after a step, the time of its end, and whether a trigger cut it short there."""
-        system, (begin, end) = self.system, span
+    ) -> tuple[State, Time, Bool[Array, ""]]:
+        """Take a step. Return the state, the time of its end, and whether a trigger cut it short."""
+        system = self.system
+        begin, end = span
         pieces = {
             name: schedule.piece(interval.within, self.mesh.places[name] <= interval.number)
             for name, schedule in system.schedules.items()
@@ -239,7 +274,8 @@ class Integrator:
         opening = system.lagged(state.states, pieces, begin)
         y = state.states, state.counts, jax.tree.map(jnp.zeros_like, opening)
         happened, history, watch = state.happened, state.history, state.watch
-        fired, is_sure = jnp.asarray(False), jnp.asarray(True)
+        fired = jnp.asarray(False)
+        is_sure = jnp.asarray(True)
 
         def step_to(end: Time) -> tuple[SystemState, Bool[Array, ""]]:
             inputs = self._inputs(interval, (begin, end), state, pieces, opening)
@@ -260,16 +296,11 @@ class Integrator:
                 ravel_pytree(watch.armed)[0],
                 bool(self.method.derivatives),
             )
-            happened, fired = happened | unravel(~waiting | fires), fires.any()
+            happened = happened | unravel(~waiting | fires)
+            fired = fires.any()
         (states, counts, integrals), is_sound = step_to(end)
         if watch is not None:
-            conditions = system.conditions(states)
-            if not self.firings:
-                risen = {k: happened[k] | watch.armed[k] & (v > 0) for k, v in conditions.items()}
-                happened = happened | risen
-            watch = watch._replace(
-                armed={k: watch.armed[k] | (v <= 0) for k, v in conditions.items()}
-            )
+            watch, happened = self._watched(watch, happened, states)
         if history is not None:
             closing = system.lagged(states, pieces, end)
             record = {
@@ -277,8 +308,5 @@ class Integrator:
                 for k, v in opening.items()
             }
             history = history.extended(interval.number, (begin, end), record)
-        return (
-            State(states, counts, happened, history, watch, state.is_sound & is_sound & is_sure),
-            end,
-            fired,
-        )
+        is_sound = state.is_sound & is_sound & is_sure
+        return State(states, counts, happened, history, watch, is_sound), end, fired

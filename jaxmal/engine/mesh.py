@@ -59,10 +59,9 @@ def _within_short_pulses(
     system: System, cells_per_unit: float, parts: int
 ) -> Float[Array, " times"]:
     """Times that cut each short pulse into equal parts. Those of a long pulse are infinite."""
-    pulses = (each.switches() for each in system.schedules.values() if isinstance(each, Pulse))
-    opens, closes = jnp.concatenate(
-        [jnp.zeros((2, 0)), *(each.reshape(2, -1) for each in pulses)], 1
-    )
+    pulses = (schedule for schedule in system.schedules.values() if isinstance(schedule, Pulse))
+    edges = (pulse.switches().reshape(2, -1) for pulse in pulses)
+    opens, closes = jnp.concatenate([jnp.zeros((2, 0)), *edges], 1)
     shares = np.arange(1, parts if opens.size <= _MOST_PULSES_CUT else 0)[:, None] / parts
     is_short = (closes - opens) * cells_per_unit < parts - 1
     return jnp.where(is_short, opens + shares * (closes - opens), jnp.inf).ravel()
@@ -124,7 +123,8 @@ class Mesh:
     ) -> None:
         last = max(saved_times[-1], system.start + 10 * SAME_TIME)
         fixed = np.concatenate([[system.start, last], saved_times, system.knots(last)])
-        self.nodes, self.saved_times = _nodes(fixed, cells_per_unit), saved_times
+        self.nodes = _nodes(fixed, cells_per_unit)
+        self.saved_times = saved_times
         self._tables = _Tables.of(self.nodes, saved_times)
         start, end = self._tables.nodes[0], self._tables.nodes[-1]
 
@@ -132,18 +132,22 @@ class Mesh:
             # Not jnp.clip, which halves the derivative in a tie.
             return jnp.where(times < start, start, jnp.where(times > end, end, times))
 
-        named = system.switches()
-        own = in_run(jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, named.values())]))
-        # A lagged quantity bends or jumps at the start and at each switch, and is felt later.
-        causes = jnp.append(start, own)
-        later = [in_run(causes + lag.delay) for lag in system.lags.values()]
+        switches_by_name = system.switches()
+        declared = in_run(
+            jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, switches_by_name.values())])
+        )
+        # A lagged quantity has a kink or a jump at the start and at each switch, and is felt later.
+        causes = jnp.append(start, declared)
+        lagged = [in_run(causes + lag.delay) for lag in system.lags.values()]
         # The derivative by a switch's time carries the error of the steps beside it undiluted.
-        beside = [in_run(own + side / cells_per_unit) for side in (-0.5, 0.5) if is_graded]
+        beside = [in_run(declared + side / cells_per_unit) for side in (-0.5, 0.5) if is_graded]
         cuts = _PARTS * (2 if is_graded else 1)
         inside = (
-            in_run(_within_short_pulses(system, cells_per_unit, cuts)) if cuts_pulses else own[:0]
+            in_run(_within_short_pulses(system, cells_per_unit, cuts))
+            if cuts_pulses
+            else declared[:0]
         )
-        self._switches = times = jnp.concatenate([own, *later, *beside, inside])
+        self._switches = times = jnp.concatenate([declared, *lagged, *beside, inside])
         order = np.arange(times.size)
         earlier = jnp.where(order < order[:, None], times <= times[:, None], times < times[:, None])
         self._places = earlier.sum(1) + self._nodes_up_to(times)
@@ -151,14 +155,16 @@ class Mesh:
         self.size = len(self.nodes) - 1 + times.size
         self.traced_size = self._tables.length - 1 + times.size
 
-        sizes = [each.size for each in (*named.values(), *later)]
+        sizes = [group.size for group in (*switches_by_name.values(), *lagged)]
         parts = jnp.split(self._places, np.cumsum(sizes, dtype=int))
         self.places = {
-            k: p.reshape(v.shape) for (k, v), p in zip(named.items(), parts, strict=False)
+            k: p.reshape(v.shape)
+            for (k, v), p in zip(switches_by_name.items(), parts, strict=False)
         }
-        of_causes = jnp.append(0, self._places[: own.size])
+        cause_places = jnp.append(0, self._places[: declared.size])
         self.delayed = {
-            k: (of_causes, p) for k, p in zip(system.lags, parts[len(named) :], strict=False)
+            k: (cause_places, p)
+            for k, p in zip(system.lags, parts[len(switches_by_name) :], strict=False)
         }
 
     def _nodes_up_to(self, times: Float[Array, "..."]) -> Int[Array, "..."]:
@@ -177,7 +183,8 @@ class Mesh:
 
     def _breakpoint(self, number: Index) -> tuple[Time, Index, Bool[Array, ""]]:
         """Its time, the last node that is not after it, and whether it is that node."""
-        node, here = number - jnp.sum(self._places <= number), self._places == number
+        node = number - jnp.sum(self._places <= number)
+        here = self._places == number
         moving = jnp.where(here, self._switches, 0.0).sum()
         return jnp.where(here.any(), moving, pick(self._tables.nodes, node)), node, ~here.any()
 
@@ -185,5 +192,6 @@ class Mesh:
         begin, node, at_node = self._breakpoint(number)
         _, middles, rows, is_saved, _ = self._tables
         end, next_node, at_next_node = self._breakpoint(number + 1)
-        opens, closes = at_node & pick(is_saved, node), at_next_node & pick(is_saved, next_node)
+        opens = at_node & pick(is_saved, node)
+        closes = at_next_node & pick(is_saved, next_node)
         return Interval(number, begin, end, pick(middles, node), pick(rows, node), opens, closes)

@@ -114,7 +114,7 @@ class Method:
         inputs: Inputs,
         span: tuple[Time, Time],
         y: SystemState,
-        steps: Any,
+        steps: int | Index,
         seed: Index,
     ) -> tuple[SystemState, Bool[Array, ""]]:
         """`y` after a step across `span`, one of `steps` in its interval, and whether it is sound."""
@@ -124,31 +124,41 @@ class Method:
 
             # Local errors add up over a run, so each is held far below the tolerance on the
             # result. It falls with the step as a fixed step's would, so the check's is looser.
-            local = max(1e-4 * self.tolerance, 1e-13) * (2 * self.present_refinement / steps) ** 4
-            return diffrax_step.step(self.solver, field, *span, y, local, self.derivatives)
-        stiff = self.stiff_courses(system, inputs, span, y[0])
+            local_tolerance = (
+                max(1e-4 * self.tolerance, 1e-13) * (2 * self.present_refinement / steps) ** 4
+            )
+            return diffrax_step.step(
+                self.solver, field, *span, y, local_tolerance, self.derivatives
+            )
+        stiff = self.stiff_parabolas(system, inputs, span, y[0])
 
         def without_stiff(y: SystemState) -> SystemState:
-            return {name: each for name, each in y[0].items() if name not in stiff}, *y[1:]
+            return {name: state for name, state in y[0].items() if name not in stiff}, *y[1:]
 
-        def of_others(t: Time, others: SystemState, population: Any) -> SystemState:
-            own = {name: course.at(t)[0].astype(y[0][name].dtype) for name, course in stiff.items()}
-            return without_stiff(field(t, (others[0] | own, *others[1:]), population))
+        def nonstiff_field(t: Time, others: SystemState, population: Array) -> SystemState:
+            stiff_now = {
+                name: parabola.at(t)[0].astype(y[0][name].dtype) for name, parabola in stiff.items()
+            }
+            return without_stiff(field(t, (others[0] | stiff_now, *others[1:]), population))
 
-        after, last = runge_kutta(
-            of_others, lambda y: system.population(y[0]), span, without_stiff(y)
+        after, last_stage = runge_kutta(
+            nonstiff_field, lambda y: system.population(y[0]), span, without_stiff(y)
         )
-        after[0].update({k: course.closing.astype(y[0][k].dtype) for k, course in stiff.items()})
+        after[0].update(
+            {k: parabola.closing.astype(y[0][k].dtype) for k, parabola in stiff.items()}
+        )
         # Near 3.7 for rate times step, one step and two half steps drain a compartment alike, to 3%
         # in place of 2.4%, and would pass the check. There the last stage dwarfs what is left.
-        slight = self.tolerance * system.population(system.initial)
-        excess = (abs(last[0][name]) - 16 * abs(after[0][name]) for name in system.compartments)
-        return after, jnp.max(functools.reduce(jnp.maximum, excess) - 16 * slight) <= 0
+        negligible = self.tolerance * system.population(system.initial)
+        excess = (
+            abs(last_stage[0][name]) - 16 * abs(after[0][name]) for name in system.compartments
+        )
+        return after, jnp.max(functools.reduce(jnp.maximum, excess) - 16 * negligible) <= 0
 
-    def stiff_courses(
+    def stiff_parabolas(
         self, system: System, inputs: Inputs, span: tuple[Time, Time], states: Arrays
     ) -> dict[str, Parabola]:
-        """The stiff states across `span`, from substeps. The other states read them as parabolas.
+        """Solve the stiff states across `span` in substeps. The other states read them as parabolas.
 
         The check has as many substeps in a step as the answer, so it sees their error too.
         """
@@ -156,21 +166,24 @@ class Method:
             return {}
         # Refinement has to shorten them as well, in case the model's rate is too low a bound.
         count = math.ceil(system.stiffest_rate / (4 * self.cells_per_unit * self.refinement**0.5))
-        (begin, end), opening = span, {name: states[name] for name in system.stiff}
+        begin, end = span
+        opening = {name: states[name] for name in system.stiff}
         # No lag acts on these states, so none is worked out.
         unread = {name: jnp.zeros(jnp.shape(lag.value)) for name, lag in system.lags.items()}
         inputs = inputs._replace(pasts=dict.fromkeys(unread, lambda t, present: present))
 
         def field(t: Time, y: tuple[Arrays, Arrays], _: None) -> tuple[Arrays, Arrays]:
             flows = system.flows(inputs, t, states | y[0], None, unread)
-            own = [f for f in flows if not opening.keys().isdisjoint({f.destination, *f.sources})]
-            return rates_of_change(own, y[0], system.axes)[0], y[0]
+            stiff_flows = [
+                f for f in flows if not opening.keys().isdisjoint({f.destination, *f.sources})
+            ]
+            return rates_of_change(stiff_flows, y[0], system.axes)[0], y[0]
 
-        def substep(y: tuple[Arrays, Arrays], share: Array) -> tuple[Any, None]:
-            first = begin + (end - begin) * share
-            return runge_kutta(field, lambda _: None, (first, first + (end - begin) / count), y)[
-                0
-            ], None
+        def substep(y: tuple[Arrays, Arrays], share: Array) -> tuple[tuple[Arrays, Arrays], None]:
+            start = begin + (end - begin) * share
+            subspan = start, start + (end - begin) / count
+            after, _ = runge_kutta(field, lambda _: None, subspan, y)
+            return after, None
 
         first = opening, jax.tree.map(jnp.zeros_like, opening)
         closing, integrals = jax.lax.scan(substep, first, np.arange(count) / count)[0]
@@ -187,42 +200,51 @@ def fallback_methods(
     model: Equations, refinement: int = 1, derivatives: str = ""
 ) -> Iterator[Method]:
     """The methods to try in turn, from `refinement` times the model's usual steps."""
-    chosen, has = model.solver_method, outline(model)
+    chosen = model.solver_method
+    features = outline(model)
     # Histories are kept, and triggers looked for, at the ends of steps, whatever lies between.
-    needs_steps = has.has_lags or has.has_triggers
+    needs_steps = features.has_lags or features.has_triggers
 
     def method(solver: Any, factor: int = 1, precision: str = "float64") -> Method:
-        cells, steps = model.solver_steps_per_year / model._clock.year / 2, refinement * factor
+        cells = model.solver_steps_per_year / model._clock.year / 2
+        steps = refinement * factor
         if solver == "fixed":
             # Halving the step cuts a fourth-order error 16-fold, so the answer is off by a 15th
             # of the difference. An 8th leaves room for steps that are not yet that small.
-            gain, steps = (8.0, steps) if model._is_smooth else (1.0, 2 * steps)
+            if model._is_smooth:
+                gain = 8.0
+            else:
+                gain = 1.0
+                steps = 2 * steps
         elif _is_adaptive(solver):
             # A history blurs whatever is faster than a step, and that error falls unevenly.
-            gain = 0.25 if has.has_lags else 1.0
+            gain = 0.25 if features.has_lags else 1.0
             if not needs_steps:
-                cells, steps = 1 / model._clock.period, 1
+                cells = 1 / model._clock.period
+                steps = 1
         else:
             gain = 0.5
         return Method(
             solver,
-            cells,
-            model.solver_tolerance,
-            gain,
-            steps,
-            precision,
-            derivatives,
-            bool(derivatives),
+            cells_per_unit=cells,
+            tolerance=model.solver_tolerance,
+            gain=gain,
+            refinement=steps,
+            precision=precision,
+            derivatives=derivatives,
+            cuts_pulses=bool(derivatives),
         )
 
     # More steps would only add rounding error in float32, and a root needs more digits.
-    in_float32 = chosen == "fixed" and not has.has_triggers
+    in_float32 = chosen == "fixed" and not features.has_triggers
     yield method(chosen, 1, model.solver_precision if in_float32 else "float64")
     if needs_steps or not _is_adaptive(chosen):
         yield from (method(chosen, factor) for factor in (4, 16))
     if chosen != "stiff":
-        is_small = state_size(model) <= _LARGEST_STIFF_FALLBACK
-        yield method("stiff", 4 if needs_steps else 1) if is_small else method("fixed", 64)
+        if state_size(model) <= _LARGEST_STIFF_FALLBACK:
+            yield method("stiff", 4 if needs_steps else 1)
+        else:
+            yield method("fixed", 64)
 
 
 def fine_fallback_methods(
@@ -259,19 +281,19 @@ def _factors(model: Equations, first: Method) -> tuple[int, ...]:
 def tiers(
     model: Equations, refinement: int, derivatives: str, adapted: Callable[[Method], Method]
 ) -> list[Tier]:
-    """What a pure function tries. It keeps to one solver, since all that it may try is compiled."""
+    """List the tiers that a pure function tries. All are compiled, so they keep to one solver."""
     first = dataclasses.replace(
         next(fallback_methods(model, refinement, derivatives)), cuts_pulses=True
     )
-    has = outline(model)
-    if _is_adaptive(first.solver) and not (has.has_lags or has.has_triggers):
+    features = outline(model)
+    if _is_adaptive(first.solver) and not (features.has_lags or features.has_triggers):
         return [Tier(adapted(first), (first.refinement,))]
     refinements = tuple(first.refinement * factor for factor in _factors(model, first))
     refinable = dataclasses.replace(first, max_refinement=refinements[-1], precision="float64")
     first = adapted(first)
     # These would slow the first try: a history long enough for the last, a loop of unknown length
-    # on a card, or float64 in place of float32.
-    if has.has_lags or first.known_lengths or first.precision != refinable.precision:
+    # on a GPU, or float64 in place of float32.
+    if features.has_lags or first.known_lengths or first.precision != refinable.precision:
         return [Tier(first, refinements[:1]), Tier(refinable, refinements[1:])]
     return [Tier(refinable, refinements)]
 

@@ -101,11 +101,11 @@ class _Derivative(Task):
         directions = vectors[:-1] if self.is_gradient else vectors
         weights = vectors[-1] if self.is_gradient else None
         variation = variation_of_leaves(model, self.moving)
-        found = differentiate(variation, self.readout, method, directions, weights)
+        derivative = differentiate(variation, self.readout, method, directions, weights)
         # No step mends a NaN that came from outside.
-        is_given_nan = (found.fault == 0) & jnp.isnan(jnp.concatenate(vectors)).any()
-        is_valid = status_of(found.fault) <= FAILED
-        return found.checked, ~found.is_right.all() & is_valid & ~is_given_nan
+        is_given_nan = (derivative.fault == 0) & jnp.isnan(jnp.concatenate(vectors)).any()
+        is_valid = status_of(derivative.fault) <= FAILED
+        return derivative.checked, ~derivative.is_right.all() & is_valid & ~is_given_nan
 
     def jvp(self, call: Call, operands: Sequence[Array], tangents: Sequence[Array]) -> Array:
         leaves = len(call.varied)

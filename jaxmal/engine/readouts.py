@@ -55,13 +55,15 @@ class Outcomes(Readout):
     least_elasticity = 0.01
 
     def saved_times(self, model: Model) -> Float[np.ndarray, " times"]:
-        if not any(each.times() for each in self.declared(model).values()):
+        if not any(outcome.times() for outcome in self.declared(model).values()):
             return np.array([model.start])
         # All the model's, so that an outcome does not depend on which others are asked for.
-        return distinct_times(np.concatenate([each.times() for each in model._outcomes().values()]))
+        return distinct_times(
+            np.concatenate([outcome.times() for outcome in model._outcomes().values()])
+        )
 
     def counters(self, model: Model) -> tuple[str, ...]:
-        needed = {name for each in self.declared(model).values() for name in each.counters()}
+        needed = {name for outcome in self.declared(model).values() for name in outcome.counters()}
         return tuple(sorted(needed))
 
     def declared(self, model: Model) -> dict:
@@ -72,7 +74,9 @@ class Outcomes(Readout):
 
     def read(self, run: Run) -> Arrays:
         declared = self.declared(run.model)
-        return self.gathered(run.model, {stem: each.read(run) for stem, each in declared.items()})
+        return self.gathered(
+            run.model, {stem: outcome.read(run) for stem, outcome in declared.items()}
+        )
 
     def gathered(self, model: Model, outcomes: Arrays) -> Arrays:
         """The vector of `names`, from each outcome's values by patch."""
@@ -82,8 +86,9 @@ class Outcomes(Readout):
             parts.append((names, jnp.broadcast_to(values, (len(names),))))
         if [name for names, _ in parts for name in names] == list(self.names):
             return {"values": jnp.concatenate([values for _, values in parts])}
-        found = {name: (values, at) for names, values in parts for at, name in enumerate(names)}
-        return {"values": jnp.stack([found[name][0][found[name][1]] for name in self.names])}
+        positions = {name: (values, at) for names, values in parts for at, name in enumerate(names)}
+        wanted = (positions[name] for name in self.names)
+        return {"values": jnp.stack([values[at] for values, at in wanted])}
 
 
 @dataclasses.dataclass(frozen=True)

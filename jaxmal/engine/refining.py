@@ -106,11 +106,14 @@ def _attempt(
 ) -> tuple[Vector, Bool[Array, ""]]:
     """`of_point` holds the leaves that are `varied`, and then the task's vectors."""
     leaves, structure = jax.tree.flatten(model)
-    given = iter(of_point)
-    leaves = [next(given) if flag else leaf for leaf, flag in zip(leaves, varied, strict=True)]
+    point_values = iter(of_point)
+    leaves = [
+        next(point_values) if is_varied else leaf
+        for leaf, is_varied in zip(leaves, varied, strict=True)
+    ]
     if method.max_refinement:
         method = dataclasses.replace(method, traced_refinement=refinement)
-    return task.attempt(method, jax.tree.unflatten(structure, leaves), *given)
+    return task.attempt(method, jax.tree.unflatten(structure, leaves), *point_values)
 
 
 class _Batch(NamedTuple):
@@ -123,9 +126,9 @@ class _Batch(NamedTuple):
     def of(cls, call: Call, operands: Sequence[Array]) -> "_Batch":
         pairs = list(zip(operands, call.varied, strict=False))
         model = call.structure.treedef.unflatten(
-            leaf[..., 0] if flag else leaf for leaf, flag in pairs
+            leaf[..., 0] if is_varied else leaf for leaf, is_varied in pairs
         )
-        of_points = [*(leaf for leaf, flag in pairs if flag), *operands[len(pairs) :]]
+        of_points = [*(leaf for leaf, is_varied in pairs if is_varied), *operands[len(pairs) :]]
         return cls(model, of_points, 0 if call.points is None else len(of_points))
 
 

@@ -35,12 +35,13 @@ def checked_values(
 def _read_and_explain(model: Model, readout: Readout) -> Arrays:
     values, fault = read_or_nan(kernel_model(model), readout)
     if not is_traced(fault) and fault:
-        warn(
-            f"The result is NaN: {FAULTS[fault]}. "
-            + "More steps did not mend it. Look for an extreme rate, or set "
-            "solver.method to 'stiff'." * int(fault > 1),
-            stacklevel=3,
-        )
+        message = f"The result is NaN: {FAULTS[fault]}. "
+        if fault > 1:
+            message += (
+                "More steps did not mend it. Look for an extreme rate, or set "
+                "solver.method to 'stiff'."
+            )
+        warn(message, stacklevel=3)
     return values
 
 
@@ -63,14 +64,14 @@ def evaluate(model: Model, outcome: str | None = None) -> Any:
 def saved_times(model: Model, times: ArrayLike | None) -> tuple[float, ...]:
     """`times`, checked; by default each month, week or day from the model's start, and its end."""
     if times is None:
-        each_unit = round(1 / model._clock.period)
-        count = math.ceil(each_unit * (model.end - model.start) - 1e-5)
+        rows_per_unit = round(1 / model._clock.period)
+        count = math.ceil(rows_per_unit * (model.end - model.start) - 1e-5)
         if count > MOST_SAVED_TIMES:
             raise InputError(
                 f"A run from {model.start:g} to {model.end:g} has over {MOST_SAVED_TIMES:,} rows. "
                 f"Times are in {model._clock.unit}s: check start and end, or list the times to save."
             )
-        return (*(model.start + np.arange(count) / each_unit).tolist(), model.end)
+        return (*(model.start + np.arange(count) / rows_per_unit).tolist(), model.end)
     listed = np.atleast_1d(np.asarray(times, dtype=float))
     if listed.ndim > 1 or not 0 < listed.size <= MOST_SAVED_TIMES:
         raise InputError(f"times has shape {listed.shape}. List 1 to {MOST_SAVED_TIMES:,} times.")
@@ -106,7 +107,8 @@ def by_methods_in_turn(
         methods: Those to try.
         wanted: Which numbers, flattened, are worth another method. One that none gives stays NaN.
     """
-    numbers, is_solved = None, False
+    numbers = None
+    is_solved = False
     for method in methods:
         kernel = compiled(Partial(function.function, (*function.arguments, method)), model, method)
         new, fault = jax.device_get(kernel())
@@ -120,7 +122,7 @@ def by_methods_in_turn(
 
 
 def _flattened(numbers: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(each) for each in jax.tree.leaves(numbers)])
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(numbers)])
 
 
 def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:

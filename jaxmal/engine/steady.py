@@ -27,13 +27,15 @@ NO_STEADY_STATE = (
 def _or_nan(find: Callable[..., Any], model: Model, arguments: tuple[Any, ...]) -> Any:
     values, is_found = find(model, *arguments)
     is_found &= is_valid(model)
-    return jax.tree.map(lambda each: nan_unless(is_found, each, model), values), is_found
+    return jax.tree.map(lambda value: nan_unless(is_found, value, model), values), is_found
 
 
-def _explained(found: tuple[Any, Bool[Array, ""]], reason: str) -> Any:
-    if not is_traced(found[1]) and not found[1]:
+def _explained(result: tuple[Any, Bool[Array, ""]], reason: str) -> Any:
+    """Return the values of `result`, with a warning that gives `reason` if none were found."""
+    values, is_found = result
+    if not is_traced(is_found) and not is_found:
         warn(f"The result is NaN: {reason}", stacklevel=3)
-    return found[0]
+    return values
 
 
 def steady_values(model: Model, time: Any = None) -> tuple[Arrays, Bool[Array, ""]]:
@@ -48,8 +50,8 @@ def steady_state(model: Model, time: Any = None) -> Arrays:
     state is stable, and keeps each total that the model conserves. Where there is no such state, it
     is NaN. It composes with `jit`, `vmap` and `grad`; to sweep it, use the outcome `SteadyState`.
     """
-    found = _or_nan(steady_values, kernel_model(prepare(model, may_be_traced=True)), (time,))
-    return _explained(found, f"{model.name} has no one stable steady state. {NO_STEADY_STATE}")
+    result = _or_nan(steady_values, kernel_model(prepare(model, may_be_traced=True)), (time,))
+    return _explained(result, f"{model.name} has no one stable steady state. {NO_STEADY_STATE}")
 
 
 def reproduction_number(
@@ -68,6 +70,7 @@ def reproduction_number(
             infected is left out anyway, but not their part in a rate of reinfection.
     """
     model = switched_off(kernel_model(prepare(model, may_be_traced=True)), without)
-    check_infected(model, names := tuple(listed(infected)))
+    names = tuple(listed(infected))
+    check_infected(model, names)
     reason = f"without infection {model.name} has no steady state, or an infection never ends."
     return _explained(_or_nan(next_generation, model, (names, time)), reason)

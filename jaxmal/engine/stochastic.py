@@ -41,7 +41,7 @@ Moved = list[tuple[Flow, Float[Array, "..."]]]
 def _departures(
     system: System, flows: Sequence[Flow], states: Arrays, step: Array, key: Array
 ) -> tuple[Arrays, Moved, Bool[Array, ""]]:
-    """Who leaves each compartment, who takes each flow, and whether all chances were chances."""
+    """Draw who leaves each compartment and by which flow, and say if all probabilities were valid."""
     exits = defaultdict(list)
     for number, flow in enumerate(flows):
         chance = aligned_rate(flow, states) * step
@@ -52,15 +52,17 @@ def _departures(
     if not exits:
         return {}, [], jnp.asarray(True)
     # All compartments are drawn together, so that the sampler is compiled once.
-    ways, nobody = max(map(len, exits.values())), jnp.zeros(system.shape)
-    chances = jnp.stack(
-        [jnp.stack([c for _, c in own] + [nobody] * (ways - len(own))) for own in exits.values()],
-        axis=1,
-    )
+    most_exits = max(map(len, exits.values()))
+    nobody = jnp.zeros(system.shape)
+    by_compartment = []
+    for ways_out in exits.values():
+        padding = [nobody] * (most_exits - len(ways_out))
+        by_compartment.append(jnp.stack([chance for _, chance in ways_out] + padding))
+    chances = jnp.stack(by_compartment, axis=1)
     taken = multinomial(key, jnp.stack([states[name] for name in exits]), chances)
     by_flow = defaultdict(list)
-    for column, own in enumerate(exits.values()):
-        for way, (number, _) in enumerate(own):
+    for column, ways_out in enumerate(exits.values()):
+        for way, (number, _) in enumerate(ways_out):
             by_flow[number].append(taken[way, column])
     moved = [(flows[number], add_up(counts)) for number, counts in by_flow.items()]
     sound = jnp.all(chances >= -1e-9) & jnp.all(chances.sum(0) <= 1)
@@ -69,22 +71,24 @@ def _departures(
 
 def _arrivals(system: System, moved: Moved, key: Array) -> Moved:
     """Send the people of each flow along its routes. Alike routes are drawn together."""
-    axes, counts = system.axes, []
+    axes = system.axes
+    counts = []
     for flow, people in moved:
         for at, left, _ in crossings(flow, axes):
             people = jax.lax.index_in_dim(people, int(left.argmax()), at)
         counts.append(people)
     for axis in axes:
-        at, alike = route_axis(axes, axis), defaultdict(list)
+        at = route_axis(axes, axis)
+        flows_by_shape = defaultdict(list)
         for number, (flow, _) in enumerate(moved):
             shares = (flow.route or {}).get(axis)
             if isinstance(shares, np.ndarray) and np.isin(shares, (0, 1)).all():
                 # All go one way, as in ageing, so there is nothing to draw.
                 counts[number] = routed(counts[number], shares, at)
             elif shares is not None:
-                alike[counts[number].shape].append(number)
-        for numbers in alike.values():
-            key, own = jax.random.split(key)
+                flows_by_shape[counts[number].shape].append(number)
+        for numbers in flows_by_shape.values():
+            key, subkey = jax.random.split(key)
             # Axes of the chances: destination, flow, then the strata with the origin at `at`.
             shares = jnp.stack(
                 [jnp.asarray((moved[n][0].route or {})[axis], float).T for n in numbers], axis=1
@@ -92,7 +96,7 @@ def _arrivals(system: System, moved: Moved, key: Array) -> Moved:
             shares = jnp.expand_dims(
                 shares, [2 + other for other in range(len(axes)) if other != at]
             )
-            sent = multinomial(own, jnp.stack([counts[n] for n in numbers]), shares).sum(2 + at)
+            sent = multinomial(subkey, jnp.stack([counts[n] for n in numbers]), shares).sum(2 + at)
             for column, number in enumerate(numbers):
                 counts[number] = jnp.moveaxis(sent[:, column], 0, at)
     return [
@@ -116,7 +120,8 @@ def random_change(
     keys = jax.random.split(key, 3)
     leaving, moved, sound = _departures(system, of_people, states, step, keys[0])
     moved = _arrivals(system, moved, keys[1])
-    if inflows := [flow for flow in of_people if not flow.sources]:
+    inflows = [flow for flow in of_people if not flow.sources]
+    if inflows:
         means = jnp.stack(
             [jnp.broadcast_to(aligned_rate(f, states) * step, system.shape) for f in inflows]
         )
@@ -136,7 +141,7 @@ def random_change(
 class Euler(Method):
     """Euler's method, or with a `key` the random counts whose mean it follows."""
 
-    key: Any = None
+    key: Array | None = None
     locates_triggers = False
 
     def _change(
@@ -155,7 +160,7 @@ class Euler(Method):
         inputs: Inputs,
         span: tuple[Time, Time],
         y: SystemState,
-        steps: Any,
+        steps: int | Index,
         seed: Index,
     ) -> tuple[SystemState, Bool[Array, ""]]:
         def bounded(past: Any, t: Time, present: Array) -> Array:
@@ -169,9 +174,9 @@ class Euler(Method):
         lagged = system.lagged(y[0], inputs.pieces, span[0] + length / 2)
         integrals = {name: length * value for name, value in lagged.items()}
         states, *others = jax.tree.map(jnp.add, y, (*added, integrals))
-        stiff = self.stiff_courses(system, inputs, span, y[0])
+        stiff = self.stiff_parabolas(system, inputs, span, y[0])
         states |= {
-            name: course.closing.astype(states[name].dtype) for name, course in stiff.items()
+            name: parabola.closing.astype(states[name].dtype) for name, parabola in stiff.items()
         }
         return (states, *others), is_sound
 
@@ -196,28 +201,29 @@ def replicate(
     since: float,
     method: Method,
     model: Model,
-    key: Any = None,
+    key: Array | None = None,
 ) -> tuple[Arrays, Int[Array, ""]]:
     """A run that follows the ODE until `since`, a saved time. Its outcomes are under ``""``.
 
     With no `key`, it is the mean that runs follow in a large population.
     """
-    smooth = integrator_of(model, trajectory, method)
-    system, mesh = smooth.system, smooth.mesh
-    rounding, stepping = (None, None) if key is None else jax.random.split(key)
+    deterministic = integrator_of(model, trajectory, method)
+    system, mesh = deterministic.system, deterministic.mesh
+    rounding_key, stepping_key = (None, None) if key is None else jax.random.split(key)
 
     def rounded(states: Arrays) -> Arrays:
-        return states if rounding is None else _whole_people(system, states, rounding)
+        return states if rounding_key is None else _whole_people(system, states, rounding_key)
 
-    first, progress = 0, smooth.start(rounded(system.initial))
+    first = 0
+    progress = deterministic.start(rounded(system.initial))
     if since > model.start:
         first = mesh.intervals_before(jnp.asarray(since))  # type: ignore[assignment]
-        state, saved = smooth.advance(
-            smooth.start(), 0, (first + smooth.firings) * smooth.steps, first
+        state, saved = deterministic.advance(
+            deterministic.start(), 0, (first + deterministic.firings) * deterministic.steps, first
         )
         progress = Progress(state._replace(states=rounded(state.states)), saved)
-    size = smooth.intervals
-    euler = Integrator(system, mesh, Euler(**vars(method), key=stepping), smooth.steps)
+    size = deterministic.intervals
+    euler = Integrator(system, mesh, Euler(**vars(method), key=stepping_key), deterministic.steps)
     progress = euler.advance(progress, first * euler.steps, (size - first) * euler.steps, size)
     run = saved_run(model, mesh, progress)
     is_finite = jnp.stack([jnp.isfinite(state).all() for state in run.states.values()]).all()

@@ -49,18 +49,22 @@ class System:
         for name in counters:
             if name not in known:
                 raise InputError(f"No flow counts '{name}'. {suggest(name, known)}")
-        self.start, self.axes, self.compartments = model.start, model.axes(), model.compartments
+        self.start = model.start
+        self.axes = model.axes()
+        self.compartments = model.compartments
         self.shape = model.shape
         self.traced_start = as_data(model.start)
-        self.initial = {name: each.astype(dtype) for name, each in initial_states(model).items()}
+        self.initial = {name: state.astype(dtype) for name, state in initial_states(model).items()}
         self.no_counts = {name: jnp.zeros(known[name], dtype) for name in counters}
         self.schedules = schedules_of(model)
         self.transfers: dict[str, Transfer] = events_of(model, Transfer)
         self.triggers: dict[str, Trigger] = events_of(model, Trigger)
         self.lags = lags_of(model, self.initial)
         stiff = abilities_of(model).stiff
-        self.stiff, self.stiffest_rate = tuple(stiff.states), stiff.rate
-        self._model, self._dtype = jax.tree.map(lambda x: jnp.asarray(x, dtype), model), dtype
+        self.stiff = tuple(stiff.states)
+        self.stiffest_rate = stiff.rate
+        self._model = jax.tree.map(lambda x: jnp.asarray(x, dtype), model)
+        self._dtype = dtype
 
     def knots(self, end: float | None = None) -> Float[np.ndarray, " knots"]:
         """The breakpoints that no parameter moves."""
@@ -75,11 +79,13 @@ class System:
         """The breakpoints that parameters may move, by schedule and then by transfer."""
         return {
             **{name: schedule.switches() for name, schedule in self.schedules.items()},
-            **{name: jnp.asarray(each.time, float) for name, each in self.transfers.items()},
+            **{
+                name: jnp.asarray(transfer.time, float) for name, transfer in self.transfers.items()
+            },
         }
 
     def _now(self, t: Time, values: Arrays) -> Named:
-        return as_now(t, {name: jnp.asarray(each, self._dtype) for name, each in values.items()})
+        return as_now(t, {name: jnp.asarray(value, self._dtype) for name, value in values.items()})
 
     def lagged(
         self, states: Arrays, pieces: Mapping[str, Piece] | None = None, t: Any = None
@@ -91,13 +97,21 @@ class System:
 
     def conditions(self, states: Arrays) -> Arrays:
         y = as_y(self._model, states)
-        return {name: jnp.asarray(each.condition(y), float) for name, each in self.triggers.items()}
+        return {
+            name: jnp.asarray(trigger.condition(y), float)
+            for name, trigger in self.triggers.items()
+        }
 
     def population(self, states: Arrays) -> Float[Array, "*strata"]:
         return as_y(self._model, states).population
 
     def flows(
-        self, inputs: Inputs, t: Time, states: Arrays, population: Any = None, present: Any = None
+        self,
+        inputs: Inputs,
+        t: Time,
+        states: Arrays,
+        population: Array | None = None,
+        present: Arrays | None = None,
     ) -> Sequence[Flow]:
         """`population` and the `present` lagged quantities can be given, if they are at hand."""
         present = present or self.lagged(states, inputs.pieces, t)
@@ -114,7 +128,7 @@ class System:
         return {k: jnp.broadcast_to(counted.get(k, v), v.shape) for k, v in self.no_counts.items()}
 
     def vector_field(
-        self, inputs: Inputs, t: Time, y: SystemState, population: Any = None
+        self, inputs: Inputs, t: Time, y: SystemState, population: Array | None = None
     ) -> SystemState:
         present = self.lagged(y[0], inputs.pieces, t)
         return *self.changes(self.flows(inputs, t, y[0], population, present), y[0]), present

@@ -27,9 +27,8 @@ Summand = tuple[Times, Callable[[Run], Float[Array, "times ..."]]]
 def _summand(outcome: Outcome, times: Times, year: float) -> Summand | None:
     """None for an outcome that is no weighted sum over `times`, or may not be, as a subclass."""
     if type(outcome) is Level:
-        return 1.0 * (abs(times - outcome.time) <= SAME_TIME), lambda run: run.per_patch(
-            outcome.name
-        )
+        at_its_time = 1.0 * (abs(times - outcome.time) <= SAME_TIME)
+        return at_its_time, lambda run: run.per_patch(outcome.name)
     if type(outcome) is not Total and type(outcome) is not Incidence:
         return None
     within = 1.0 * ((times > outcome.start + SAME_TIME) & (times <= outcome.end + SAME_TIME))
@@ -64,7 +63,8 @@ class Tally:
         # A trigger can cut short the step that would have ended on a saved time.
         if not isinstance(readout, Outcomes) or outline(model).has_triggers:
             return None
-        times, summands = readout.saved_times(model), {}
+        times = readout.saved_times(model)
+        summands = {}
         for stem, outcome in readout.declared(model).items():
             summand = _summand(outcome, times, model._clock.year)
             if set(outcome.counters()) & set(outline(model).handed_out):
@@ -82,13 +82,13 @@ class Tally:
         )
 
     def added(self, sums: Sums, row: Index, now: tuple[Arrays, Arrays, Arrays]) -> Sums:
-        """With the states, counts and events at the saved time `row`. One after the last adds nothing."""
+        """Add the states, counts and events at the saved time `row`. One past the last adds nothing."""
         is_saved = row < len(self.times)
 
-        def in_row(each: Array) -> Array:
+        def in_row(values: Array) -> Array:
             # Between saved times an output may be NaN, and so may its derivative.
-            each = each.astype(float)[None]
-            return jnp.where(is_saved, each, jax.lax.stop_gradient(each))
+            values = values.astype(float)[None]
+            return jnp.where(is_saved, values, jax.lax.stop_gradient(values))
 
         as_row = jax.tree.map(in_row, now)
         run = run_of(self.model, pick(self.times, row)[None], *as_row)  # type: ignore[arg-type]
@@ -102,7 +102,6 @@ class Tally:
         # Compartment against compartment first, so that one reduction serves them all.
         least = jnp.minimum(sums.least, functools.reduce(jnp.minimum, people).min())
         most = jnp.maximum(sums.most, functools.reduce(jnp.maximum, people).max())
-        return Sums(
-            outcomes,
-            *(jnp.where(is_saved, *two) for two in zip((least, most), sums[1:], strict=True)),
-        )
+        least = jnp.where(is_saved, least, sums.least)
+        most = jnp.where(is_saved, most, sums.most)
+        return Sums(outcomes, least, most)

@@ -47,9 +47,10 @@ class VectorField(eqx.Module):
         )
 
     def __call__(self, t: ArrayLike, y: Arrays, args: object = None) -> Arrays:
-        system, time = System(self.model, self.counters), jnp.asarray(t, float)
-        shapes = {name: each.shape for name, each in (system.initial | system.no_counts).items()}
-        if {name: jnp.shape(each) for name, each in y.items()} != shapes:
+        system = System(self.model, self.counters)
+        time = jnp.asarray(t, float)
+        shapes = {name: state.shape for name, state in (system.initial | system.no_counts).items()}
+        if {name: jnp.shape(state) for name, state in y.items()} != shapes:
             raise InputError(
                 f"y needs the states and shapes {shapes}. Begin from the vector field's `initial`."
             )
@@ -67,11 +68,12 @@ def vector_field(model: Model, counters: bool = False) -> VectorField:
     of your own has none of jaxmal's checks; ``solver.method`` takes a Diffrax solver and keeps them.
     """
     model = prepare(model, may_be_traced=True)
-    has, events = outline(model), events_of(model)
-    if has.has_lags or events:
-        what = f"events ({', '.join(events)})" if events else "delays (its lags)"
+    features = outline(model)
+    events = events_of(model)
+    if features.has_lags or events:
+        obstacle = f"events ({', '.join(events)})" if events else "delays (its lags)"
         raise InputError(
-            f"{model.name} has {what}, which a vector field of the time and the state cannot hold. "
+            f"{model.name} has {obstacle}, which a vector field of the time and the state cannot hold. "
             "To use a Diffrax solver with it, set solver.method to that solver."
         )
-    return VectorField(model, tuple(has.counters) if counters else ())
+    return VectorField(model, tuple(features.counters) if counters else ())

@@ -52,7 +52,7 @@ def _arrays(values: Sequence[Any]) -> list[Any]:
 
 
 def through_vmap(equation: Any, operands: Sequence[Any]) -> list[Batched]:
-    axes = [-1 if is_batched(each) else None for each in operands]
+    axes = [-1 if is_batched(operand) else None for operand in operands]
     results = jax.vmap(functools.partial(apply, equation), axes, -1)(*_arrays(operands))
     return list(map(Batched, results))
 
@@ -66,10 +66,12 @@ class Mapper:
     def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
         """As an array of `shape`, by default its own, with the points after that."""
         (array,) = _arrays([value])
-        own = jnp.shape(array)[: -1 if is_batched(value) else None]
-        shape = own if shape is None else shape
-        kept = (*range(len(own)), *[len(shape)] * is_batched(value))
-        return jax.lax.broadcast_in_dim(array, (*shape, self.width), kept)
+        point_shape = jnp.shape(array)[: -1 if is_batched(value) else None]
+        shape = point_shape if shape is None else shape
+        kept_axes = tuple(range(len(point_shape)))
+        if is_batched(value):
+            kept_axes = (*kept_axes, len(shape))
+        return jax.lax.broadcast_in_dim(array, (*shape, self.width), kept_axes)
 
     def whole(self, value: Any, is_varied: bool) -> Any:
         """As one array, which has the points if it `is_varied`."""
@@ -91,7 +93,8 @@ class Mapper:
         return interpret(jaxpr, operands, self.rule)
 
     def rule(self, equation: Any, operands: list[Any]) -> list[Any]:
-        name, flags = equation.primitive.name, list(map(is_batched, operands))
+        name = equation.primitive.name
+        flags = list(map(is_batched, operands))
         if inner := called(equation):
             return self.run(inner, operands)
         if name == "dot_general" and _is_small(equation):
@@ -103,22 +106,25 @@ class Mapper:
             return apply(equation, *operands)
         if name in ELEMENTWISE:
             shape = equation.outvars[0].aval.shape
-            arrays = apply(equation, *(self.spread(each, shape) for each in operands))
+            arrays = apply(equation, *(self.spread(operand, shape) for operand in operands))
         elif name in _BY_AXIS:
             arrays = apply(equation, *map(self.spread, operands))
         elif name == "dynamic_update_slice" and sum(flags[2:]) <= 1:
             arrays = [
                 self._updated(self.spread(operands[0]), self.spread(operands[1]), operands[2:])
             ]
-        elif not any(flags[1:]) and (arrays := self._reshaping(equation, *_arrays(operands))):
-            pass
-        else:
+        elif any(flags[1:]):
             return through_vmap(equation, operands)
+        else:
+            arrays = self._reshaping(equation, *_arrays(operands))
+            if not arrays:
+                return through_vmap(equation, operands)
         return list(map(Batched, arrays))
 
     def _reshaping(self, equation: Any, array: Array, *rest: Any) -> list[Array]:
-        """An operation whose parameters have an entry for each axis, or nothing for any other."""
-        params, shape = equation.params, (*equation.outvars[0].aval.shape, self.width)
+        """Map an operation whose parameters have an entry for each axis. Return [] for any other."""
+        params = equation.params
+        shape = (*equation.outvars[0].aval.shape, self.width)
         match equation.primitive.name:
             case "broadcast_in_dim":
                 kept = (*params["broadcast_dimensions"], len(shape) - 1)
@@ -175,16 +181,17 @@ class Mapper:
 
         def turn(carry: list[Any]) -> list[Any]:
             results = self.run(params["body_jaxpr"], [*operands[first:last], *carry])
-            new, going = self._carried(results, varied), goes_on(carry)
+            new = self._carried(results, varied)
+            going = goes_on(carry)
             return _chosen(going.array, new, carry) if is_batched(going) else new
 
         carry = self._carried(operands[last:], varied)
         return jax.lax.while_loop(lambda carry: jnp.any(*_arrays([goes_on(carry)])), turn, carry)
 
     def _cond(self, params: Any, operands: list[Any], varied: list[bool]) -> list[Any]:
-        index, *given = operands
+        index, *arguments = operands
         ways = [
-            lambda branch=branch: self._carried(self.run(branch, given), varied)
+            lambda branch=branch: self._carried(self.run(branch, arguments), varied)
             for branch in params["branches"]
         ]
         if not is_batched(index):
@@ -203,11 +210,9 @@ class Mapper:
 
 
 def _is_small(product: Any) -> bool:
-    (summed, _), (left, right), result = (
-        product.params["dimension_numbers"][0],
-        (each.aval for each in product.invars),
-        product.outvars[0].aval,
-    )
+    summed, _ = product.params["dimension_numbers"][0]
+    left, right = (operand.aval for operand in product.invars)
+    result = product.outvars[0].aval
     terms = result.size * math.prod(left.shape[at] for at in summed)
     return terms <= _MOST_TERMS and left.dtype == right.dtype == result.dtype
 
@@ -217,17 +222,18 @@ def _has_small_product(loop: Any) -> bool:
     return any(map(_is_small, products))
 
 
-def _product(dimensions: Any, *two: Array) -> Array:
+def _product(dimensions: Any, *factors: Array) -> Array:
     """`dot_general` as a product and a sum, which fuse into a loop where a library's call does not."""
     summed, batch = dimensions
-    own = [
-        [at for at in range(x.ndim) if at not in (*summed[k], *batch[k])] for k, x in enumerate(two)
+    free_axes = [
+        [at for at in range(x.ndim) if at not in (*summed[k], *batch[k])]
+        for k, x in enumerate(factors)
     ]
-    left, right = (x.transpose(*summed[k], *batch[k], *own[k]) for k, x in enumerate(two))
+    left, right = (x.transpose(*summed[k], *batch[k], *free_axes[k]) for k, x in enumerate(factors))
     shared = len(summed[0]) + len(batch[0])
-    terms = jnp.expand_dims(left, range(left.ndim, left.ndim + len(own[1]))) * jnp.expand_dims(
-        right, range(shared, left.ndim)
-    )
+    wide_left = jnp.expand_dims(left, range(left.ndim, left.ndim + len(free_axes[1])))
+    wide_right = jnp.expand_dims(right, range(shared, left.ndim))
+    terms = wide_left * wide_right
     return terms.sum(range(len(summed[0])))
 
 
@@ -270,9 +276,9 @@ def traced_for_a_point(
     shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
     points = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in batches]
     # Through a lambda, since JAX would keep the trace of a function, and miss a changed global.
-    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
-    closed, like = trace(*shared, *points)
-    return Closure(closed.jaxpr, closed.consts), like
+    trace = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
+    closed, result_shapes = trace(*shared, *points)
+    return Closure(closed.jaxpr, closed.consts), result_shapes
 
 
 def map_last(
@@ -284,9 +290,10 @@ def map_last(
         shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
         if isinstance(function, WithData):
             closure = function.with_data(shared[0])
-            like, operands = [0] * len(closure.jaxpr.outvars), jax.tree.leaves(shared[1:])
+            template = [0] * len(closure.jaxpr.outvars)
+            operands = jax.tree.leaves(shared[1:])
         else:
-            closure, like = traced_for_a_point(function, mapped, arguments)
+            closure, template = traced_for_a_point(function, mapped, arguments)
             operands = jax.tree.leaves(shared)
         names = (equation.primitive.name for equation in operations(closure.jaxpr.eqns))
         # Diffrax's loops rely on being mapped whole, by JAX's own rules.
@@ -297,6 +304,6 @@ def map_last(
             mapper = mapper_of(batches[0].shape[-1] if mapped else 0)
             results = mapper.run(closure, [*operands, *map(Batched, batches)])
             results = _arrays([mapper.whole(result, mapped > 0) for result in results])
-        return jax.tree.unflatten(jax.tree.structure(like), results)
+        return jax.tree.unflatten(jax.tree.structure(template), results)
 
     return over_points

@@ -46,8 +46,10 @@ def tuned_kernel(
         return trace(program.function, program.mapped, arguments)
 
     name = cache.name_of(parts, str(jax.tree.map(jax.typeof, arguments)))
-    if (traced := saving.load_traced(name)) is None:
-        saving.save_traced(name, traced := tracing()[0])
+    traced = saving.load_traced(name)
+    if traced is None:
+        traced, _ = tracing()
+        saving.save_traced(name, traced)
     data = jax.device_put(traced.data, device)
     results, structure = jax.tree.flatten(traced.results)
 

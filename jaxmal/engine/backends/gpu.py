@@ -57,7 +57,7 @@ class _Mapper(Mapper):
 
     def carried(self, value: Any, is_varied: bool) -> Any:
         if is_varied and isinstance(value, Scalars) and len(value.numbers) <= _SMALL_ARRAY:
-            return Scalars([Batched(self.spread(each)) for each in value.numbers], value.shape)
+            return Scalars([Batched(self.spread(number)) for number in value.numbers], value.shape)
         value = self.whole(value, is_varied)
         if is_varied and self.is_small:
             one = jax.ShapeDtypeStruct(value.array.shape[:-1], value.array.dtype)
@@ -67,16 +67,17 @@ class _Mapper(Mapper):
     def rule(self, equation: Any, operands: list[Any]) -> list[Any]:
         if called(equation):
             return super().rule(equation, operands)
-        name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
+        name = equation.primitive.name
+        atoms = (*equation.invars, *equation.outvars)
         if name == "scan" and _is_over_stages(equation):
             return self._unrolled(equation.params, operands)
         if name in ("scan", "while", "cond"):
             return self.control(equation, operands)
-        is_apart = any(is_batched(each) or isinstance(each, Scalars) for each in operands)
-        if self.is_small and is_apart and all(_is_small(each.aval) for each in atoms):
-            found = by_number(equation, operands)
-            if found is not None:
-                return found
+        is_apart = any(is_batched(value) or isinstance(value, Scalars) for value in operands)
+        if self.is_small and is_apart and all(_is_small(atom.aval) for atom in atoms):
+            results = by_number(equation, operands)
+            if results is not None:
+                return results
         operands = list(map(self._joined, operands))
         if name == "dynamic_update_slice" and any(map(is_batched, operands[2:])):
             # A scatter, where a CPU loops over the places.
@@ -87,7 +88,7 @@ class _Mapper(Mapper):
         if isinstance(rows, Scalars):
             size = len(rows.numbers) // rows.shape[0]
             return from_numbers(rows.numbers[at * size : (at + 1) * size], rows.shape[1:])
-        return jax.tree.map(lambda each: each[at], rows)
+        return jax.tree.map(lambda leaf: leaf[at], rows)
 
     def _stacked(self, rows: Sequence[Any], aval: Any) -> Any:
         if self.is_small and _is_small(aval):
@@ -97,14 +98,16 @@ class _Mapper(Mapper):
         return jnp.stack(list(map(self._joined, rows)))
 
     def _unrolled(self, params: Any, operands: list[Any]) -> list[Any]:
-        (first, size), body = scan_sizes(params), params["jaxpr"]
-        carry, results = operands[first : first + size], dict[int, list[Any]]()
+        first, size = scan_sizes(params)
+        body = params["jaxpr"]
+        carry = operands[first : first + size]
+        results: dict[int, list[Any]] = {}
         for at in range(params["length"])[:: -1 if params["reverse"] else 1]:
             # Without a barrier, XLA computes a stage again in each use that the next one has for it.
             carry = _behind_barrier(carry) if results else carry
-            rows = [self._row(each, at) for each in operands[first + size :]]
-            found = self.run(body, [*operands[:first], *carry, *rows])
-            carry, results[at] = found[:size], found[size:]
+            rows = [self._row(column, at) for column in operands[first + size :]]
+            outputs = self.run(body, [*operands[:first], *carry, *rows])
+            carry, results[at] = outputs[:size], outputs[size:]
         columns = zip(*(results[at] for at in sorted(results)), strict=True)
         return [*carry, *map(self._stacked, columns, body.out_avals[size:])]
 
@@ -121,13 +124,13 @@ class _Mapper(Mapper):
         rows = list(map(self._joined, rows))
         carry, saved = hoisted_scan(whole, carry, rows, params["length"], params["reverse"])
         packing, structure = packings[0]
-        return carry, jax.tree.unflatten(
-            structure, packing.unpack(saved)
-        ) if self.is_small else saved
+        if self.is_small:
+            saved = jax.tree.unflatten(structure, packing.unpack(saved))
+        return carry, saved
 
 
 def _behind_barrier(values: list[Any]) -> list[Any]:
-    leaves, structure = jax.tree.flatten(values, lambda each: isinstance(each, Batched))
+    leaves, structure = jax.tree.flatten(values, lambda node: isinstance(node, Batched))
     kept = iter(jax.lax.optimization_barrier(list(filter(is_batched, leaves))))
     return jax.tree.unflatten(structure, [next(kept) if is_batched(x) else x for x in leaves])
 

@@ -93,16 +93,18 @@ class Routines:
 
     def _stretches(self, equations: Sequence[Any]) -> Iterator[Part]:
         stretch: list[Any] = []
-        room: float = _LARGEST_STRETCH
+        capacity: float = _LARGEST_STRETCH
         for equation in equations:
             size = math.inf if _touches_rows(equation) else self._size([equation])
-            if size > room and stretch:
+            if size > capacity and stretch:
                 yield stretch, True
-                stretch, room = [], _LARGEST_STRETCH
-            if size > room:
+                stretch = []
+                capacity = _LARGEST_STRETCH
+            if size > capacity:
                 yield [equation], False
             else:
-                stretch, room = [*stretch, equation], room - size
+                stretch.append(equation)
+                capacity -= size
         if stretch:
             yield stretch, True
 
@@ -121,8 +123,8 @@ class Routines:
 
     def _evaluated(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        given = *getattr(closed, "consts", ()), *operands
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+        inputs = *getattr(closed, "consts", ()), *operands
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
         last_reader = {x: equation for equation in jaxpr.eqns for x in variables(equation.invars)}
         last_reader |= dict.fromkeys(variables(jaxpr.outvars))
         for part, is_routine in self._parts(jaxpr.eqns):
@@ -137,45 +139,49 @@ class Routines:
         return evaluated((), known, jaxpr.outvars)
 
     def _opened(self, equation: Any, operands: list[Any]) -> list[Any]:
-        """An equation that is no routine, with routines within it."""
+        """Evaluate an equation that is no routine itself, making routines of its parts."""
         of_long_loops = self.scope is Scope.LONG_LOOPS
         if of_long_loops and not any(map(_is_long, operations([equation]))):
             return apply(equation, *operands)
         if inner := called(equation):
             return self._evaluated(inner, operands)
-        if (key := {"scan": "jaxpr", "while": "body_jaxpr"}.get(equation.primitive.name)) is None:
+        key = {"scan": "jaxpr", "while": "body_jaxpr"}.get(equation.primitive.name)
+        if key is None:
             return apply(equation, *operands)
-        body, within = equation.params[key], self
+        body = equation.params[key]
+        within = self
         if of_long_loops and not any(map(_is_long, operations(body.eqns))):
             within = dataclasses.replace(self, scope=Scope.STRETCHES)
-        remade = jax.make_jaxpr(lambda *given: within._evaluated(body, given))(*body.in_avals)
+        remade = jax.make_jaxpr(lambda *inputs: within._evaluated(body, inputs))(*body.in_avals)
         return apply(equation, *operands, **{key: remade})
 
     def of(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, in routines."""
 
         def call(*arguments: Any) -> Any:
-            closed, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            closed, result_shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
             routines = self
             if self.scope is Scope.WHOLE and self._size(closed.eqns) > _LARGEST_WHOLE:
                 routines = dataclasses.replace(self, scope=Scope.SMALL_LOOPS)
             results = routines._evaluated(closed, jax.tree.leaves(arguments))
-            return jax.tree.unflatten(jax.tree.structure(like), results)
+            return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
 
         return call
 
 
 def _routine(equations: Sequence[Any], known: dict[Any, Any], wanted: list[Any]) -> list[Any]:
-    given = list({x: None for each in equations for x in variables(each.invars) if x in known})
-    used = [x for x in given if x.aval.size]
+    inputs = list(
+        {x: None for equation in equations for x in variables(equation.invars) if x in known}
+    )
+    used = [x for x in inputs if x.aval.size]
     if not used or not wanted:
         return evaluated(equations, known, wanted)
 
     @jax.jit
     def anchored(*arrays: Any) -> Any:
         # XLA aborts the process on a marked call with an argument that it finds unused.
-        anchor = sum(each.ravel()[0].astype(float) for each in arrays)
-        empty = {x: jnp.zeros(x.aval.shape, x.aval.dtype) for x in given if not x.aval.size}
+        anchor = sum(array.ravel()[0].astype(float) for array in arrays)
+        empty = {x: jnp.zeros(x.aval.shape, x.aval.dtype) for x in inputs if not x.aval.size}
         return evaluated(equations, empty | dict(zip(used, arrays, strict=True)), wanted), anchor
 
     result = anchored(*jax.lax.optimization_barrier([jnp.asarray(known[x]) for x in used]))

@@ -46,7 +46,8 @@ def save_traced(name: str | None, traced: Traced) -> None:
         return
     with contextlib.suppress(TypeError):
         head = json.dumps([traced.fingerprint, _outlined(traced.results)])
-        np.savez(arrays := io.BytesIO(), *traced.data)
+        arrays = io.BytesIO()
+        np.savez(arrays, *traced.data)
         cache.write(name, head.encode() + b"\n" + arrays.getvalue())
 
 
@@ -80,7 +81,7 @@ def load_executable(
         return None
 
     def stand_in(*_: object) -> list[jax.Array]:
-        return [jnp.zeros(like.shape, like.dtype) for like in results]
+        return [jnp.zeros(result.shape, result.dtype) for result in results]
 
     with contextlib.suppress(AttributeError, TypeError, jax.errors.JaxRuntimeError):
         compiled: Any = jax.jit(stand_in, keep_unused=True).lower(*arguments).compile()

@@ -53,9 +53,11 @@ def from_numbers(numbers: list[Any], shape: tuple[int, ...]) -> Any:
     return Scalars(numbers, shape) if shape else numbers[0]
 
 
-def _rearranged(equation: Any, given: list[Numbering]) -> Sequence[Numbering] | None:
-    """For an operation that only moves numbers, which of those `given` lands in each place."""
-    params, first, shape = equation.params, given[0], equation.outvars[0].aval.shape
+def _rearranged(equation: Any, numberings: list[Numbering]) -> Sequence[Numbering] | None:
+    """For an operation that only moves numbers, find which of `numberings` lands in each place."""
+    params = equation.params
+    first = numberings[0]
+    shape = equation.outvars[0].aval.shape
     match equation.primitive.name:
         case "broadcast_in_dim":
             new = [at for at in range(len(shape)) if at not in params["broadcast_dimensions"]]
@@ -72,26 +74,26 @@ def _rearranged(equation: Any, given: list[Numbering]) -> Sequence[Numbering] | 
             steps = params["strides"] or [1] * first.ndim
             return [first[*map(slice, params["start_indices"], params["limit_indices"], steps)]]
         case "concatenate":
-            return [np.concatenate(given, params["dimension"])]
+            return [np.concatenate(numberings, params["dimension"])]
         case "stack":
-            return [np.stack(given, params["axis"])]
+            return [np.stack(numberings, params["axis"])]
         case "unstack":
             return list(np.moveaxis(first, params["axis"], 0))
         case "split":
             return np.split(first, np.cumsum(params["sizes"])[:-1], params["axis"])
         case "pad" if all(min(a, b) >= 0 and not gap for a, b, gap in params["padding_config"]):
-            widths = [each[:2] for each in params["padding_config"]]
-            return [np.pad(first, widths, constant_values=given[1])]
+            widths = [config[:2] for config in params["padding_config"]]
+            return [np.pad(first, widths, constant_values=numberings[1])]
     return None
 
 
 def _on_numbers(function: Callable[..., Any], *numbers: Any) -> Any:
-    vector = next((each.array for each in numbers if is_batched(each)), None)
+    vector = next((number.array for number in numbers if is_batched(number)), None)
     if vector is None:
         return function(*numbers)
     spread = (
-        each.array if is_batched(each) else jax.lax.broadcast(each, vector.shape)
-        for each in numbers
+        number.array if is_batched(number) else jax.lax.broadcast(number, vector.shape)
+        for number in numbers
     )
     return Batched(function(*spread))
 
@@ -100,30 +102,37 @@ def _elementwise(equation: Any, *numbers: Any) -> Any:
     if equation.primitive.name == "select_n" and not is_traced(numbers[0]):
         # As where one patch's value is set, and the others stay shared.
         return numbers[1 + int(numbers[0])]
-    return _on_numbers(lambda *given: apply(equation, *given)[0], *numbers)
+    return _on_numbers(lambda *inputs: apply(equation, *inputs)[0], *numbers)
 
 
 def by_number(equation: Any, operands: list[Any]) -> list[Any] | None:
     """The results of `equation`, or None if it has to be done on whole arrays."""
-    name, shape = equation.primitive.name, equation.outvars[0].aval.shape
-    avals = [each.aval for each in equation.invars]
+    name = equation.primitive.name
+    shape = equation.outvars[0].aval.shape
+    avals = [var.aval for var in equation.invars]
     firsts = np.cumsum([0, *(aval.size for aval in avals)])
-    given = [at + np.arange(a.size).reshape(a.shape) for at, a in zip(firsts, avals, strict=False)]
-    moved = _rearranged(equation, given)
+    numberings = [
+        at + np.arange(a.size).reshape(a.shape) for at, a in zip(firsts, avals, strict=False)
+    ]
+    moved = _rearranged(equation, numberings)
     if moved is None and name not in ELEMENTWISE and name not in _REDUCTIONS:
         return None
     pool = [
-        each if is_batched(each) or is_traced(each) else np.asarray(each, aval.dtype)
+        number if is_batched(number) or is_traced(number) else np.asarray(number, aval.dtype)
         for operand, aval in zip(operands, avals, strict=True)
-        for each in numbers_of(operand)
+        for number in numbers_of(operand)
     ]
     if moved is not None:
-        return [from_numbers([pool[at] for at in np.ravel(each)], np.shape(each)) for each in moved]
+        return [
+            from_numbers([pool[at] for at in np.ravel(indices)], np.shape(indices))
+            for indices in moved
+        ]
     if name in _REDUCTIONS:
-        axes, combine = equation.params["axes"], functools.partial(_on_numbers, _REDUCTIONS[name])
-        groups = np.moveaxis(given[0], axes, range(len(axes))).reshape(-1, math.prod(shape)).T
-        numbers = [functools.reduce(combine, (pool[at] for at in each)) for each in groups]
+        axes = equation.params["axes"]
+        combine = functools.partial(_on_numbers, _REDUCTIONS[name])
+        groups = np.moveaxis(numberings[0], axes, range(len(axes))).reshape(-1, math.prod(shape)).T
+        numbers = [functools.reduce(combine, (pool[at] for at in indices)) for indices in groups]
     else:
-        groups = np.stack([np.broadcast_to(each, shape).ravel() for each in given], 1)
-        numbers = [_elementwise(equation, *(pool[at] for at in each)) for each in groups]
+        groups = np.stack([np.broadcast_to(indices, shape).ravel() for indices in numberings], 1)
+        numbers = [_elementwise(equation, *(pool[at] for at in indices)) for indices in groups]
     return [from_numbers(numbers, shape)]

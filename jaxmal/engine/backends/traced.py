@@ -32,7 +32,7 @@ class Traced:
 def trace(
     function: Callable[..., PyTree], mapped: int, arguments: Sequence[Any]
 ) -> tuple[Traced, WithData]:
-    closure, like = traced_for_a_point(function, mapped, arguments)
+    closure, result_shapes = traced_for_a_point(function, mapped, arguments)
     distinct: dict[tuple[str, tuple[int, ...], bytes], int] = {}
     data: list[np.ndarray] = []
     places: list[int | None] = []
@@ -58,5 +58,7 @@ def trace(
         text = jax.jit(program, keep_unused=True).lower(data, *inputs).as_text()
         # Not even that text tells one Python callback from another.
         stamp.update(os.urandom(16) if "callback" in text else text.encode())
-    results = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape, *points), x.dtype), like)
+    results = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((*x.shape, *points), x.dtype), result_shapes
+    )
     return Traced(stamp.hexdigest(), data, results), program

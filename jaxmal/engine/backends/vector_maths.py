@@ -26,7 +26,8 @@ def logarithm(x: Float[Array, "..."]) -> Float[Array, "..."]:
     # Through the low bits of a float, since AVX2 cannot convert 64-bit integers.
     biased = jax.lax.bitcast_convert_type((bits >> np.uint64(52)) | _TWO_TO_52, np.float64)
     s = (m - 1) / (m + 1)
-    square, series = s * s, jnp.full_like(s, 2 / 21)
+    square = s * s
+    series = jnp.full_like(s, 2 / 21)
     for odd in range(19, 0, -2):
         series = series * square + 2 / odd
     usual = s * series + (biased - (2.0**52 + 1023)) * np.log(2)
@@ -48,9 +49,10 @@ class VectorMapper(Mapper):
     def rule(self, equation: Any, operands: list[Any]) -> list[Any]:
         name = equation.primitive.name
         if name in ("log", "reduce_sum") and is_batched(operands):
-            like, array = equation.invars[0].aval, operands[0].array
-            if like.size >= _LARGE and name == "log" and like.dtype == np.float64:
+            aval = equation.invars[0].aval
+            array = operands[0].array
+            if aval.size >= _LARGE and name == "log" and aval.dtype == np.float64:
                 return [Batched(logarithm(array))]
-            if like.size >= _LARGE and like.ndim > 2 and equation.params.get("axes"):
+            if aval.size >= _LARGE and aval.ndim > 2 and equation.params.get("axes"):
                 return [Batched(summed(array, tuple(equation.params["axes"])))]
         return super().rule(equation, operands)

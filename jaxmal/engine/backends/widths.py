@@ -9,8 +9,8 @@ from jaxmal.core.derived import LARGE_STATE
 _BYTES_A_STATE_NUMBER = 4096
 #: For each step that reverse mode keeps, with its check. `assembly` compiles to 39.
 _BYTES_A_KEPT_NUMBER = 48
-#: Below this a card is mostly idle, so that narrower chunks would only add shapes to compile.
-_NARROWEST_ON_A_CARD = 64
+#: Below this a GPU is mostly idle, so that narrower chunks would only add shapes to compile.
+_NARROWEST_ON_A_GPU = 64
 _FEW = 8
 
 
@@ -25,11 +25,11 @@ def width_on_cpu(state_size: int, points: int) -> int:
     return 32 if points > _FEW else _FEW
 
 
-def width_on_gpu(state_size: int, points: int, kept_steps: float, card: Device) -> int:
+def width_on_gpu(state_size: int, points: int, kept_steps: float, device: Device) -> int:
     """All the points at once, if the memory allows."""
-    memory = (card.memory_stats() or {}).get("bytes_limit", 4e9)
-    a_point = state_size * (_BYTES_A_STATE_NUMBER + kept_steps * _BYTES_A_KEPT_NUMBER)
-    fitting = max(memory / 2 / a_point, 1)
+    memory = (device.memory_stats() or {}).get("bytes_limit", 4e9)
+    bytes_per_point = state_size * (_BYTES_A_STATE_NUMBER + kept_steps * _BYTES_A_KEPT_NUMBER)
+    fitting = max(memory / 2 / bytes_per_point, 1)
     # Powers of two, so that few shapes are ever compiled.
-    enough = np.ceil(np.log2(max(points, _NARROWEST_ON_A_CARD)))
+    enough = np.ceil(np.log2(max(points, _NARROWEST_ON_A_GPU)))
     return 2 ** int(min(np.floor(np.log2(fitting)), enough, 17))
