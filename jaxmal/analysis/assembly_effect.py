@@ -38,15 +38,14 @@ def assembly_effect(
     links = np.linspace(0, 1, nodes).round(12)
     top = search_interval(model, continuous(model, solve_for)[0], None)[1]
     if is_traced((model, level)):
-        found = jax.vmap(lambda x: threshold(model.set({link: x}), solve_for, outcome, level))(
-            links
-        )
-        needed = jnp.where(found["unreachable"], top, found["threshold"])
+        at_links = jax.vmap(lambda x: threshold(model.set({link: x}), solve_for, outcome, level))
+        thresholds = at_links(links)
+        needed = jnp.where(thresholds["unreachable"], top, thresholds["threshold"])
         effect = 100 * (needed[0] - needed)
-        return {**found, "effect": effect, "total": jnp.trapezoid(effect, links)}
-    found = threshold(model, solve_for, outcome, level, vary={link: links})
-    capped = np.where(found["status"] == "unreachable", top, found["threshold"])
+        return {**thresholds, "effect": effect, "total": jnp.trapezoid(effect, links)}
+    thresholds = threshold(model, solve_for, outcome, level, vary={link: links})
+    capped = np.where(thresholds["status"] == "unreachable", top, thresholds["threshold"])
     units = {"units": "percentage points"}
-    curve = xr.Variable(found["status"].dims, 100 * (capped[0] - capped), units)
+    curve = xr.Variable(thresholds["status"].dims, 100 * (capped[0] - capped), units)
     total = xr.Variable((), np.trapezoid(curve.values, links), units)
-    return found.assign(effect=curve, total=total)
+    return thresholds.assign(effect=curve, total=total)

@@ -23,26 +23,28 @@ def caution(model: Model, varied: Mapping[str, float], last: float) -> None:
     warn_of_unused_gpu()
     warn_if_idle(model, varied)
     warn_if_off(model, varied)
-    for said in (_too_late(model, varied, last), _rewrites_the_fit(model, varied)):
-        if said:
-            warn(said, stacklevel=3)
+    for message in (_too_late(model, varied, last), _rewrites_the_fit(model, varied)):
+        if message:
+            warn(message, stacklevel=3)
 
 
 def _cannot_reach(paths: list[str], reason: str) -> None:
     if paths:
-        said = f"{', '.join(paths)} cannot change cases or prevalence here: {reason}."
-        warn(said, stacklevel=5)
+        message = f"{', '.join(paths)} cannot change cases or prevalence here: {reason}."
+        warn(message, stacklevel=5)
 
 
 def warn_if_idle(model: Model, varied: Collection[str], is_steady: bool = False) -> None:
-    """Of parameters that are varied, or not at their defaults, and that the model leaves unused."""
+    """Warn of parameters that are varied, or not at their defaults, and that the model leaves unused."""
     defaults: dict[str, Any] = {
-        each.name: each.default_factory for each in dataclasses.fields(model)
+        field.name: field.default_factory for field in dataclasses.fields(model)
     }
-    idle, declared = abilities_of(model).idle(varied, is_steady), declarations(type(model))
+    idle = abilities_of(model).idle(varied, is_steady)
+    declared = declarations(type(model))
 
     def is_given(path: str) -> bool:
-        value, default = getattr(model, declared[path].name), defaults[declared[path].name]()
+        value = getattr(model, declared[path].name)
+        default = defaults[declared[path].name]()
         return path in varied or not np.all(numbers_of(value) == default)
 
     for reason in dict.fromkeys(idle.values()):
@@ -50,13 +52,18 @@ def warn_if_idle(model: Model, varied: Collection[str], is_steady: bool = False)
 
 
 def warn_if_off(model: Model, paths: Collection[str]) -> None:
-    """Of `paths` that describe an intervention which is off, unless they say themselves that it is."""
+    """Warn of `paths` that describe an intervention which is off, unless one of them turns it on."""
     interventions = abilities_of(model).interventions
-    for each in interventions() if interventions and paths else ():
-        if not np.any(each.size) and not any(path.startswith(each.needs) for path in paths):
-            named = [path for path in paths if path.startswith(each.terms)]
+    if not interventions or not paths:
+        return
+    for intervention in interventions():
+        if not np.any(intervention.size) and not any(
+            path.startswith(intervention.needs) for path in paths
+        ):
+            named = [path for path in paths if path.startswith(intervention.terms)]
             _cannot_reach(
-                named, f"there is no {each.label} until you set {' or '.join(each.needs)}"
+                named,
+                f"there is no {intervention.label} until you set {' or '.join(intervention.needs)}",
             )
 
 
@@ -65,12 +72,14 @@ def _acts_from(model: Model, path: str) -> float:
 
 
 def _too_late(model: Model, varied: Mapping[str, float], last: float) -> str:
+    """Word a warning if a parameter first acts after the result ends, or give an empty string."""
     dates = (numbers_of(getattr(model, p.name)) for p in parameters_of(model) if p.is_date)
-    if not any(np.max(each) >= last for each in dates):
+    if not any(np.max(date) >= last for date in dates):
         return ""
     if any(reach(model, path).moves_switches for path in varied):
         return ""
-    paths, campaign = list(varied), model.campaign()
+    paths = list(varied)
+    campaign = model.campaign()
     if (
         campaign is not None
         and np.any(numbers_of(model.get(campaign.coverage)))
@@ -78,8 +87,11 @@ def _too_late(model: Model, varied: Mapping[str, float], last: float) -> str:
     ):
         paths.append(campaign.coverage)
     for path in paths:
-        if last <= (first := _acts_from(model, path)) < np.inf:
-            ending = [each.path for each in settings_of(model) if model.get(each.path) == last]
+        first = _acts_from(model, path)
+        if last <= first < np.inf:
+            ending = [
+                setting.path for setting in settings_of(model) if model.get(setting.path) == last
+            ]
             settings = " and ".join(dict.fromkeys([*ending, "end"]))
             return (
                 f"{path} first acts in {model._clock.text(first)}, but this result ends in "
@@ -90,25 +102,40 @@ def _too_late(model: Model, varied: Mapping[str, float], last: float) -> str:
 
 
 def _rewrites_the_fit(model: Model, varied: Mapping[str, float]) -> str:
+    """Word a warning if a change reaches back into the fitted years, or give an empty string."""
     if (fitted := model._study.fitted) is None:
         return ""
-    held, until = dict(fitted.checksums), fitted.until
-    moved = {path: each for path in varied if (each := resolve(model, path).parameter).path in held}
+    fitted_checksums = dict(fitted.checksums)
+    until = fitted.until
+    parameters = {path: resolve(model, path).parameter for path in varied}
+    moved = {
+        path: parameter
+        for path, parameter in parameters.items()
+        if parameter.path in fitted_checksums
+    }
     # Any change shows whether a path reaches the fitted years; a table's later rows do not.
     nudged = shifted(
         model, list(moved), np.array([np.abs(numbers_of(model.get(p))).max() + 1 for p in moved])
     )
     backdated = {p.path for path, p in moved.items() if p.is_date and varied[path] < until - 1e-6}
 
-    def rewrites(each: Parameter) -> bool:
-        versions = (model, nudged) if each in moved.values() else (model,)
-        if all(checksum(version, each, until) == held[each.path] for version in versions):
+    def rewrites(parameter: Parameter) -> bool:
+        versions = (model, nudged) if parameter in moved.values() else (model,)
+        if all(
+            checksum(version, parameter, until) == fitted_checksums[parameter.path]
+            for version in versions
+        ):
             return False
         return (
-            each.path in {*fitted.dates, *backdated} or _acts_from(model, each.path) < until - 1e-6
+            parameter.path in {*fitted.dates, *backdated}
+            or _acts_from(model, parameter.path) < until - 1e-6
         )
 
-    early = [each.path for each in parameters_of(model) if each.path in held and rewrites(each)]
+    early = [
+        parameter.path
+        for parameter in parameters_of(model)
+        if parameter.path in fitted_checksums and rewrites(parameter)
+    ]
     if not early:
         return ""
     return (

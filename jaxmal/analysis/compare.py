@@ -44,7 +44,7 @@ def _shared_times(baseline: Model, scenario: Model, times: Any) -> list[float]:
 
 def _check_alike(baseline: Model, scenario: Model, counter: str) -> None:
     if set(baseline.patches) != set(scenario.patches):
-        names = (", ".join(each.patches) or "none" for each in (baseline, scenario))
+        names = (", ".join(compared.patches) or "none" for compared in (baseline, scenario))
         raise InputError("The baseline's patches are {}, but the scenario's are {}.".format(*names))
     for role, model in (("baseline", baseline), ("scenario", scenario)):
         if counter not in (known := outline(model).counters):
@@ -52,16 +52,19 @@ def _check_alike(baseline: Model, scenario: Model, counter: str) -> None:
                 f"The {role} does not count {counter or 'anything'}. Name a counter of both, as "
                 f"--series or series=. {suggest(counter, known)}"
             )
-    people = [people_by_patch(each).sum() for each in (baseline, scenario)]
+    people = [people_by_patch(compared).sum() for compared in (baseline, scenario)]
     if not np.isclose(people[0], people[1], rtol=0.01):
-        said = "The baseline has {:,.0f} people and the scenario {:,.0f}, so their cases differ by that too."
-        warn(said.format(*people), stacklevel=3)
+        warn(
+            f"The baseline has {people[0]:,.0f} people and the scenario {people[1]:,.0f}, "
+            "so their cases differ by that too.",
+            stacklevel=3,
+        )
 
 
 def _drawn_cases(
     baseline: Model, scenario: Model, times: list[float], counter: str
 ) -> Float[np.ndarray, "2 draws patches"] | None:
-    """The cases of both at each draw, if either is fitted. Draws of one fit are paired."""
+    """Count the cases of both at each draw, if either is fitted. Draws of one fit are paired."""
     tables = [fitted_draws(model)[1:] for model in (baseline, scenario)]
     if all(table.empty for table in tables):
         return None
@@ -74,7 +77,8 @@ def _drawn_cases(
         )
         tables[1] = tables[1][::-1]
     count = min(len(table) for table in tables if not table.empty)
-    readout, totals = ByPatch((times[0], times[-1]), (counter,), ()), []
+    readout = ByPatch((times[0], times[-1]), (counter,), ())
+    totals = []
     for model, table in zip((baseline, scenario), tables, strict=True):
         if table.empty:
             counts = solve_surely(model, readout)[counter][None]
@@ -89,7 +93,7 @@ def _drawn_cases(
 
 
 def _averted(cases: np.ndarray, drawn: np.ndarray | None) -> dict[str, np.ndarray]:
-    """From the baseline's and the scenario's cases, and from the same at each draw."""
+    """Work out what is averted from both runs' cases, with intervals from the same at each draw."""
 
     def effects(before: np.ndarray, after: np.ndarray) -> dict[str, np.ndarray]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -97,10 +101,30 @@ def _averted(cases: np.ndarray, drawn: np.ndarray | None) -> dict[str, np.ndarra
         return {"cases_averted": before - after, "share_averted": share}
 
     columns = {"baseline_cases": cases[0], "scenario_cases": cases[1], **effects(*cases)}
-    for name, values in ({} if drawn is None else effects(*drawn)).items():
+    if drawn is None:
+        return columns
+    for name, values in effects(*drawn).items():
         ends = pd.DataFrame(values).quantile([0.025, 0.975]).to_numpy()
         columns[f"{name}_lower"], columns[f"{name}_upper"] = ends.reshape(2, *values.shape[1:])
     return columns
+
+
+def _in_patches(series: xr.DataArray, patches: np.ndarray) -> xr.DataArray:
+    """Put a series in the order of `patches`, adding that dimension if it has none."""
+    if "patch" in series.dims:
+        return series.sel(patch=patches)
+    return series.expand_dims(patch=patches, axis=1)
+
+
+def _interventions_of_both(baseline: xr.Dataset, scenario: xr.Dataset) -> str:
+    """List the scenario's interventions, and the spans that only the baseline has, as JSON."""
+    in_baseline = json.loads(baseline.attrs["interventions"])
+    in_scenario = json.loads(scenario.attrs["interventions"])
+    dropped = {}
+    for label, spans in in_baseline.items():
+        if missing := [span for span in spans if span not in in_scenario.get(label, ())]:
+            dropped[f"{label}, baseline only"] = missing
+    return json.dumps(in_scenario | dropped)
 
 
 def compare(
@@ -124,46 +148,35 @@ def compare(
     """
     baseline, scenario = prepare(baseline), prepare(scenario)
     counted = cases_of(scenario, series)
-    _check_alike(baseline, scenario, counter := counted.get("cases", ""))
+    counter = counted.get("cases", "")
+    _check_alike(baseline, scenario, counter)
     shared = _shared_times(baseline, scenario, times)
     runs = [simulate(model, shared, bands=False) for model in (baseline, scenario)]
     patches = np.array(scenario.patches or ["all"], dtype=object)
 
     def both(name: str) -> xr.DataArray:
-        own = [by_patch(run, name) for run in runs]
-        own = [
-            x.sel(patch=patches) if "patch" in x.dims else x.expand_dims(patch=patches, axis=1)
-            for x in own
-        ]
+        of_runs = [_in_patches(by_patch(run, name), patches) for run in runs]
         labels = xr.DataArray(np.array(["baseline", "scenario"], dtype=object), dims="run")
-        return xr.concat(own, labels).assign_attrs(table="series")
+        return xr.concat(of_runs, labels).assign_attrs(table="series")
 
     result = xr.Dataset({"cases": both(counter), "population": both("population")})
     if all("prevalence" in run for run in runs):
         result["prevalence"] = both("prevalence")
     # The first row holds what was counted before the first time.
     result["cases"][:, 0] = 0
-    cases, drawn = (
-        result["cases"].sum("time").values,
-        _drawn_cases(baseline, scenario, shared, counter),
-    )
+    cases = result["cases"].sum("time").values
+    drawn = _drawn_cases(baseline, scenario, shared, counter)
     in_all = _averted(cases.sum(-1), None if drawn is None else drawn.sum(-1))
     for name, values in _averted(cases, drawn).items():
         units = "proportion" if name.startswith("share") else counted["called"]
         result[name] = "patch", values, {"units": units}
         result[f"total.{name}"] = (), in_all[name], {"units": units, "table": "total"}
     result = result.assign_coords(counted_from=shared[0], counted_to=shared[-1])
-    was, now = (json.loads(run.attrs["interventions"]) for run in runs)
-    dropped = {
-        f"{k}, baseline only": v
-        for k, spans in was.items()
-        if (v := [s for s in spans if s not in now.get(k, ())])
-    }
     return result.assign_attrs(
         provenance(scenario, "comparison", **counted),
         baseline=runs[0].attrs["scenario"],
         baseline_name=runs[0].attrs["scenario_name"],
-        interventions=json.dumps(now | dropped),
+        interventions=_interventions_of_both(*runs),
     )
 
 
@@ -176,14 +189,18 @@ def headline(result: xr.Dataset) -> str:
         ends = np.array([result[f"total.cases_averted_{end}"] for end in ("lower", "upper")])
         lower, upper = np.sort(ends if after <= before else -ends)
         interval = f" (95% interval {amount(lower)} to {amount(upper)})"
-    said = (
+    sentence = (
         f"{period(result)}, the scenario {'averts' if after <= before else 'adds'} "
         f"{amount(abs(before - after))} {result.attrs['called']}{interval}, against "
         f"the baseline's {amount(before)}."
     )
     # A share of all the years would mostly count those that the two runs have in common.
     differ = np.flatnonzero(~np.isclose(cases[0], cases[1], rtol=1e-3))
-    if not differ.size or not (since := cases[:, differ[0] :].sum(1))[0]:
-        return said
-    when = f" from {moment(result, differ[0] - 1)}, when they first differ" * int(differ[0] > 1)
-    return f"{said} That is {abs(since[1] / since[0] - 1):.1%} of those{when or ' in all'}."
+    if not differ.size:
+        return sentence
+    first = differ[0]
+    since = cases[:, first:].sum(1)
+    if not since[0]:
+        return sentence
+    when = f"from {moment(result, first - 1)}, when they first differ" if first > 1 else "in all"
+    return f"{sentence} That is {abs(since[1] / since[0] - 1):.1%} of those {when}."

@@ -51,8 +51,11 @@ def find_crossing(
     question: Question, method: Method, model: Model, limits: Float[Array, "3"]
 ) -> dict[str, Array]:
     """The first crossing. `limits` holds the level, and the lower and upper end of the search."""
-    (level, lower, upper), readout, resume = limits, Outcomes((question.outcome,)), WHOLE
-    if question.has_history and (shared := question.shared) != 0:
+    level, lower, upper = limits
+    readout = Outcomes((question.outcome,))
+    resume = WHOLE
+    shared = question.shared
+    if question.has_history and shared != 0:
         shared = shared or intervals_before([question.reach], readout, method, model)[0]  # type: ignore[assignment]
         lowest = model.set({question.path: lower})
         resume = Resume(
@@ -69,12 +72,15 @@ def find_crossing(
         return question.sign * (value - level), solution.status
 
     search = first_crossing(excess, _PRECISION, question.probes)
-    usable, found = jnp.isfinite(level) & (lower < upper), search.crosses.any()
+    usable = jnp.isfinite(level) & (lower < upper)
+    has_crossing = search.crosses.any()
     status = jnp.where(
         search.invalid, INVALID, jnp.where(search.probed[0] <= 0, ALREADY_MET, UNREACHABLE)
     )
     status = jnp.where(
-        search.failed | ~search.is_settled(_PRECISION), FAILED, jnp.where(found, FOUND, status)
+        search.failed | ~search.is_settled(_PRECISION),
+        FAILED,
+        jnp.where(has_crossing, FOUND, status),
     )
     status = jnp.where(usable, status, INVALID)
     root = jnp.where(status == FOUND, lower + search.new[0] * (upper - lower), lower)
@@ -95,10 +101,12 @@ def find_crossing(
 def flat_crossing(
     question: Question, method: Method, model: Model, limits: Array
 ) -> tuple[Array, Array]:
-    """The threshold, ``crossings``, ``met_below``, ``jumps`` and the probes; and the status."""
-    found = find_crossing(question, method, model, limits)
-    first = [found[name].astype(float) for name in ("threshold", "crossings", "met_below", "jumps")]
-    return jnp.concatenate([jnp.stack(first), found["probes"]]), found["status"]
+    """Pack the threshold, ``crossings``, ``met_below``, ``jumps`` and the probes into one vector."""
+    result = find_crossing(question, method, model, limits)
+    first = [
+        result[name].astype(float) for name in ("threshold", "crossings", "met_below", "jumps")
+    ]
+    return jnp.concatenate([jnp.stack(first), result["probes"]]), result["status"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,9 +120,10 @@ class _Search(Task):
         return len(_FIELDS)
 
     def attempt(self, method: Method, model: Model, *limits: Array) -> tuple[Array, Array]:
-        found = find_crossing(self.question, method, model, *limits)
+        result = find_crossing(self.question, method, model, *limits)
         # As floats, whose tangents are plain zeros.
-        return jnp.stack([found[name].astype(float) for name in _FIELDS]), found["status"] == FAILED
+        fields = jnp.stack([result[name].astype(float) for name in _FIELDS])
+        return fields, result["status"] == FAILED
 
 
 @eqx.filter_custom_jvp
@@ -127,7 +136,7 @@ def _crossing_jvp(primals: Any, tangents: Any, *, question: Question) -> Any:
     """The implicit function theorem: dx = -(d outcome - d level) / (d outcome / dx)."""
     ((model, limits),), ((model_change, limits_change),) = primals, tangents
     result = _crossing((model, limits), question=question)
-    found = result["status"] == FOUND
+    is_found = result["status"] == FOUND
     varied, held = eqx.partition(
         model, jax.tree.map(lambda _, t: t is not None, model, model_change)
     )
@@ -136,14 +145,16 @@ def _crossing_jvp(primals: Any, tangents: Any, *, question: Question) -> Any:
         at_root = eqx.combine(varied, held).set({question.path: x})
         return read_or_nan(at_root, Outcomes((question.outcome,)), REFINEMENT)[0]["values"][0]
 
-    x = jnp.where(found, result["threshold"], limits[1])
+    x = jnp.where(is_found, result["threshold"], limits[1])
     by_model, by_x = jax.grad(outcome, argnums=(0, 1))(varied, x)
-    by_x = jnp.where(found, jnp.where(result["jumps"], jnp.nan, by_x), 1.0)
+    by_x = jnp.where(is_found, jnp.where(result["jumps"], jnp.nan, by_x), 1.0)
     # Slopes are masked before they meet the tangents, so that no NaN reaches another point.
     pairs = zip(jax.tree.leaves(by_model), jax.tree.leaves(model_change), strict=True)
-    change = sum((jnp.sum(jnp.where(found, -s / by_x, 0.0) * t) for s, t in pairs), jnp.zeros(()))
+    change = sum(
+        (jnp.sum(jnp.where(is_found, -s / by_x, 0.0) * t) for s, t in pairs), jnp.zeros(())
+    )
     if limits_change is not None:
-        change += jnp.where(found, 1 / by_x, 0.0) * limits_change[0]
+        change += jnp.where(is_found, 1 / by_x, 0.0) * limits_change[0]
         change += jnp.where(result["status"] == ALREADY_MET, limits_change[1], 0.0)
     return result, {**jax.tree.map(jnp.zeros_like, result), "threshold": change}
 

@@ -17,11 +17,14 @@ def check_probability(probability: float) -> None:
         raise InputError(f"probability is {probability}. Give a proportion, such as 0.9.")
 
 
+def _contains(whole: str, part: str) -> bool:
+    """Tell whether the path `part` is `whole`, or lies within it."""
+    return f"{part}.".startswith(f"{whole}.")
+
+
 def check_not_estimated(paths: Sequence[str], estimated: Sequence[str]) -> None:
     for path in paths:
-        if any(
-            f"{a}.".startswith(f"{b}.") for own in estimated for a, b in ((own, path), (path, own))
-        ):
+        if any(_contains(path, other) or _contains(other, path) for other in estimated):
             raise InputError(f"{path} was estimated, so it cannot also be changed or solved for.")
 
 
@@ -54,9 +57,9 @@ def fitted_draws(model: Model) -> pd.DataFrame:
     table = pd.DataFrame(fitted.draws, columns=list(fitted.paths))
     kept = [path for path in fitted.paths if is_kept(path, table[path][0])]
     if changed := [path for path in fitted.paths if path not in {*kept}]:
+        more = ", ..." if len(changed) > 3 else ""
         warn(
-            f"{', '.join(changed[:3])}{', ...' * (len(changed) > 3)} changed after the fit, "
-            "and so count as certain.",
+            f"{', '.join(changed[:3])}{more} changed after the fit, and so count as certain.",
             stacklevel=3,
         )
     if not kept:
@@ -99,22 +102,30 @@ def decision(
     check_probability(probability)
     table = required_draws(model) if draws is None else draws
     check_not_estimated([solve_for], list(table.columns))
-    found = threshold(model, solve_for, outcome, level, points=table, between=between, goal=goal)
-    status, side = found["status"].values, found["needs"].values
-    if found.attrs["failed"] > 0.01 * (len(table) - 1):
+    thresholds = threshold(
+        model, solve_for, outcome, level, points=table, between=between, goal=goal
+    )
+    status = thresholds["status"].values
+    side = thresholds["needs"].values
+    if thresholds.attrs["failed"] > 0.01 * (len(table) - 1):
         raise SolveError(
             "Over 1% of the draws cannot be solved: the estimates are too uncertain. Give priors."
         )
     # The side that is safe: more of an intervention, or less of a harm. Failed draws count as unmet.
     safe = -1 if (side == "at_most").sum() > (side == "at_least").sum() else 1
-    needed = np.where(status == "found", found["threshold"], safe * np.inf)
-    needed[status == "already_met"] = found.attrs["lower" if safe == 1 else "upper"]
+    needed = np.where(status == "found", thresholds["threshold"], safe * np.inf)
+    needed[status == "already_met"] = thresholds.attrs["lower" if safe == 1 else "upper"]
     lower, upper = np.quantile(needed[1:], [0.025, 0.975], method="inverted_cdf")
     assured = safe * np.quantile(safe * needed[1:], probability, method="inverted_cdf")
-    summary = {"threshold": needed[0], "lower": lower, "upper": upper, "assured": assured}
-    summary |= {
+    summary = {
+        "threshold": needed[0],
+        "lower": lower,
+        "upper": upper,
+        "assured": assured,
         "probability": probability,
         "unreachable": float((status[1:] == "unreachable").mean()),
     }
-    result = xr.Dataset(summary, attrs={**found.attrs, "kind": "decision", "safe_side": safe})
-    return result.assign(draws=("draw", needed[1:], {**found["threshold"].attrs, "table": "draws"}))
+    result = xr.Dataset(summary, attrs={**thresholds.attrs, "kind": "decision", "safe_side": safe})
+    return result.assign(
+        draws=("draw", needed[1:], {**thresholds["threshold"].attrs, "table": "draws"})
+    )

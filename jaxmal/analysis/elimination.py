@@ -18,7 +18,8 @@ from jaxmal.errors import InputError, suggest
 
 def _chances(name: str, happened: Bool[np.ndarray, "replicates ..."]) -> dict[str, np.ndarray]:
     """The share of runs, with Wilson's 95% interval."""
-    count, share = len(happened), happened.mean(0)
+    count = len(happened)
+    share = happened.mean(0)
     extra = stats.norm.ppf(0.975) ** 2 / count
     margin = np.sqrt(extra * share * (1 - share) + extra**2 / 4)
     lower, upper = np.clip((share + extra / 2 + np.stack([-margin, margin])) / (1 + extra), 0, 1)
@@ -46,21 +47,24 @@ def by_outcome(model: Model, runs: xr.Dataset) -> dict[str, xr.Variable]:
     }
 
 
-def infected_compartments(model: Model, given: str | Sequence[str]) -> list[str]:
-    """Those `given`, or else those of the model's abilities, or of an outcome `R0`; or none."""
-    for name in listed(given):
+def infected_compartments(model: Model, infected: str | Sequence[str]) -> list[str]:
+    """Check `infected`; or else take those of the model's abilities, or of an outcome `R0`; or none."""
+    for name in listed(infected):
         if name not in model.compartments:
             raise InputError(
                 f"infected names '{name}', which is no compartment. {suggest(name, model.compartments)}"
             )
-    of_r0 = (listed(each.infected) for each in model.outcomes().values() if isinstance(each, R0))
-    names = listed(given) or abilities_of(model).infected or next(of_r0, [])
+    of_r0 = (
+        listed(outcome.infected) for outcome in model.outcomes().values() if isinstance(outcome, R0)
+    )
+    names = listed(infected) or abilities_of(model).infected or next(of_r0, [])
     return [name for name in names if name in model.compartments]
 
 
 def _had_no_case(model: Model, runs: xr.Dataset) -> xr.DataArray:
-    """At each time that is a year or more into the run, whether the year before had no case."""
-    times, so_far = runs["time"].values, by_patch(runs, runs.attrs["cases"]).cumsum("time")
+    """Tell, at each time that is a year or more into the run, whether the year before had no case."""
+    times = runs["time"].values
+    so_far = by_patch(runs, runs.attrs["cases"]).cumsum("time")
     year_before = times - model._clock.year + SAME_TIME
     rows = np.searchsorted(times, year_before) - 1
     earlier = so_far.isel(time=np.maximum(rows, 0)).values

@@ -1,6 +1,6 @@
 """Equilibria over many points: in closed form by age, or else as any model's steady state."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxmal.analysis.cautions import warn_if_idle
 from jaxmal.analysis.labels import in_order, provenance, series_attributes, warn_of_failures
 from jaxmal.batches.points import LABEL, Points
-from jaxmal.batches.retries import Execution, Readings, map_points
+from jaxmal.batches.retries import Execution, OfPoint, Readings, map_points
 from jaxmal.core.abilities import Equilibrium
 from jaxmal.core.declarations import declarations
 from jaxmal.core.derived import abilities_of, axes_of
@@ -28,7 +28,7 @@ from jaxmal.errors import InputError, warn
 
 
 def has_equilibrium(model: Model) -> bool:
-    """Whether it gives one in closed form."""
+    """Tell whether the model gives its equilibrium in closed form."""
     return abilities_of(model).equilibrium is not None
 
 
@@ -41,18 +41,23 @@ def closed_form(model: Model) -> Equilibrium:
     return equilibrium
 
 
-def _if_valid(function: Any, method: Method, model: Model, extra: Array) -> tuple[Array, Array]:
+def _if_valid(function: OfPoint, method: Method, model: Model, extra: Array) -> tuple[Array, Array]:
     values, status = function(method, model, extra)
     return values, jnp.where(is_valid(model), status, INVALID)
 
 
 def at_points(
-    model: Model, where: Points, function: Any, extra: np.ndarray, runs: bool = False
+    model: Model, where: Points, function: OfPoint, extra: np.ndarray, runs: bool = False
 ) -> Readings:
     """`function` takes a method, a model and its number from `extra`, and gives a vector and a status."""
     columns = np.column_stack([where.block(0, where.count), extra])
-    execution = Execution(on_cpu=None if runs else 16 if where.count <= 256 else 64)
-    methods = fallback_methods(model, 2) if runs else [next(fallback_methods(model))]
+    methods: Iterable[Method]
+    if runs:
+        execution = Execution()
+        methods = fallback_methods(model, 2)
+    else:
+        execution = Execution(on_cpu=16 if where.count <= 256 else 64)
+        methods = [next(fallback_methods(model))]
     read, status = map_points(
         Partial(_if_valid, (function,)), model, where.paths, columns, methods, execution
     )
@@ -60,8 +65,10 @@ def at_points(
     return read, status
 
 
-def _flat_equilibrium(_method: Method, model: Any, _: Array) -> tuple[Array, Array]:
-    values = jnp.concatenate([jnp.ravel(each) for each in closed_form(model).by_age().values()])
+def _flat_equilibrium(_method: Method, model: Model, _: Array) -> tuple[Array, Array]:
+    values = jnp.concatenate(
+        [jnp.ravel(by_band) for by_band in closed_form(model).by_age().values()]
+    )
     return values, jnp.where(jnp.isfinite(values).all(), OK, FAILED)
 
 
@@ -73,18 +80,20 @@ def _flat_steady(_method: Method, model: Model, _: Array) -> tuple[Array, Array]
 def _steady_states(model: Model, where: Points) -> xr.Dataset:
     read, status = at_points(model, where, _flat_steady, np.zeros(where.count))
     if failed := int((status != OK).sum()):
-        said = (
+        message = (
             f"At {failed:,} of {where.count:,} points, {model.name} has no one stable steady state."
         )
-        warn(f"{said} {NO_STEADY_STATE}", stacklevel=3)
-    like = jax.eval_shape(lambda model: steady_values(model)[0], kernel_model(model))
-    pieces = np.split(read, np.cumsum([each.size for each in like.values()])[:-1], axis=1)
+        warn(f"{message} {NO_STEADY_STATE}", stacklevel=3)
+    templates = jax.eval_shape(lambda model: steady_values(model)[0], kernel_model(model))
+    pieces = np.split(
+        read, np.cumsum([template.size for template in templates.values()])[:-1], axis=1
+    )
     variables = {}
-    for (name, each), values in zip(like.items(), pieces, strict=True):
-        dimensions = *where.dimensions, *axes_of(model, name, each.shape)
+    for (name, template), values in zip(templates.items(), pieces, strict=True):
+        dimensions = *where.dimensions, *axes_of(model, name, template.shape)
         attributes = series_attributes(model, name, f"a {model._clock.unit}")
-        variables[name] = dimensions, values.reshape(where.shape + each.shape), attributes
-    labels = {axis: np.array(each, dtype=object) for axis, each in model.axes().items()}
+        variables[name] = dimensions, values.reshape(where.shape + template.shape), attributes
+    labels = {axis: np.array(names, dtype=object) for axis, names in model.axes().items()}
     return xr.Dataset(
         {name: variables[name] for name in in_order(model, variables)},
         where.coordinates() | labels,
@@ -103,12 +112,14 @@ def equilibrium(
     model = prepare(model)
     if not has_equilibrium(model):
         return _steady_states(model, Points.of(model, vary, points))
-    plain, where = kernel_model(model), Points.of(model, vary, points)
+    plain = kernel_model(model)
+    where = Points.of(model, vary, points)
     warn_if_idle(model, where.paths, is_steady=True)
     read, status = at_points(model, where, _flat_equilibrium, np.zeros(where.count))
     failed = int((status != OK).sum())
     warn_of_failures(failed, where.count)
-    variables, used = {}, 0
+    variables = {}
+    used = 0
     for name, shape in _shapes(plain):
         size = int(np.prod(shape))
         variables[name] = (
@@ -117,15 +128,17 @@ def equilibrium(
         )
         used += size
     # The two values that every table of equilibria is looked up by.
-    held: list[str] = [path for path in ("eir", "treated") if path in declarations(type(model))]
-    given = {path: model.get(path) for path in held if path not in where.paths}
+    lookup_paths: list[str] = [
+        path for path in ("eir", "treated") if path in declarations(type(model))
+    ]
+    constants = {path: model.get(path) for path in lookup_paths if path not in where.paths}
     coordinates: dict[str, Any] = {
         **where.coordinates(),
-        **given,
+        **constants,
         "age": ("age", list(model.get("ages")), {"units": "years"}),
     }
-    named = [] if where.labels is None else [LABEL]
-    columns = " ".join(dict.fromkeys([*named, "eir", "treated", *where.paths, "age"]))
+    label_columns = [] if where.labels is None else [LABEL]
+    columns = " ".join(dict.fromkeys([*label_columns, "eir", "treated", *where.paths, "age"]))
     return xr.Dataset(
         variables,
         coordinates,
@@ -133,8 +146,8 @@ def equilibrium(
     )
 
 
-def _shapes(model: Any) -> list[tuple[str, tuple[int, ...]]]:
-    """In the model's own order, which a PyTree would sort away."""
+def _shapes(model: Model) -> list[tuple[str, tuple[int, ...]]]:
+    """List each output's shape in the model's own order, which a PyTree would sort away."""
     parts = jax.eval_shape(
         lambda model: [{k: v} for k, v in closed_form(model).by_age().items()], model
     )

@@ -47,9 +47,55 @@ def _indices(outcomes: Float[np.ndarray, "designs samples"]) -> Float[np.ndarray
     # SciPy centres its inputs in place, so it gets a copy.
     rows = outcomes.copy()
     # It also fails on a single parameter, so the last is given twice.
-    given = {"f_A": rows[:1], "f_B": rows[1:2], "f_AB": np.append(rows[2:], rows[-1:], 0)[:, None]}
-    result = stats.sobol_indices(func=given, n=rows.shape[1])
+    evaluations = {
+        "f_A": rows[:1],
+        "f_B": rows[1:2],
+        "f_AB": np.append(rows[2:], rows[-1:], 0)[:, None],
+    }
+    result = stats.sobol_indices(func=evaluations, n=rows.shape[1])
     return np.array([result.first_order, result.total_order])[:, :-1]
+
+
+def _indices_with_intervals(
+    outcomes: Float[np.ndarray, "designs samples"], random: np.random.Generator
+) -> dict[str, Float[np.ndarray, " paths"]]:
+    """Estimate the first and total indices, with 95% bootstrap intervals."""
+    samples = outcomes.shape[1]
+    resampled = [
+        _indices(outcomes[:, random.integers(samples, size=samples)]) for _ in range(_RESAMPLES)
+    ]
+    low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
+    estimates = _indices(outcomes)
+    columns = {}
+    for row, order in enumerate(("first", "total")):
+        columns[order] = estimates[row]
+        columns[f"{order}_lower"] = low[row]
+        columns[f"{order}_upper"] = high[row]
+    return columns
+
+
+def _saltelli_design(
+    lower: Float[np.ndarray, " paths"],
+    upper: Float[np.ndarray, " paths"],
+    samples: int,
+    random: np.random.Generator,
+) -> Float[np.ndarray, "points paths"]:
+    """Stack two Sobol samples, A and B, and then for each path A with that column from B."""
+    count = len(lower)
+    unit = stats.qmc.Sobol(2 * count, rng=random).random(samples)
+    a, b = (lower + (upper - lower) * half for half in np.split(unit, 2, axis=1))
+    mixed = (np.where(from_b, b, a) for from_b in np.eye(count, dtype=bool))
+    return np.concatenate([a, b, *mixed])
+
+
+def _check_work(model: Model, outcome: str, samples: int, parameters: int) -> None:
+    duration = last_read(model, [outcome]) - model.start
+    steps = model.solver_steps_per_year * duration / model._clock.year
+    solves = samples * (parameters + 2)
+    if solves * steps * state_size(model) > _MOST_WORK:
+        raise InputError(
+            f"samples is {samples:,}, which takes {solves:,} solves: too many for this model. Give fewer."
+        )
 
 
 def global_sensitivity(
@@ -76,32 +122,27 @@ def global_sensitivity(
     if not ranges:
         raise InputError("ranges is empty. Give a lower and an upper end for each path.")
     check_samples(samples)
-    steps = (
-        model.solver_steps_per_year * (last_read(model, [name]) - model.start) / model._clock.year
-    )
-    if (solves := samples * (len(ranges) + 2)) * steps * state_size(model) > _MOST_WORK:
-        raise InputError(
-            f"samples is {samples:,}, which takes {solves:,} solves: too many for this model. Give fewer."
-        )
+    _check_work(model, name, samples, len(ranges))
     addresses = continuous(model, list(ranges))
     paths = tuple(address.path for address in resolve_distinct(model, list(ranges)))
     ends = [
-        search_interval(model, address, each, f"The range of {address.path}")
-        for address, each in zip(addresses, ranges.values(), strict=True)
+        search_interval(model, address, interval, f"The range of {address.path}")
+        for address, interval in zip(addresses, ranges.values(), strict=True)
     ]
     lower, upper = np.array(ends, dtype=float).T
     caution(model, dict(zip(paths, lower, strict=True)), last_read(model, [name]))
 
-    random, count = np.random.default_rng(seed), len(paths)
-    unit = stats.qmc.Sobol(2 * count, rng=random).random(samples)
-    a, b = (lower + (upper - lower) * half for half in np.split(unit, 2, axis=1))
-    design = np.concatenate([a, b, *(np.where(own, b, a) for own in np.eye(count, dtype=bool))])
-    some, execution = a[:_MOST_GRADIENTS], Execution(devices=devices)
-    with progress_bar(len(design) + len(some), "points", progress) as report:
+    random = np.random.default_rng(seed)
+    count = len(paths)
+    design = _saltelli_design(lower, upper, samples, random)
+    gradient_points = design[: min(samples, _MOST_GRADIENTS)]
+    execution = Execution(devices=devices)
+    with progress_bar(len(design) + len(gradient_points), "points", progress) as report:
         solved = _all_solved(
             solve_batch(model, paths, design, Outcomes((name,)), execution, report)
         )
-        slopes = batch_gradients(model, paths, some, name, paths, execution, report)[0][:, 1:]
+        read, _ = batch_gradients(model, paths, gradient_points, name, paths, execution, report)
+    slopes = read[:, 1:]
     warn_of_derivatives(model, paths, slopes)
     outcomes = solved.reshape(count + 2, samples)
     variance = outcomes[:2].var()
@@ -110,15 +151,7 @@ def global_sensitivity(
             f"{name} does not change over these ranges, so it has no variance to divide."
         )
 
-    resampled = [
-        _indices(outcomes[:, random.integers(samples, size=samples)]) for _ in range(_RESAMPLES)
-    ]
-    low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
-    columns = {"from": lower, "to": upper}
-    for row, (order, estimate) in enumerate(
-        zip(("first", "total"), _indices(outcomes), strict=True)
-    ):
-        columns |= {order: estimate, f"{order}_lower": low[row], f"{order}_upper": high[row]}
+    columns = {"from": lower, "to": upper, **_indices_with_intervals(outcomes, random)}
     columns["mean_absolute_derivative"] = np.abs(slopes).mean(0)
     columns["derivative_bound"] = (slopes**2).mean(0) * (upper - lower) ** 2 / (np.pi**2 * variance)
     return xr.Dataset(

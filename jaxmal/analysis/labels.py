@@ -30,24 +30,29 @@ def _caveat(model: Model, kind: str) -> str:
     if not abilities.caveat or kind in ("sweep", "threshold", "decision", "plan"):
         return abilities.caveat
     interventions = abilities.interventions() if abilities.interventions else ()
-    return abilities.caveat * any(np.any(each.size) for each in interventions)
+    is_intervening = any(np.any(intervention.size) for intervention in interventions)
+    return abilities.caveat if is_intervening else ""
 
 
 def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
     """The attributes that say what a result is, and let it be made again."""
     clock = model._clock
-    return {
+    attributes: dict[str, Any] = {
         "kind": kind,
         "jaxmal_version": __version__,
         "result_format": RESULT_FORMAT,
         "scenario_name": model._study.name or model.name,
         "scenario": to_toml(model),
         "names": names_of(model),
-        **({} if clock == YEARS else {"time_unit": clock.unit, "origin": clock.origin}),
-        **({"caveat": caveat} if (caveat := _caveat(model, kind)) else {}),
-        **({"values": values_as_json(model)} if kind in _WITH_REPORTS else {}),
-        **more,
     }
+    if clock != YEARS:
+        attributes["time_unit"] = clock.unit
+        attributes["origin"] = clock.origin
+    if caveat := _caveat(model, kind):
+        attributes["caveat"] = caveat
+    if kind in _WITH_REPORTS:
+        attributes["values"] = values_as_json(model)
+    return attributes | more
 
 
 def further_table(name: str, rows: pd.DataFrame) -> Variables:
@@ -73,14 +78,15 @@ def time_coordinates(model: Model, times: tuple[float, ...]) -> dict[str, Any]:
 
 
 def in_order(model: Model, names: Collection[str]) -> list[str]:
-    """Compartments and their sum, then other states and outputs, then counters."""
-    first, counters = [*model.compartments, "population"], outline(model).counters
+    """Sort names: compartments and their sum, then other states and outputs, then counters."""
+    first = [*model.compartments, "population"]
+    counters = outline(model).counters
     others = [name for name in names if name not in (*first, *counters)]
     return [*first, *others, *(name for name in counters if name in names)]
 
 
 def series_attributes(model: Model, name: str, period: str) -> dict[str, str]:
-    """Those of a state, an output, or a counter whose counts are for `period`."""
+    """Give the role and units of a state, an output, or a counter whose counts are for `period`."""
     if name in outline(model).counters:
         return {"role": "counter", "units": f"{model.units().get(name, 'people')} {period}"}
     if name in (*model.compartments, "population"):
@@ -89,7 +95,7 @@ def series_attributes(model: Model, name: str, period: str) -> dict[str, str]:
 
 
 def as_dataset(result: Any) -> xr.Dataset:
-    """A result, or the one that a fit holds."""
+    """Give the dataset of a result, or of a fit that holds one."""
     dataset = result if isinstance(result, xr.Dataset) else getattr(result, "result", None)
     if not isinstance(dataset, xr.Dataset) or "kind" not in dataset.attrs:
         raise InputError(

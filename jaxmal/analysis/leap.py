@@ -27,9 +27,12 @@ from jaxmal.engine.solve import solve_surely, solve_trajectory, trajectory_reado
 from jaxmal.errors import SolveError
 from jaxmal.tracing.outline import outline
 
-_LEAST_REFINEMENT, _HALVINGS, _MOST_STEPS = 4, 7, 2e7
+_LEAST_REFINEMENT = 4
+_HALVINGS = 7
+_MOST_STEPS = 2e7
 #: Where every compartment keeps this many people, chance only sets the width of bands, by p / 4.
-_MANY, _LOOSER_FOR_MANY = 1000, 4
+_MANY = 1000
+_LOOSER_FOR_MANY = 4
 
 
 class Leap(NamedTuple):
@@ -60,16 +63,20 @@ def _exit_rates(model: Model, times: Float[Array, " times"], levels: Arrays) -> 
 
 
 def _turnover(model: Model, since: float) -> tuple[float, bool]:
-    """The fastest compartment's rate of leaving, averaged over those who leave; and whether all are large."""
+    """Find the highest rate of leaving a compartment, averaged over leavers; and if all are large."""
     readout = trajectory_readout(model, None)
-    times, run = np.array(readout.times), solve_trajectory(model, readout)
+    times = np.array(readout.times)
+    run = solve_trajectory(model, readout)
     states = {name: run[name] for name in outline(model).states}
     rates = jax.device_get(compiled(_exit_rates, model)(times, states))
     is_random = times >= min(since, times[-1]) - SAME_TIME
-    fastest, are_large = 0.0, True
+    fastest = 0.0
+    are_large = True
     for name, rate in rates.items():
-        people, rate = np.maximum(run[name][is_random], 0), rate[is_random]
-        if (leaving := people * rate).sum() > 0:
+        people = np.maximum(run[name][is_random], 0)
+        rate = rate[is_random]
+        leaving = people * rate
+        if leaving.sum() > 0:
             fastest = max(fastest, float((leaving * rate).sum() / leaving.sum()))
             by_patch = people.reshape(len(people), max(len(model.patches), 1), -1).sum(2)
             are_large &= bool(by_patch.min() >= _MANY)
@@ -77,7 +84,7 @@ def _turnover(model: Model, since: float) -> tuple[float, bool]:
 
 
 def _mean_error(mean: dict[str, np.ndarray], exact: dict[str, np.ndarray]) -> float:
-    """Series are judged by their peak. Outcomes, which have no name, are each judged by itself."""
+    """Find the largest relative error: of a series by its peak, and of an outcome by itself."""
     sizes = {name: abs(values).max(0) if name else abs(values) for name, values in exact.items()}
     with np.errstate(invalid="ignore"):
         return max(float(np.max(abs(mean[k] - exact[k]) / (sizes[k] + 1e-6))) for k in exact)

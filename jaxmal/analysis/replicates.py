@@ -42,31 +42,38 @@ from jaxmal.progress import progress_bar
 
 
 def _intervals(model: Model, draw: bool | Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-    """95% intervals by path. A declared one moves in proportion when its value has been changed."""
+    """Give 95% intervals by path. A declared one moves in proportion when its value has been changed."""
     if isinstance(draw, Mapping):
         resolve_distinct(model, list(draw))
         return {
-            a.path: search_interval(model, a, draw[p]) for p in draw for a in continuous(model, p)
+            address.path: search_interval(model, address, draw[asked])
+            for asked in draw
+            for address in continuous(model, asked)
         }
-    found = {}
-    for each in parameters_of(model) if draw else ():
-        declared = {each.path: each.interval} if each.interval else {}
-        if isinstance(each.interval, Mapping):
-            labels = model.axes()[each.by[0]]
-            declared = {f"{each.path}.{k}": v for k, v in each.interval.items() if k in labels}
+    if not draw:
+        return {}
+    intervals = {}
+    for parameter in parameters_of(model):
+        declared = {parameter.path: parameter.interval} if parameter.interval else {}
+        if isinstance(parameter.interval, Mapping):
+            labels = model.axes()[parameter.by[0]]
+            declared = {
+                f"{parameter.path}.{k}": v for k, v in parameter.interval.items() if k in labels
+            }
         for path, (lower, upper) in declared.items():
             if factor := single_value(model, path) / single_value(type(model)(), path):
-                found[path] = factor * lower, factor * upper
-    return found
+                intervals[path] = factor * lower, factor * upper
+    return intervals
 
 
 def _draws(
     model: Model, intervals: Mapping[str, Any], seed: int, count: int
 ) -> Float[np.ndarray, "replicates paths"]:
-    """Normal within each parameter's range. More replicates leave the first ones as they were."""
+    """Draw from normals cut to each parameter's range. More replicates leave the first as they were."""
     values = np.random.default_rng(seed).random((count, len(intervals)))
     for column, (path, (lower, upper)) in enumerate(intervals.items()):
-        middle, spread = (lower + upper) / 2, (upper - lower) / (2 * stats.norm.ppf(0.975))
+        middle = (lower + upper) / 2
+        spread = (upper - lower) / (2 * stats.norm.ppf(0.975))
         ends = (np.array(resolve(model, path).parameter.range.inner()) - middle) / spread
         values[:, column] = stats.truncnorm.ppf(values[:, column], *ends, middle, spread)
     return values
@@ -88,6 +95,52 @@ def _check_whole_people(model: Model) -> None:
         raise InputError(
             "A stochastic run counts whole people, and this model starts with fractions of one. "
             "Give compartments as numbers of people, and not as proportions."
+        )
+
+
+def _check_request(
+    model: Model, replicates: int, times: Float[np.ndarray, " times"], since: float, bias: float
+) -> None:
+    if not model.start <= since < times[-1]:
+        raise InputError(
+            f"since is {since:g}. Give a time from {model.start:g} to before {times[-1]:g}."
+        )
+    if replicates * len(times) * state_size(model) > MOST_NUMBERS:
+        raise InputError(
+            f"These runs would hold over {MOST_NUMBERS:,} numbers. Use fewer replicates or times."
+        )
+    if not 0 < bias < 1:
+        raise InputError(f"bias is {bias}. Give a proportion, such as 0.02.")
+
+
+def _drawn_parameters(
+    model: Model,
+    intervals: Mapping[str, tuple[float, float]],
+    joint: pd.DataFrame,
+    seed: int,
+    replicates: int,
+) -> tuple[tuple[str, ...], Float[np.ndarray, "replicates paths"]]:
+    """Draw each run's parameters: from a fit's `joint` draws, and the others from `intervals`."""
+    estimated = {find_declared(model, path).path for path in joint}
+    independent = {
+        path: interval
+        for path, interval in intervals.items()
+        if find_declared(model, path).path not in estimated
+    }
+    drawn = _draws(model, independent, seed, replicates)
+    if joint.size:
+        order = np.random.default_rng(seed).permutation(len(joint))
+        drawn = np.hstack([drawn, joint.to_numpy()[np.resize(order, replicates)]])
+    return (*independent, *joint), drawn
+
+
+def _check_all_solved(status: np.ndarray) -> None:
+    # Leaving out the runs that failed would bias the rest.
+    if (status == INVALID).any():
+        raise InputError("Some drawn values break a constraint of the model. Narrow the intervals.")
+    if failed := int((status != OK).sum()):
+        raise SolveError(
+            f"{failed} of {len(status)} runs met a negative rate, or one too high for any step."
         )
 
 
@@ -117,7 +170,8 @@ def simulate_stochastic(
         draw: Draw parameters for each run: True for a fit's draws and the model's intervals,
             or 95% intervals by path.
         bias: The relative error allowed in the mean, and in the variance of stays. It sets the step.
-        outcomes: Which to keep, as in `sweep`.
+        outcomes: The names of those to keep; by default all but those that are `on_request`.
+            Unlike `sweep`, this takes no `Outcome` made on the spot.
         infected: The compartments that are empty where a place is clear. By default they are the
             model's; and if it names none, a place is clear after a year with no case.
         chunk_size: As in `sweep`, like `devices` and `progress`.
@@ -136,16 +190,7 @@ def simulate_stochastic(
     asked = saved_times(model, listed_times(model, times))
     kept = distinct_times(np.concatenate([asked, Outcomes(names).saved_times(model)]))
     caution(model, {}, last_read(model, names))
-    if not model.start <= since < kept[-1]:
-        raise InputError(
-            f"since is {since:g}. Give a time from {model.start:g} to before {kept[-1]:g}."
-        )
-    if replicates * len(kept) * state_size(model) > MOST_NUMBERS:
-        raise InputError(
-            f"These runs would hold over {MOST_NUMBERS:,} numbers. Use fewer replicates or times."
-        )
-    if not 0 < bias < 1:
-        raise InputError(f"bias is {bias}. Give a proportion, such as 0.02.")
+    _check_request(model, replicates, kept, since, bias)
     _check_whole_people(model)
     infected = infected_compartments(model, infected)
     plain = in_float64(model).set({"solver.method": "fixed"})
@@ -155,19 +200,12 @@ def simulate_stochastic(
 
     intervals = _intervals(model, draw)
     joint = fitted_draws(model)[1:] if draw is True else pd.DataFrame()
-    estimated = {find_declared(model, path).path for path in joint}
-    intervals = {
-        k: v for k, v in intervals.items() if find_declared(model, k).path not in estimated
-    }
-    paths, drawn = (*intervals, *joint), _draws(model, intervals, seed, replicates)
+    paths, drawn = _drawn_parameters(model, intervals, joint, seed, replicates)
     if draw and not paths:
         raise InputError(
             "This model declares no intervals to draw from, and holds no draws of a fit. In Python, "
             "give your own as draw={'PATH': (lower, upper)}."
         )
-    if joint.size:
-        order = np.random.default_rng(seed).permutation(len(joint))
-        drawn = np.hstack([drawn, joint.to_numpy()[np.resize(order, replicates)]])
     columns = np.column_stack([drawn, np.full(replicates, seed), np.arange(replicates)])
     methods = (euler(plain, leap.refinement * factor) for factor in (1, 4, 16))
     with progress_bar(replicates, "runs", progress) as report:
@@ -180,14 +218,9 @@ def simulate_stochastic(
             Execution(chunk_size, devices),
             report,
         )
-    # Leaving out the runs that failed would bias the rest.
-    if (status == INVALID).any():
-        raise InputError("Some drawn values break a constraint of the model. Narrow the intervals.")
-    if failed := int((status != OK).sum()):
-        raise SolveError(
-            f"{failed} of {replicates} runs met a negative rate, or one too high for any step."
-        )
-    values = unflattened(read, {name: each.shape for name, each in leap.mean.items()})
+    _check_all_solved(status)
+
+    values = unflattened(read, {name: mean.shape for name, mean in leap.mean.items()})
     values = _at_times(asked, trajectory, values)
     of_outcomes = values.pop("")
     result = labelled_run(model, Trajectory(asked, trajectory.counted), values, ("replicate",))

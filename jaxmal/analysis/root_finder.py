@@ -46,11 +46,13 @@ def _choose(condition: Array, this: Any, that: Any) -> Any:
 
 
 def _next(search: Search, is_first: Array, tolerance: float) -> Float[Array, ""]:
+    """Choose the next position: by secant at first, then by inverse quadratic or else bisection."""
     (a, fa), (b, fb), (c, fc) = search.new, search.far, search.old
     xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
     parabola = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
     share = jnp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), parabola, 0.5)
-    share, least = jnp.where(is_first, fa / (fa - fb), share), tolerance / jnp.abs(b - a)
+    share = jnp.where(is_first, fa / (fa - fb), share)
+    least = tolerance / jnp.abs(b - a)
     return a + jnp.clip(share, least, 1 - least) * (b - a)
 
 
@@ -60,27 +62,36 @@ def first_crossing(
     """`function` gives a value and a status. One loop probes and closes in, so it is compiled once."""
 
     def goes_on(carry: tuple[Array, Search]) -> Bool[Array, ""]:
-        turn, search = carry
-        return (turn < probes) | ~search.is_settled(tolerance) & (turn < probes + _MOST_ITERATIONS)
+        iteration, search = carry
+        is_probe = iteration < probes
+        is_closing_in = ~search.is_settled(tolerance) & (iteration < probes + _MOST_ITERATIONS)
+        return is_probe | is_closing_in
 
     def step(carry: tuple[Array, Search]) -> tuple[Array, Search]:
-        turn, search = carry
-        is_probe = turn < probes
-        x = jnp.where(is_probe, turn / (probes - 1.0), _next(search, turn == probes, tolerance))
+        iteration, search = carry
+        is_probe = iteration < probes
+        x = jnp.where(
+            is_probe, iteration / (probes - 1.0), _next(search, iteration == probes, tolerance)
+        )
         value, status = function(x)
         value = jnp.where(status == OK, value, jnp.nan)
         same_side = (value > 0) == (search.new[1] > 0)
+        probed = jnp.where(jnp.arange(probes) == iteration, value, search.probed)
+        far, old = _choose(same_side, (search.far, search.new), (search.new, search.far))
         search = Search(
-            jnp.where(jnp.arange(probes) == turn, value, search.probed),
-            (x, value),
-            *_choose(same_side, (search.far, search.new), (search.new, search.far)),
-            search.failed | jnp.where(is_probe, status == FAILED, status != OK),  # type: ignore[call-arg]
-            search.invalid | (status == INVALID),
+            probed=probed,
+            new=(x, value),
+            far=far,
+            old=old,
+            failed=search.failed | jnp.where(is_probe, status == FAILED, status != OK),
+            invalid=search.invalid | (status == INVALID),
         )
         gap = search.first_gap
         left, right = ((at / (probes - 1.0), pick(search.probed, at)) for at in (gap, gap + 1))
-        return turn + 1, _choose(is_probe, search._replace(new=left, far=right, old=left), search)
+        bracketed = search._replace(new=left, far=right, old=left)
+        return iteration + 1, _choose(is_probe, bracketed, search)
 
-    end, no = (jnp.zeros(()), jnp.zeros(())), jnp.asarray(False)
+    end = (jnp.zeros(()), jnp.zeros(()))
+    no = jnp.asarray(False)
     search = Search(jnp.full(probes, jnp.nan, float), end, end, end, no, no)
     return jax.lax.while_loop(goes_on, step, (jnp.zeros((), int), search))[1]

@@ -1,7 +1,7 @@
 """What matters, at the scenario's own values: derivatives and elasticities."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,36 +29,50 @@ from jaxmal.engine.solve import by_methods_in_turn, trajectory_readout
 from jaxmal.errors import InputError
 
 
-def _elements(
-    model: Model, parameters: str | Sequence[str] | None
-) -> list[tuple[str, Address, int]]:
-    """The path, address and flat position of each number that `parameters` names."""
+class _Element(NamedTuple):
+    """One number of a parameter, at a `position` in its flattened array."""
+
+    path: str
+    address: Address
+    position: int
+
+
+def _elements(model: Model, parameters: str | Sequence[str] | None) -> list[_Element]:
+    """List each number that `parameters` names."""
     if parameters is None:
         parameters = [
-            each.path for each in parameters_of(model) if not (each.whole or each.is_module)
+            parameter.path
+            for parameter in parameters_of(model)
+            if not (parameter.whole or parameter.is_module)
         ]
-    found: dict[str, tuple[Address, int]] = {}
+    by_path: dict[str, _Element] = {}
     for address in continuous(model, parameters):
         if (leaf := getattr(model, address.parameter.name)) is None:
             raise InputError(f"{address.path} has no value here. Set one first.")
         shape = numbers_of(leaf).shape
         paths = scalar_paths(model, address.parameter)
-        found |= {paths[at]: (address, int(at)) for at in np.flatnonzero(address.mask(shape))}
-    if not found:
+        for position in np.flatnonzero(address.mask(shape)):
+            by_path[paths[position]] = _Element(paths[position], address, int(position))
+    if not by_path:
         raise InputError("There is no parameter to differentiate by. Name one or more.")
-    return [(path, *place) for path, place in found.items()]
+    return list(by_path.values())
 
 
-def _pick(tree: Model, elements: list[tuple[str, Address, int]]) -> Float[np.ndarray, " numbers"]:
-    leaves = (getattr(tree, address.parameter.name) for _, address, _ in elements)
-    return np.array([np.ravel(numbers_of(x))[e[2]] for x, e in zip(leaves, elements, strict=True)])
+def _pick(tree: Model, elements: list[_Element]) -> Float[np.ndarray, " numbers"]:
+    """Take each element's number from a model, or from a tree of the same structure."""
+    numbers = []
+    for element in elements:
+        leaf = getattr(tree, element.address.parameter.name)
+        numbers.append(np.ravel(numbers_of(leaf))[element.position])
+    return np.array(numbers)
 
 
 def _labelled(
-    model: Model, elements: list[tuple[str, Address, int]], outcome: Any, slopes: np.ndarray
+    model: Model, elements: list[_Element], outcome: float | np.ndarray, slopes: np.ndarray
 ) -> xr.Dataset:
     """`slopes` has parameters as its last axis, after time if there is one."""
-    values, dims = _pick(model, elements), ("time", "parameter")[-slopes.ndim :]
+    values = _pick(model, elements)
+    dims = ("time", "parameter")[-slopes.ndim :]
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = np.where(outcome == 0, np.nan, slopes / outcome) + 0.0
     units = np.array([address.parameter.unit for _, address, _ in elements], dtype=object)
@@ -69,14 +83,15 @@ def _labelled(
         "relative_derivative": (dims, relative),
         "unit": ("parameter", units),
     }
-    return xr.Dataset(variables, {"parameter": np.array([e[0] for e in elements], dtype=object)})
+    paths = np.array([element.path for element in elements], dtype=object)
+    return xr.Dataset(variables, {"parameter": paths})
 
 
 def gradient(name: str, method: Method, model: Model) -> tuple[tuple[Array, Array], Array]:
     """An outcome, with its derivatives by all the model's numbers as one vector; and its fault."""
     variation = variation_of_leaves(model, range(len(jax.tree.leaves(model))))
-    found = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
-    return (found.values_or_nan[0], found.checked), found.fault
+    derivatives = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
+    return (derivatives.values_or_nan[0], derivatives.checked), derivatives.fault
 
 
 def _shaped_like(model: Model, numbers: Float[np.ndarray, " numbers"]) -> Model:
@@ -86,15 +101,16 @@ def _shaped_like(model: Model, numbers: Float[np.ndarray, " numbers"]) -> Model:
 
 
 def _slopes(
-    model: Model, name: str, elements: list[tuple[str, Address, int]]
+    model: Model, name: str, elements: list[_Element]
 ) -> tuple[float, Float[np.ndarray, " numbers"]]:
-    """Each derivative is from the first method that vouches for it."""
+    """Differentiate an outcome, taking each derivative from the first method that passes its check."""
     count = sum(map(np.size, jax.tree.leaves(model)))
     positions = _pick(_shaped_like(model, np.arange(count)), elements)
     wanted = np.append(True, np.isin(np.arange(count), positions))
     task = Partial(gradient, (name,))
     value, derivatives = by_methods_in_turn(task, model, gradient_methods(model), wanted)
-    value, slopes = float(value), derivatives[positions]
+    value = float(value)
+    slopes = derivatives[positions]
     warn_of_derivatives(model, [path for path, _, _ in elements], slopes[None])
     return value, slopes
 
@@ -115,7 +131,8 @@ def sensitivity(
     changes in a unit of time) and not its elasticity.
     """
     model = prepare(model)
-    name, elements = one_outcome(model, outcome), _elements(model, parameters)
+    name = one_outcome(model, outcome)
+    elements = _elements(model, parameters)
     if solve_for is None:
         if level is not None or between is not None:
             raise InputError(
@@ -134,25 +151,27 @@ def sensitivity(
             )
         )
 
-    found = threshold(model, solve_for, name, level, between=between)
-    if (status := found["status"].item()) != "found":
+    search = threshold(model, solve_for, name, level, between=between)
+    if (status := search["status"].item()) != "found":
         raise InputError(
-            f"The threshold of {solve_for} is '{status}' between {found.lower:g} and "
-            f"{found.upper:g}, so it has no derivative. Change the level or the scenario."
+            f"The threshold of {solve_for} is '{status}' between {search.lower:g} and "
+            f"{search.upper:g}, so it has no derivative. Change the level or the scenario."
         )
-    if "jumps" in found:
+    if "jumps" in search:
         raise InputError(
             f"{name} jumps over its level at this threshold, which so has no derivative."
         )
-    root, solved = found["threshold"].item(), _elements(model, solve_for)
-    own = {path for path, _, _ in solved}
-    elements = [element for element in elements if element[0] not in own]
+    root = search["threshold"].item()
+    solved = _elements(model, solve_for)
+    solved_paths = {path for path, _, _ in solved}
+    elements = [element for element in elements if element.path not in solved_paths]
     partial = _slopes(model.set({solve_for: root}), name, [*solved, *elements])[1]
     slopes = -partial[len(solved) :] / partial[: len(solved)].sum()
-    of = f"the threshold of {found.solve_for} for {name} = {found.level:g}"
+    # `wording.subject` reads this back, from stored results too, so its form has to stay.
+    of = f"the threshold of {search.solve_for} for {name} = {search.level:g}"
     result = _labelled(model, elements, root, slopes)
     return result.assign_attrs(
-        provenance(model, "sensitivity", of=of, result=root, meaning=found.meaning)
+        provenance(model, "sensitivity", of=of, result=root, meaning=search.meaning)
     )
 
 
@@ -164,10 +183,9 @@ def sensitivity_over_time(
 ) -> xr.Dataset:
     """Like `sensitivity`, for a column of the trajectory such as ``prevalence.patch2``."""
     model = prepare(model)
-    readout, elements = (
-        SeriesReadout.named(model, series, trajectory_readout(model, listed_times(model, times))),
-        _elements(model, parameters),
-    )
+    trajectory = trajectory_readout(model, listed_times(model, times))
+    readout = SeriesReadout.named(model, series, trajectory)
+    elements = _elements(model, parameters)
     paths = tuple(path for path, _, _ in elements)
     values, slopes = batch_slopes(
         model, readout, paths, fallback_methods(model, readout.refinement, "forward")

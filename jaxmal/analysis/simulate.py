@@ -33,7 +33,7 @@ from jaxmal.tracing.outline import outline
 def _period(times: tuple[float, ...], clock: Clock) -> str:
     lengths = {"a year": 1, "a month": 1 / 12, "a week": 1 / 52, "a day": 1 / 365}
     years = np.diff(times) / clock.year
-    fits = (k for k, length in lengths.items() if np.allclose(years, length, rtol=5e-3))
+    fits = (words for words, length in lengths.items() if np.allclose(years, length, rtol=5e-3))
     # Not "since", which makes NetCDF readers take the counts for dates.
     return next(fits, "from the time before") if len(times) > 1 else "from the start"
 
@@ -49,8 +49,10 @@ def labelled_run(
         variables[name] = ((*leading, "time", *axes), values[name], attributes)
     coordinates = time_coordinates(model, readout.times)
     coordinates |= {axis: np.array(labels, dtype=object) for axis, labels in model.axes().items()}
-    said = provenance(model, "trajectory", interventions=timeline(model), **cases_of(model))
-    return xr.Dataset(variables, coordinates, said)
+    run_attributes = provenance(
+        model, "trajectory", interventions=timeline(model), **cases_of(model)
+    )
+    return xr.Dataset(variables, coordinates, run_attributes)
 
 
 def _at_points(model: Model, readout: Trajectory, where: Points) -> xr.Dataset:

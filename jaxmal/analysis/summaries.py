@@ -38,9 +38,9 @@ def bands(replicates: xr.Dataset, probability: float = 0.95) -> xr.Dataset:
     (runs,) = {*_RUNS} & {*replicates.dims}
     quantiles = np.round([(1 - probability) / 2, 0.5, (1 + probability) / 2], 12)
     series = {
-        k: by_patch(replicates, str(k))
-        for k, v in replicates.data_vars.items()
-        if "role" in v.attrs
+        name: by_patch(replicates, str(name))
+        for name, variable in replicates.data_vars.items()
+        if "role" in variable.attrs
     }
     spread = xr.Dataset(series).quantile(quantiles, runs, keep_attrs=True)
     return spread.transpose("time", ..., "quantile").assign_attrs(replicates.attrs, kind="bands")

@@ -40,11 +40,12 @@ STATUS_NAMES = ("found", "failed", "invalid", "too_low", "unreachable", "missing
 _MOST_RUNS = 30
 
 
-def _survey(model: Any, pcr: bool) -> SeriesReadout:
-    return SeriesReadout((model.get("survey.time"),), (), "survey_prevalence" + "_pcr" * pcr, None)
+def _survey(model: Model, pcr: bool) -> SeriesReadout:
+    series = "survey_prevalence_pcr" if pcr else "survey_prevalence"
+    return SeriesReadout((model.get("survey.time"),), (), series, None)
 
 
-def _needs_runs(model: Any) -> bool:
+def _needs_runs(model: Model) -> bool:
     """Whether a season or a measure takes the model from its equilibrium before the survey."""
     lasts_until = closed_form(model).lasts_until
     if lasts_until is None or lasts_until(model.get("survey.time")):
@@ -57,18 +58,17 @@ def _needs_runs(model: Any) -> bool:
     return True
 
 
-def _at_equilibrium(model: Any, pcr: bool, log_eir: Array) -> Array:
+def _at_equilibrium(model: Model, pcr: bool, log_eir: Array) -> Array:
     return closed_form(model.set({"eir": jnp.exp(log_eir)})).prevalence(pcr)
 
 
-def _steady_root(model: Any, target: Array, pcr: bool) -> tuple[Array, Array, Array]:
+def _steady_root(model: Model, target: Array, pcr: bool) -> tuple[Array, Array, Array]:
     """The logarithm of the EIR, a status, and at how many EIRs the prevalence is reached."""
 
-    def shortfall(share: Array) -> Any:
+    def shortfall(share: Array) -> tuple[Array, Array]:
         value = _at_equilibrium(model, pcr, LOWEST + share * (HIGHEST - LOWEST))
-        return jnp.log(jnp.maximum(target, 1e-30) / value), jnp.where(
-            jnp.isfinite(value), OK, FAILED
-        )
+        log_ratio = jnp.log(jnp.maximum(target, 1e-30) / value)
+        return log_ratio, jnp.where(jnp.isfinite(value), OK, FAILED)
 
     search = first_crossing(shortfall, 1e-12)
     status = jnp.select(
@@ -87,9 +87,9 @@ def _steady_root(model: Any, target: Array, pcr: bool) -> tuple[Array, Array, Ar
 
 
 def _root_of_runs(
-    model: Any, target: Array, readout: SeriesReadout, method: Method, first: Array, status: Array
+    model: Model, target: Array, readout: SeriesReadout, method: Method, first: Array, status: Array
 ) -> tuple[Array, Array]:
-    """By the secant method from the equilibrium's root, since a run at a far higher EIR is slow."""
+    """Search by secants from the equilibrium's root, since a run at a far higher EIR is slow."""
     close = 1e-3 * method.tolerance
 
     def goes_on(search: Any) -> Array:
@@ -111,8 +111,8 @@ def _root_of_runs(
     return root, jnp.where((status == OK) & (abs(excess) > close), FAILED, status)
 
 
-def _invert(model: Any, prevalence: Float[Array, ""], pcr: bool, method: Method | None) -> Arrays:
-    """With a `method`, by runs."""
+def _invert(model: Model, prevalence: Float[Array, ""], pcr: bool, method: Method | None) -> Arrays:
+    """Find the logarithm of the EIR at equilibrium; and with a `method`, go on from there by runs."""
     held, target = jax.lax.stop_gradient((model, prevalence))
     root, status, crossings = _steady_root(held, target, pcr)
     if method is not None:
@@ -136,7 +136,9 @@ class _Inversion(Task):
 
 
 @functools.partial(jax.jit, static_argnames=("pcr", "by_runs"))
-def _differentiable(model: Any, prevalence: Array, pcr: bool, by_runs: bool) -> tuple[Array, Array]:
+def _differentiable(
+    model: Model, prevalence: Array, pcr: bool, by_runs: bool
+) -> tuple[Array, Array]:
     """The EIR, with its implicit derivatives, and whether it was found."""
     if by_runs:
         held, target = jax.lax.stop_gradient((model, jnp.asarray(prevalence, float)))
@@ -145,30 +147,70 @@ def _differentiable(model: Any, prevalence: Array, pcr: bool, by_runs: bool) -> 
         )
     else:
         search = _invert(model, prevalence, pcr, None)
-    found = search["status"] == OK
+    is_found = search["status"] == OK
 
     def seen(log_eir: Array) -> Array:
         if not by_runs:
             return _at_equilibrium(model, pcr, log_eir)
-        return read_or_nan(model.set({"eir": jnp.exp(log_eir)}), _survey(model, pcr))[0]["series"][
-            0
-        ]
+        at_eir = model.set({"eir": jnp.exp(log_eir)})
+        readings = read_or_nan(at_eir, _survey(model, pcr))[0]
+        return readings["series"][0]
 
     log_eir = jax.lax.custom_root(
-        lambda x: seen(x) - jnp.where(found, prevalence, 0.5),
+        lambda x: seen(x) - jnp.where(is_found, prevalence, 0.5),
         search["root"],
         lambda _, x: x,
         lambda slope, y: y / slope(1.0),
     )
-    return nan_unless(found, jnp.exp(log_eir), (model, prevalence)), found
+    return nan_unless(is_found, jnp.exp(log_eir), (model, prevalence)), is_found
 
 
 def _flat_inverse(
-    pcr: bool, by_runs: bool, method: Method, model: Any, prevalence: Float[Array, "1"]
+    pcr: bool, by_runs: bool, method: Method, model: Model, prevalence: Float[Array, "1"]
 ) -> tuple[Array, Array]:
-    found = _invert(model, prevalence[0], pcr, method if by_runs else None)
-    eir = jnp.where(found["status"] == OK, jnp.exp(found["root"]), jnp.nan)
-    return jnp.stack([eir, found["crossings"]]), found["status"]
+    search = _invert(model, prevalence[0], pcr, method if by_runs else None)
+    eir = jnp.where(search["status"] == OK, jnp.exp(search["root"]), jnp.nan)
+    return jnp.stack([eir, search["crossings"]]), search["status"]
+
+
+def _checked_prevalences(prevalence: Any) -> Float[np.ndarray, " points"]:
+    values = np.ravel(as_numbers(prevalence, "prevalence"))
+    wrong = values[(values < 0) | (values > 1)]
+    if wrong.size:
+        meant = f" For {wrong[0]:g}%, give {wrong[0] / 100:g}." if 1 < wrong[0] <= 100 else ""
+        raise InputError(f"A prevalence is {wrong[0]:g}, but it has to be from 0 to 1.{meant}")
+    return values
+
+
+def _survey_points(model: Model, points: Any, count: int) -> Points:
+    """Make a point for each of `count` prevalences."""
+    table = pd.DataFrame(points if points is not None else {}).reset_index(drop=True)
+    if not count or (table.size and len(table) != count) or "eir" in table:
+        raise InputError(
+            "Give one or more prevalences, and as points a row for each with no eir column."
+        )
+    # A column is needed to carry the number of points, and the search overwrites this one.
+    return Points.of(model, None, {**table, "eir": np.ones(count)})
+
+
+def _soonest_values(model: Model, where: Points) -> dict[str, float]:
+    """Pick the values with which a measure acts soonest: its earliest date and highest coverage."""
+    soonest = {}
+    for path, column in zip(where.paths, where.columns, strict=True):
+        parameter = resolve(model, path).parameter
+        soonest[parameter.name] = np.min(column) if parameter.is_date else np.max(column)
+    return soonest
+
+
+def _coordinates(model: Model, where: Points, prevalence: Any) -> dict[str, Any]:
+    coordinates = {path: column for path, column in where.coordinates().items() if path != "eir"}
+    # What the answer rests on most is shown beside it, also where it is a default.
+    for path in ("treated", "survey.age_from", "survey.age_to"):
+        if path in declarations(type(model)):
+            coordinates.setdefault(path, ("point", np.full(where.count, model.get(path))))
+    if isinstance(prevalence, pd.Series) and not pd.api.types.is_numeric_dtype(prevalence.index):
+        coordinates = {"district": ("point", prevalence.index.to_numpy(object)), **coordinates}
+    return coordinates
 
 
 def eir_from_prevalence(
@@ -196,27 +238,12 @@ def eir_from_prevalence(
     if is_traced((model, prevalence)):
         if points is not None:
             raise InputError("Under jit, vmap or grad, leave out points.")
-        eir, found = jnp.vectorize(lambda p: _differentiable(plain, p, pcr, _needs_runs(plain)))(
-            prevalence
-        )
-        return {"eir": eir, "found": found}
-    values = np.ravel(as_numbers(prevalence, "prevalence"))
-    if (wrong := values[(values < 0) | (values > 1)]).size:
-        meant = f" For {wrong[0]:g}%, give {wrong[0] / 100:g}." if 1 < wrong[0] <= 100 else ""
-        raise InputError(f"A prevalence is {wrong[0]:g}, but it has to be from 0 to 1.{meant}")
-    table = pd.DataFrame(points if points is not None else {}).reset_index(drop=True)
-    if not values.size or (table.size and len(table) != values.size) or "eir" in table:
-        raise InputError(
-            "Give one or more prevalences, and as points a row for each with no eir column."
-        )
-    # A column is needed to carry the number of points, and the search overwrites this one.
-    where = Points.of(model, None, {**table, "eir": np.ones(values.size)})
-    # A measure acts soonest with the earliest of its dates, and the highest of its coverages.
-    varied = zip(
-        (resolve(model, path).parameter for path in where.paths), where.columns, strict=True
-    )
-    soonest = {each.name: (np.min if each.is_date else np.max)(column) for each, column in varied}
-    by_runs = _needs_runs(replaced(plain, **soonest))
+        invert = jnp.vectorize(lambda p: _differentiable(plain, p, pcr, _needs_runs(plain)))
+        eir, is_found = invert(prevalence)
+        return {"eir": eir, "found": is_found}
+    values = _checked_prevalences(prevalence)
+    where = _survey_points(model, points, values.size)
+    by_runs = _needs_runs(replaced(plain, **_soonest_values(model, where)))
     search = Partial(_flat_inverse, (pcr, by_runs))
     quick = pruned(in_float64(model), where.paths)
     read, status = at_points(quick, where, search, values, by_runs)
@@ -225,13 +252,7 @@ def eir_from_prevalence(
     if several := int((read[:, 1] > 1).sum()):
         message = f"{several} of the prevalences are reached at more than one EIR, and the lowest is given."
         warn(message, stacklevel=2)
-    coordinates = {path: column for path, column in where.coordinates().items() if path != "eir"}
-    # What the answer rests on most is shown beside it, also where it is a default.
-    for path in ("treated", "survey.age_from", "survey.age_to"):
-        if path in declarations(type(model)):
-            coordinates.setdefault(path, ("point", np.full(values.size, model.get(path))))
-    if isinstance(prevalence, pd.Series) and not pd.api.types.is_numeric_dtype(prevalence.index):
-        coordinates = {"district": ("point", prevalence.index.to_numpy(object)), **coordinates}
+    coordinates = _coordinates(model, where, prevalence)
     variables = {
         "prevalence": where.variable(values, units="proportion"),
         "eir": where.variable(read[:, 0], units="bites an adult a year"),

@@ -32,7 +32,7 @@ Asked = str | Outcome | Sequence[str | Outcome] | Mapping[str, Outcome] | None
 
 def chosen_outcomes(model: Model, outcomes: str | Sequence[str] | None) -> tuple[str, ...]:
     asked: Any = [None] if outcomes is None else listed(outcomes) or [None]
-    return tuple(dict.fromkeys(name for each in asked for name in model.outcome_names(each)))
+    return tuple(dict.fromkeys(name for outcome in asked for name in model.outcome_names(outcome)))
 
 
 def with_outcomes(model: Model, outcomes: Asked) -> tuple[Model, list[str] | None]:
@@ -42,8 +42,8 @@ def with_outcomes(model: Model, outcomes: Asked) -> tuple[Model, list[str] | Non
     if isinstance(outcomes, Mapping):
         named: list[tuple[str, str | Outcome]] = list(outcomes.items())
     else:
-        each = [outcomes] if isinstance(outcomes, str | Outcome) else outcomes
-        named = [(_usual_name(outcome), outcome) for outcome in each]
+        asked = [outcomes] if isinstance(outcomes, str | Outcome) else outcomes
+        named = [(_usual_name(outcome), outcome) for outcome in asked]
     names = [name for name, _ in named]
     added = tuple((name, outcome) for name, outcome in named if not isinstance(outcome, str))
     for name, _ in added:
@@ -67,9 +67,28 @@ def _usual_name(outcome: str | Outcome) -> str:
 
 
 def _counts(model: Model) -> set[str]:
-    """The outcomes for what is handed out."""
+    """Name the outcomes that count what a campaign hands out."""
     counters = campaign.counters.values() if (campaign := model.campaign()) else ()
     return {name for name in model.outcome_names() if name.partition(".")[0] in counters}
+
+
+def _outcomes_to_resume(model: Model, names: tuple[str, ...], store: Path) -> tuple[str, ...]:
+    """Let a store from before its model had further outcomes go on without them."""
+    stored = tuple(stored_outcomes(store))
+    if stored and names[: len(stored)] == stored and set(names[len(stored) :]) <= _counts(model):
+        return stored
+    return names
+
+
+def _split_blocks(gathered: Memory) -> tuple[list[Box], list[Box]]:
+    """List the blocks that are still to be solved, and those that are done."""
+    todo, done = [], []
+    for box in boxes(gathered.where.shape, gathered.block):
+        if gathered.is_done(box):
+            done.append(box)
+        else:
+            todo.append(box)
+    return todo, done
 
 
 def sweep(
@@ -117,10 +136,8 @@ def sweep(
             "as --vary PATH=0:1:11 or {'PATH': [0, 0.5, 1]}."
         )
     names = chosen_outcomes(model, outcomes)
-    if outcomes is None and store is not None and (held := stored_outcomes(Path(store))):
-        # A store from before its model had further outcomes goes on without them.
-        is_earlier = list(names[: len(held)]) == held and set(names[len(held) :]) <= _counts(model)
-        names = tuple(held) if is_earlier else names
+    if outcomes is None and store is not None:
+        names = _outcomes_to_resume(model, names, Path(store))
     if clash := set(names) & set(where.paths):
         raise InputError(f"'{clash.pop()}' is both varied and an outcome. Choose other outcomes.")
     caution(model, where.lowest, last_read(model, names))
@@ -133,19 +150,15 @@ def sweep(
         provenance(model, "sweep", marks=marks),
     )
     gathered = Memory(*layout) if store is None else Store(Path(store), *layout)
-    todo: list[Box] = []
-    done: list[Box] = []
-    for box in boxes(where.shape, gathered.block):
-        (done if gathered.is_done(box) else todo).append(box)
+    todo, done = _split_blocks(gathered)
     # Finished blocks count too, so that a resumed sweep is compiled as an unbroken one is.
     execution = Execution(chunk_size, devices, share_history, repeats=len(todo) + len(done))
     job = Job(model, where, Outcomes(names), execution)
     if isinstance(gathered, Store):
         gathered.confirm(job, done)
     with progress_bar(sum(math.prod(box_shape(box)) for box in todo), "points", progress) as report:
-        for box, readings in (
-            job.here(todo, report) if client is None else job.on_cluster(todo, client, report)
-        ):
+        solved = job.here(todo, report) if client is None else job.on_cluster(todo, client, report)
+        for box, readings in solved:
             gathered.write(box, readings)
     result = gathered.result()
     warn_of_failures(result.attrs["failed"], where.count)

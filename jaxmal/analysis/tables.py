@@ -47,7 +47,7 @@ def row_blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
 
 
 def parts_of(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
-    """The main table under None, and those that variables ask for with the attribute ``table``."""
+    """Split a result into tables: the main one under None, and the others by the attribute ``table``."""
     groups: dict[str | None, list[Any]] = {}
     for name, variable in result.data_vars.items():
         groups.setdefault(variable.attrs.get("table"), []).append(name)

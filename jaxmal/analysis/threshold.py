@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.crossing import (
@@ -27,7 +27,7 @@ from jaxmal.analysis.root_finder import LEAST_PROBES
 from jaxmal.batches.gradients import batch_gradients, warn_of_derivatives
 from jaxmal.batches.names import status_names
 from jaxmal.batches.points import Points
-from jaxmal.batches.retries import Columns, Execution, Task, point_tasks, retrying
+from jaxmal.batches.retries import Columns, Execution, Readings, Task, point_tasks, retrying
 from jaxmal.batches.sharing import shared_intervals
 from jaxmal.batches.workers import Workers
 from jaxmal.core.derived import declared_outcome, horizon, last_read, one_outcome, outcome_meaning
@@ -48,10 +48,12 @@ from jaxmal.tracing.reach import reach
 
 #: About how many solves a root takes after its probes.
 _ITERATIONS = 6
+#: The columns of a search's readings, as `flat_crossing` gives them.
+_ROOT, _CROSSINGS, _MET_BELOW, _JUMPS, _FIRST_PROBE = range(5)
 
 
 def target_level(model: Model, outcome: str, level: Any) -> Any:
-    """`level`, or else the outcome's own level of elimination."""
+    """Give `level`, or else the outcome's own level of elimination."""
     level = declared_outcome(model, outcome).elimination if level is None else level
     if level is None:
         raise InputError(
@@ -75,7 +77,7 @@ def continuous(model: Model, paths: str | Sequence[str]) -> list[Address]:
 
 
 def earliest_date(model: Model, date: Any) -> float:
-    """How early `date` may move by default. One that follows a fit's data stays after them."""
+    """Find how early `date` may move by default. One that follows a fit's data stays after them."""
     fitted = model._study.fitted
     if fitted and not is_traced(date) and fitted.until <= np.min(date) < horizon(model):
         return fitted.until
@@ -85,7 +87,7 @@ def earliest_date(model: Model, date: Any) -> float:
 def search_interval(
     model: Model, address: Address, between: Any, name: str = "between"
 ) -> tuple[Any, Any]:
-    """`between`, checked; or the parameter's range, with stand-ins for its unbounded ends."""
+    """Check `between`; or give the parameter's range, with stand-ins for its unbounded ends."""
     allowed = address.parameter.range
     if between is not None:
         if not is_traced(between):
@@ -107,6 +109,7 @@ def search_interval(
         return allowed.inner()
     value = jax.lax.stop_gradient(numbers_of(model.get(address.path)))
     size = abs(value).max() if is_traced(value) else float(np.abs(value).max())
+    # Arithmetic, and not a branch, since it may be traced.
     size = size + (size == 0)
     lower = (
         allowed.lower + size / 10 * allowed.open_lower
@@ -117,7 +120,7 @@ def search_interval(
 
 
 def _probes(model: Model, address: Address, lower: Any, upper: Any) -> int:
-    """A month apart or less for a time: seasons make an outcome rise and fall with it each year."""
+    """Count the probes. For a time they are at most a month apart, since seasons move an outcome."""
     if not address.parameter.unit.startswith(model._clock.unit):
         return LEAST_PROBES
     run = horizon(model) - model.start
@@ -135,15 +138,57 @@ def _searches(
     columns: Columns,
     workers: Workers,
 ) -> Iterator[Task]:
-    """`columns` hold the values of `paths`, the level, and the ends of the search."""
+    """Make the tasks. `columns` hold the values of `paths`, the level, and the ends of the search."""
     if method.known_lengths and question.has_history:
-        lowest, readout = np.delete(columns, [-3, -1], axis=1), Outcomes((question.outcome,))
+        # Without the level and the upper end, the last column is the lowest value searched.
+        lowest = np.delete(columns, [-3, -1], axis=1)
+        readout = Outcomes((question.outcome,))
         shared = shared_intervals(model, (*paths, question.path), lowest, readout, method)[-2]
         question = dataclasses.replace(question, shared=int(shared))
     search = Partial(flat_crossing, (question,))
     return point_tasks(
         search, paths, question.probes + _ITERATIONS, 1, model, method, width, columns, workers
     )
+
+
+def _search_points(
+    model: Model,
+    where: Points,
+    question: Question,
+    limits: tuple[float, float, float],
+    execution: Execution,
+    progress: bool | None,
+) -> Readings:
+    """Search at each point. `limits` holds the level, and the ends of the search."""
+    values = where.block(0, where.count)
+    columns = np.concatenate([values, np.tile(limits, (where.count, 1))], axis=1)
+    tasks = functools.partial(_searches, question, where.paths)
+    methods = fallback_methods(model, REFINEMENT)
+    with progress_bar(where.count, "thresholds", progress) as report:
+        read, status = retrying(model, where.paths, columns, tasks, methods, execution, report)
+    read[np.isin(status, (FAILED, INVALID))] = np.nan
+    return read, status
+
+
+def _implicit_slopes(
+    model: Model,
+    where: Points,
+    question: Question,
+    roots: Float[np.ndarray, " points"],
+    has_slope: Bool[np.ndarray, " points"],
+    by: tuple[str, ...],
+    execution: Execution,
+) -> Float[np.ndarray, "points by"]:
+    """Differentiate thresholds by the implicit function theorem. The other points hold NaN."""
+    slopes = np.full((where.count, len(by)), np.nan)
+    rows = np.flatnonzero(has_slope)
+    if by and rows.size:
+        at_roots = np.concatenate([where.block(0, where.count), roots[:, None]], axis=1)[rows]
+        paths = (*where.paths, question.path)
+        wanted = (question.path, *by)
+        partials = batch_gradients(model, paths, at_roots, question.outcome, wanted, execution)[0]
+        slopes[rows] = -partials[:, 2:] / partials[:, 1:2] + 0.0
+    return slopes
 
 
 def threshold(
@@ -187,7 +232,8 @@ def threshold(
     model = prepare(model, may_be_traced=True)
     if goal not in ("below", "above"):
         raise InputError(f"goal is {goal!r}. Give 'below' or 'above'.")
-    (address,), name = continuous(model, solve_for), one_outcome(model, outcome)
+    (address,) = continuous(model, solve_for)
+    name = one_outcome(model, outcome)
     limits = target_level(model, name, level), *search_interval(model, address, between)
     plain = kernel_model(model)
     question = Question(
@@ -206,34 +252,28 @@ def threshold(
         raise InputError("Give either values to vary or a table of points, not both.")
     where = Points.of(model, vary, points)
     resolve_distinct(model, [*where.paths, address.path])
-    by = tuple(dict.fromkeys(each.path for each in continuous(model, gradient)))
+    by = tuple(dict.fromkeys(varied.path for varied in continuous(model, gradient)))
     for path in by:
         resolve_distinct(model, [path, address.path])
     caution(model, {**where.lowest, address.path: limits[1]}, last_read(model, [name]))
-    values, execution = where.block(0, where.count), Execution(chunk_size, devices)
-    columns = np.concatenate([values, np.tile(limits, (where.count, 1))], axis=1)
-    tasks, methods = (
-        functools.partial(_searches, question, where.paths),
-        fallback_methods(model, REFINEMENT),
-    )
-    with progress_bar(where.count, "thresholds", progress) as report:
-        read, status = retrying(model, where.paths, columns, tasks, methods, execution, report)
-    read[np.isin(status, (FAILED, INVALID))] = np.nan
-    slopes, jumps = np.full((where.count, len(by)), np.nan), read[:, 3] == 1
-    if by and (found := np.flatnonzero((status == FOUND) & ~jumps)).size:
-        at_roots = np.concatenate([values, read[:, :1]], axis=1)[found]
-        paths, wanted = (*where.paths, address.path), (address.path, *by)
-        partial = batch_gradients(model, paths, at_roots, name, wanted, execution)[0]
-        slopes[found] = -partial[:, 2:] / partial[:, 1:2] + 0.0
+
+    execution = Execution(chunk_size, devices)
+    read, status = _search_points(model, where, question, limits, execution, progress)
+    jumps = read[:, _JUMPS] == 1
+    has_slope = (status == FOUND) & ~jumps
+    slopes = _implicit_slopes(model, where, question, read[:, _ROOT], has_slope, by, execution)
     warn_of_derivatives(model, by, slopes[status == FOUND])
+
     attributes: dict[str, Any] = {
         "solve_for": address.path,
         "outcome": name,
         "level": float(limits[0]),
+        "goal": goal,
+        "lower": float(limits[1]),
+        "upper": float(limits[2]),
     }
-    attributes |= {"goal": goal, "lower": float(limits[1]), "upper": float(limits[2])}
     result = _labelled(where, read, status, dict(zip(by, slopes.T, strict=True)), address)
-    probes = read[:, 4:]
+    probes = read[:, _FIRST_PROBE:]
     best = (np.fmin if goal == "below" else np.fmax).reduce(probes, axis=1)
     result["best_outcome"] = where.variable(best, **outcome_attributes(model, name))
     if jumps.any():
@@ -255,15 +295,15 @@ def _warn_of_the_interval(
     status: np.ndarray, probes: np.ndarray, best: np.ndarray, path: str, open_end: float | None
 ) -> None:
     if np.allclose(probes, probes[:, :1], rtol=1e-12, atol=0):
-        said = f"The outcome does not change with {path}, so it has no threshold."
+        message = f"The outcome does not change with {path}, so it has no threshold."
     elif open_end is not None and ((status == UNREACHABLE) & (probes[:, -1] == best)).any():
-        said = (
+        message = (
             f"'unreachable' holds only up to {path} = {open_end:g}, where the search stopped with "
             "the outcome still improving. Search further with --between, or between=."
         )
     else:
         return
-    warn(said, stacklevel=3)
+    warn(message, stacklevel=3)
 
 
 def _labelled(
@@ -271,17 +311,17 @@ def _labelled(
 ) -> xr.Dataset:
     failed = np.isin(status, (FAILED, INVALID))
     warn_of_failures(int(failed.sum()), where.count)
-    crossings = np.where(failed, 0, read[:, 1]).astype(int)
+    crossings = np.where(failed, 0, read[:, _CROSSINGS]).astype(int)
     if several := int((crossings > 1).sum()):
         warn(
             f"At {several:,} of {where.count:,} points the outcome crosses its level more than once, "
             "and the lowest crossing is given. Narrow 'between' to find another.",
             stacklevel=3,
         )
-    side = np.where(status == FOUND, 1 + (read[:, 2] == 1), 0)
+    side = np.where(status == FOUND, 1 + (read[:, _MET_BELOW] == 1), 0)
     variables = {
         "threshold": where.variable(
-            np.where(failed, np.nan, read[:, 0]), units=address.parameter.unit
+            np.where(failed, np.nan, read[:, _ROOT]), units=address.parameter.unit
         ),
         "status": where.variable(status_names(status, STATUS_NAMES)),
         **{f"d/{path}": where.variable(slope) for path, slope in slopes.items()},

@@ -17,46 +17,50 @@ from jaxmal.tracing.outline import outline
 
 
 def _stated(model: Model) -> Iterator[Intervention]:
-    def found(name: str, size: Any, start: Any, *rounds: Any) -> Intervention:
+    """Read interventions from the schedules and events of a model that declares none."""
+
+    def intervention(name: str, size: Any, start: Any, *rounds: Any) -> Intervention:
         by_place = np.shape(size) == np.shape(start)
         return Intervention(plain(name), size if by_place else np.any(size), start, *rounds)
 
-    for name, each in (schedules_of(model) | events_of(model)).items():
-        if isinstance(each, Step):
-            yield found(name, each.after != each.before, each.time)
-        elif isinstance(each, Ramp):
-            yield found(name, each.after != each.before, each.start, each.duration)
-        elif isinstance(each, Pulse):
-            yield found(name, each.height, each.start, each.duration, each.count, each.every)
-        elif isinstance(each, Transfer):
-            yield found(name, each.share, each.time)
+    for name, change in (schedules_of(model) | events_of(model)).items():
+        if isinstance(change, Step):
+            yield intervention(name, change.after != change.before, change.time)
+        elif isinstance(change, Ramp):
+            yield intervention(name, change.after != change.before, change.start, change.duration)
+        elif isinstance(change, Pulse):
+            yield intervention(
+                name, change.height, change.start, change.duration, change.count, change.every
+            )
+        elif isinstance(change, Transfer):
+            yield intervention(name, change.share, change.time)
 
 
 def timeline(model: Model) -> str:
     """The spans of each intervention that is on, by its label, as JSON."""
     declared = abilities_of(model).interventions
     spans: dict[str, list[tuple[float, float]]] = {}
-    for each in declared() if declared else _stated(model):
-        spans.setdefault(each.label, []).extend(each.spans())
-    return json.dumps({label: own for label, own in spans.items() if own})
+    for intervention in declared() if declared else _stated(model):
+        spans.setdefault(intervention.label, []).extend(intervention.spans())
+    return json.dumps({label: periods for label, periods in spans.items() if periods})
 
 
 def cases_of(model: Model, counter: str | None = None) -> dict[str, Any]:
     """A result's attributes: the counter of `cases`, what they are `called`, and the
     `elimination` level for 1,000 people a year. By default it is the counter of the first incidence."""
-    totals = [each for each in model.outcomes().values() if isinstance(each, Total)]
-    totals.sort(key=lambda each: not isinstance(each, Incidence))
-    counter = counter or next(
-        iter([*(each.counter for each in totals), *outline(model).counters]), ""
-    )
+    totals = [outcome for outcome in model.outcomes().values() if isinstance(outcome, Total)]
+    totals.sort(key=lambda outcome: not isinstance(outcome, Incidence))
+    if not counter:
+        candidates = [*(outcome.counter for outcome in totals), *outline(model).counters]
+        counter = candidates[0] if candidates else ""
     if not counter:
         return {}
-    said = {"cases": counter, "called": plain(counter)}
-    first = next((each for each in totals if each.counter == counter), None)
+    attributes = {"cases": counter, "called": plain(counter)}
+    first = next((outcome for outcome in totals if outcome.counter == counter), None)
     if not isinstance(first, Incidence):
-        return said
-    said["called"] = f" {first.unit}".partition(" per ")[0].strip() or said["called"]
+        return attributes
+    attributes["called"] = f" {first.unit}".partition(" per ")[0].strip() or attributes["called"]
     if first.elimination is None:
-        return said
+        return attributes
     years = 1 if first.yearly else (first.end - first.start) / model._clock.year
-    return {**said, "elimination": first.elimination * 1000 / first.per / years}
+    return {**attributes, "elimination": first.elimination * 1000 / first.per / years}

@@ -30,22 +30,26 @@ def plain(name: str) -> str:
     )
 
 
-def _parameter_words(each: Parameter) -> str:
-    path = each.path
+def _parameter_words(parameter: Parameter) -> str:
+    path = parameter.path
     is_symbol = len(path) <= 4 or path in _GREEK.split() or not path.islower() or path == "g_inf"
     if "." in path or path in _SPELT or not is_symbol:
         # The unit is given beside it.
-        return plain(path.removesuffix(f"_{each.unit}"))
-    doc = re.sub(r"^(\w+: )?([Tt]he )?", "", each.doc)
+        return plain(path.removesuffix(f"_{parameter.unit}"))
+    doc = re.sub(r"^(\w+: )?([Tt]he )?", "", parameter.doc)
     fits = 0 < len(doc) <= 40 and doc[1:].islower()
-    said = doc.lower() if fits else plain(each.name)
-    return path if said == path else f"{said} ({path})"
+    phrase = doc.lower() if fits else plain(parameter.name)
+    return path if phrase == path else f"{phrase} ({path})"
 
 
 def names_of(model: Model) -> str:
     """The words for each parameter and outcome, and under "" the patches: a result's ``names``."""
     declared = declarations(type(model)).values()
-    names = {each.path: _parameter_words(each) for each in declared if isinstance(each, Parameter)}
+    names = {
+        declaration.path: _parameter_words(declaration)
+        for declaration in declared
+        if isinstance(declaration, Parameter)
+    }
     names |= {name: plain(name) for name in model._outcomes()}
     return json.dumps({**names, "": model.patches})
 
@@ -98,37 +102,44 @@ _parsed = functools.lru_cache(8)(json.loads)
 
 def words(result: Any, path: Any) -> str:
     """``mda.coverage.north`` as "MDA coverage in north". The names of places stay as they are."""
-    names, path = _parsed(result.attrs.get("names", "{}")), str(path)
+    names = _parsed(result.attrs.get("names", "{}"))
+    path = str(path)
     stems = [stem for stem in names if stem and f"{path}.".startswith(f"{stem}.")]
     # A state or a counter is not among the names.
     stem = max(stems, key=len, default=path.partition(".")[0] if names else path)
-    said, rest = names.get(stem) or plain(stem), path[len(stem) + 1 :]
-    return f"{said}{' in ' if rest in names[''] else ', '}{rest}" if rest else said
+    phrase = names.get(stem) or plain(stem)
+    rest = path[len(stem) + 1 :]
+    if not rest:
+        return phrase
+    is_patch = rest in names[""]
+    return f"{phrase} in {rest}" if is_patch else f"{phrase}, {rest}"
 
 
 def amount(value: Any) -> str:
-    """Three digits, or a whole number where it is large."""
+    """Write a number to three digits, or as a whole number where it is large."""
     return f"{float(value):,.0f}" if abs(value) >= 100 else f"{float(value) + 0.0:.3g}"
 
 
 def target(result: Any) -> str:
-    """What a threshold aims for."""
-    said: Mapping[str, Any] = result.attrs
-    meaning = f" ({said['meaning']})" if said.get("meaning") else ""
-    return f"{words(result, said['outcome'])} {said['goal']} {said['level']:g}{meaning}"
+    """Say what a threshold aims for."""
+    attributes: Mapping[str, Any] = result.attrs
+    meaning = f" ({attributes['meaning']})" if attributes.get("meaning") else ""
+    outcome = words(result, attributes["outcome"])
+    return f"{outcome} {attributes['goal']} {attributes['level']:g}{meaning}"
 
 
 def subject(result: Any) -> str:
-    """What a sensitivity is of."""
+    """Say what a sensitivity is of."""
     of = result.attrs["of"]
-    if found := re.fullmatch(r"the threshold of (.*) for (.*) = (\S+)", of):
-        path, outcome, level = found.groups()
+    # Stored results of earlier releases hold a threshold's parts only in this sentence.
+    if match := re.fullmatch(r"the threshold of (.*) for (.*) = (\S+)", of):
+        path, outcome, level = match.groups()
         return f"the {words(result, path)} that brings {words(result, outcome)} to {level}"
     return words(result, of)
 
 
 def moment(result: Any, row: int) -> str:
-    """One of a run's times."""
+    """Write the time at `row` of a run."""
     unit = result.attrs.get("time_unit", "year")
     text = Clock(unit).text(result["time"].values[row])
     return text if unit == "year" else f"{unit} {text}"

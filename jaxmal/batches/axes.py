@@ -20,13 +20,13 @@ def too_many(what: str, count: int) -> InputError:
     )
 
 
-def axis_values(path: str, given: Any, clock: Clock = YEARS) -> Float[np.ndarray, " values"]:
-    """An axis from numbers or dates, ``"START:STOP:COUNT"`` or ``"a,b,c"``."""
-    if isinstance(given, str):
-        given = _parse_axis(path, given, clock)
-    elif hasattr(given, "dtype") and given.dtype.kind in "MOU":
-        given = list(np.atleast_1d(given))
-    values = np.atleast_1d(as_numbers(dated(given, clock), path))
+def axis_values(path: str, axis: Any, clock: Clock = YEARS) -> Float[np.ndarray, " values"]:
+    """Read an axis from numbers or dates, ``"START:STOP:COUNT"`` or ``"a,b,c"``."""
+    if isinstance(axis, str):
+        axis = _parse_axis(path, axis, clock)
+    elif hasattr(axis, "dtype") and axis.dtype.kind in "MOU":
+        axis = list(np.atleast_1d(axis))
+    values = np.atleast_1d(as_numbers(dated(axis, clock), path))
     if values.ndim > 1 or not values.size:
         raise InputError(f"{path} has shape {values.shape}. Give a list of one or more values.")
     return values
@@ -36,9 +36,10 @@ def _parse_axis(path: str, text: str, clock: Clock) -> Any:
     remedy = "Give START:STOP:COUNT, as 0:0.9:10, or a list, as 12,16,20."
     try:
         if ":" not in text:
-            return [read_number(each, clock) for each in text.strip("[] ").split(",")]
+            return [read_number(item, clock) for item in text.strip("[] ").split(",")]
         first, last, number = text.split(":")
-        start, stop, count = read_number(first, clock), read_number(last, clock), int(number)
+        start, stop = read_number(first, clock), read_number(last, clock)
+        count = int(number)
     except InputError:
         raise
     except ValueError:

@@ -25,11 +25,12 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Box = tuple[slice, ...]
+#: Points in one block, for a CPU.
 _FEWEST, _MOST = 256, 131_072
 #: State numbers times steps in one block: some seconds of a CPU's work.
 _WORK = 2e9
 #: In CPUs. It is assumed, and sets only the size of blocks.
-_SPEED_OF_A_CARD = 16
+_SPEED_OF_A_GPU = 16
 #: At least so many, if each can have its fewest points, so that every worker has some.
 _BLOCKS_ON_A_CLUSTER = 32
 
@@ -37,17 +38,17 @@ _BLOCKS_ON_A_CLUSTER = 32
 def block_shape(model: Model, where: Points, client: "Client | None") -> tuple[int, ...]:
     """Size blocks for the devices that will solve them: those of `client`'s workers, or else ours."""
     platform = jax.default_backend() if client is None else platform_of(client)
-    speed = 1 if platform == "cpu" else _SPEED_OF_A_CARD
+    speed = 1 if platform == "cpu" else _SPEED_OF_A_GPU
     years = (horizon(model) - model.start) / model._clock.year
     work = state_size(model) * years * model.solver_steps_per_year
     size = speed * min(_WORK / work, _MOST)
     if client is not None:
         size = min(size, where.count / _BLOCKS_ON_A_CLUSTER)
-    room = int(max(size, speed * _FEWEST))
+    points_left = int(max(size, speed * _FEWEST))
     shape = []
     for length in reversed(where.shape):
-        shape.append(max(min(length, room), 1))
-        room //= length
+        shape.append(max(min(length, points_left), 1))
+        points_left //= length
     return tuple(reversed(shape))
 
 
@@ -87,7 +88,7 @@ class Job:
     def on_cluster(
         self, todo: Iterable[Box], client: "Client", report: Report
     ) -> Iterator[tuple[Box, Readings]]:
-        """Blocks as they finish. Dask gives a lost worker's blocks to the others."""
+        """Yield blocks as they finish. Dask gives a lost worker's blocks to the others."""
         from distributed import Future, as_completed
 
         from jaxmal.batches.packing import pack
@@ -95,11 +96,12 @@ class Job:
         packed_model = pack(self.model)
         execution = dataclasses.replace(self.execution, devices=None)  # Workers choose their own.
         running: dict[Future, Box] = {}
-        waiting, finished = iter(todo), as_completed(loop=client.loop)
+        waiting = iter(todo)
+        finished = as_completed(loop=client.loop)
 
         def top_up() -> None:
-            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
-            for box in itertools.islice(waiting, max(room, 0)):
+            free_slots = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+            for box in itertools.islice(waiting, max(free_slots, 0)):
                 block = Block(
                     packed_model, self.where.paths, self.values(box), self.readout, execution
                 )
@@ -110,7 +112,8 @@ class Job:
         try:
             top_up()
             for future in finished:
-                box, readings = running.pop(future), future.result()
+                box = running.pop(future)
+                readings = future.result()
                 top_up()
                 report(len(readings[1]))
                 yield box, readings

@@ -72,13 +72,15 @@ def _devices_of_this_thread() -> list[jax.Device]:
     if len(devices) == 1:
         return devices
     worker = get_worker()
-    everyone = get_client().nthreads()
+    threads_by_worker = get_client().nthreads()
     node = get_address_host(worker.address)
-    neighbours = sorted(address for address in everyone if get_address_host(address) == node)
+    neighbours = sorted(
+        address for address in threads_by_worker if get_address_host(address) == node
+    )
     of_worker = share_of(devices, neighbours.index(worker.address), len(neighbours))
     if not hasattr(_this_thread, "number"):
         _this_thread.number = next(_thread_numbers)
-    threads = everyone[worker.address]
+    threads = threads_by_worker[worker.address]
     return share_of(of_worker, _this_thread.number % threads, threads)
 
 
@@ -87,7 +89,7 @@ def _platform() -> str:
 
 
 def platform_of(client: "Client") -> str:
-    """That of the workers' devices; ``cpu`` if any of them has no accelerator."""
+    """Find the platform of the workers' devices; ``cpu`` if any of them has no accelerator."""
     # A task waits for the first worker, where `run` asks only those that are there.
     platforms = {client.submit(_platform, pure=False).result(), *client.run(_platform).values()}
     return "cpu" if "cpu" in platforms else platforms.pop()

@@ -18,7 +18,7 @@ from jaxmal.errors import warn
 
 
 def gradient_methods(model: Model) -> list[Method]:
-    """The derivative of a start time carries the error of one step undiluted, so long steps are halved."""
+    """List the methods, with long steps halved: a start time's derivative has a step's full error."""
     return fine_fallback_methods(model, 1 if model.solver_steps_per_year >= 256 else 2, "reverse")
 
 
@@ -30,8 +30,8 @@ def _gradient(
     name: str, by: tuple[str, ...], method: Method, model: Model, _: Array
 ) -> tuple[Array, Array]:
     variation = variation_of_paths(model, by)
-    found = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
-    return jnp.append(found.values_or_nan, found.checked), found.status
+    derivatives = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
+    return jnp.append(derivatives.values_or_nan, derivatives.checked), derivatives.status
 
 
 def batch_gradients(
@@ -53,8 +53,8 @@ def batch_gradients(
 def _slopes(
     readout: Readout, by: tuple[str, ...], method: Method, model: Model, direction: Array
 ) -> tuple[Array, Array]:
-    found = differentiate(variation_of_paths(model, by), readout, method, [direction])
-    return jnp.concatenate([found.values_or_nan, found.checked]), found.status
+    derivatives = differentiate(variation_of_paths(model, by), readout, method, [direction])
+    return jnp.concatenate([derivatives.values_or_nan, derivatives.checked]), derivatives.status
 
 
 def batch_slopes(
@@ -73,8 +73,9 @@ def warn_of_derivatives(
     model: Model, paths: Sequence[str], derivatives: Float[np.ndarray, "rows paths"]
 ) -> None:
     if names := np.array(paths)[np.isnan(derivatives).any(0)].tolist():
+        more = ", ..." if len(names) > 8 else ""
         warn(
-            f"Derivatives by {', '.join(names[:8])}{', ...' * (len(names) > 8)} hold NaN, since no "
+            f"Derivatives by {', '.join(names[:8])}{more} hold NaN, since no "
             f"method brought them within {LOOSENESS * model.solver_tolerance:g}. The result may "
             "jump or bend there. Raise solver.steps_per_year, or sweep these parameters.",
             stacklevel=3,

@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 
 def stored_name(name: Any) -> str:
-    """NetCDF and Zarr read a slash in a name as a group."""
+    """Escape a name for a file, since NetCDF and Zarr read a slash as a group."""
     return str(name).replace("%", "%25").replace("/", "%2F")
 
 

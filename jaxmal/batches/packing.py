@@ -25,7 +25,7 @@ _CACHED = type(functools.cache(len))
 
 
 def _is_written(name: str, member: Any) -> bool:
-    """Whether a class body gave it, and not Python, `abc`, `dataclasses` or Equinox."""
+    """Tell whether a class body defined `member`, and not Python, `abc`, `dataclasses` or Equinox."""
     if inspect.isfunction(member):
         return (
             member.__module__ != "dataclasses"
@@ -44,13 +44,13 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(obj, _CACHED) and obj.__module__ == "__main__":
             # It would go by name. A worker can do without the cache.
             return functools.partial, (obj.__wrapped__,)
-        usual = super().reducer_override(obj)
+        reduction = super().reducer_override(obj)
         # The others go by name, as do built-in types.
-        if usual is NotImplemented or not isinstance(obj, type) or len(usual) == 2:
-            return usual
+        if reduction is NotImplemented or not isinstance(obj, type) or len(reduction) == 2:
+            return reduction
         if not issubclass(obj, eqx.Module):
             # With its tag, a copy would overwrite the methods and globals of an earlier one.
-            make, (*head, _tag, extra), *rest = usual
+            make, (*head, _tag, extra), *rest = reduction
             return make, (*head, None, extra), *rest
         fields = {
             field.name: {
@@ -61,15 +61,16 @@ class _Pickler(cloudpickle.Pickler):
             for field in dataclasses.fields(obj)
             if field.name in inspect.get_annotations(obj)
         }
-        members = {name: each for name, each in vars(obj).items() if _is_written(name, each)}
+        members = {name: member for name, member in vars(obj).items() if _is_written(name, member)}
         return _declare, (type(obj), obj.__name__, obj.__bases__, members, fields)
 
 
 def pack(model: Model) -> tuple[bytes, list[np.ndarray]]:
-    """A model's code and settings, and apart from them its numbers."""
+    """Pickle a model's code and settings, and give its numbers apart from them."""
     numbers, structure = jax.tree.flatten(kernel_model(model))
+    code = io.BytesIO()
     try:
-        _Pickler(code := io.BytesIO()).dump(jax.tree.unflatten(structure, [0] * len(numbers)))
+        _Pickler(code).dump(jax.tree.unflatten(structure, [0] * len(numbers)))
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
             f"{model.name} uses something that cannot be sent to a worker: {error}. Have it read "

@@ -22,13 +22,27 @@ LABEL = "label"
 
 
 def listed_times(model: Model, times: Any) -> Float[np.ndarray, " times"] | None:
-    """Times to save, from what an axis takes."""
+    """Read the times to save, which are given as an axis is."""
     return None if times is None else axis_values("times", times, model._clock)
 
 
-def _as_labels(given: Any) -> np.ndarray:
-    cells = np.ravel(np.asarray(given, dtype=object))
+def _as_labels(column: Any) -> np.ndarray:
+    cells = np.ravel(np.asarray(column, dtype=object))
     return np.array(["" if pd.isna(cell) else str(cell) for cell in cells], dtype=object)
+
+
+def _table_columns(
+    model: Model, table: Mapping[str, Any] | pd.DataFrame | None
+) -> tuple[list[tuple[Any, Any]], np.ndarray | None]:
+    """Split a table into its paths with their values, and the labels of its rows if it has any."""
+    if table is None:
+        return [], None
+    columns = list(table.items())
+    if LABEL not in table or LABEL in declarations(type(model)):
+        return columns, None
+    position = [path for path, _ in columns].index(LABEL)
+    _, labels = columns.pop(position)
+    return columns, _as_labels(labels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,15 +65,12 @@ class Points:
             raise InputError("Give the values to vary as a mapping by path, or a table as points=.")
         if points is not None and not isinstance(points, Mapping | pd.DataFrame):
             raise InputError("points has to be a DataFrame or a mapping, with a column a path.")
-        given: list[Any] = [] if points is None else list(points.items())
-        labels = None
-        if points is not None and LABEL in points and LABEL not in declarations(type(model)):
-            labels = _as_labels(given.pop([path for path, _ in given].index(LABEL))[1])
-        width = len(given)
-        given += (vary or {}).items()
-        addresses = resolve_distinct(model, [path for path, _ in given])
-        columns = tuple(axis_values(path, values, model._clock) for path, values in given)
-        for address, column, (_, values) in zip(addresses, columns, given, strict=True):
+        values_by_path, labels = _table_columns(model, points)
+        width = len(values_by_path)
+        values_by_path += (vary or {}).items()
+        addresses = resolve_distinct(model, [path for path, _ in values_by_path])
+        columns = tuple(axis_values(path, values, model._clock) for path, values in values_by_path)
+        for address, column, (_, values) in zip(addresses, columns, values_by_path, strict=True):
             if address.parameter.is_module and address.is_whole:
                 raise InputError(f"{address.path} holds a module, so it cannot be varied whole.")
             if not address.parameter.is_date and holds_date(values):
@@ -74,11 +85,12 @@ class Points:
         lengths = {len(column) for column in (*columns[:width], labels) if column is not None}
         if points is not None and (len(lengths) != 1 or not width):
             raise InputError("points needs one or more columns of values, all of the same length.")
-        paths, units = tuple(a.path for a in addresses), tuple(a.parameter.unit for a in addresses)
-        made = cls(paths, columns, units, width, labels)
-        if made.count > MOST_POINTS:
-            raise too_many("The sweep", made.count)
-        return made
+        paths = tuple(address.path for address in addresses)
+        units = tuple(address.parameter.unit for address in addresses)
+        checked = cls(paths, columns, units, width, labels)
+        if checked.count > MOST_POINTS:
+            raise too_many("The sweep", checked.count)
+        return checked
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,15 +113,18 @@ class Points:
         if not self.paths:
             return np.empty((len(rows), 0))
         indices = np.unravel_index(rows, self.shape)
+        # All the table's columns share the first index.
         indices = indices[:1] * max(self.table_width - 1, 0) + indices
         return np.stack([c[at] for c, at in zip(self.columns, indices, strict=True)], axis=1)
 
     def coordinates(self) -> dict[str, Any]:
-        named: dict[str, Any] = {} if self.labels is None else {LABEL: ("point", self.labels, {})}
-        for at, path in enumerate(self.paths):
-            dimension = "point" if at < self.table_width else path
-            named[path] = dimension, self.columns[at], {"units": self.units[at]}
-        return named
+        coordinates: dict[str, Any] = {}
+        if self.labels is not None:
+            coordinates[LABEL] = "point", self.labels, {}
+        for position, path in enumerate(self.paths):
+            dimension = "point" if position < self.table_width else path
+            coordinates[path] = dimension, self.columns[position], {"units": self.units[position]}
+        return coordinates
 
     def variable(self, values: np.ndarray, **attributes: Any) -> xr.Variable:
         """One value a point, in the shape of the sweep."""

@@ -66,32 +66,39 @@ def retrying(
 
     A point that no method solves keeps each reading that any of them gave.
     """
-    report, devices = report or (lambda done: None), worker_devices(execution.devices)
+    report = report or (lambda done: None)
+    devices = worker_devices(execution.devices)
     for path, column in zip(paths, values.T, strict=False):
         model = sized_for(model, path, column.max())
     readings: Any = None
     status = np.full(len(values), FAILED, dtype=np.int8)
-    device, widest = devices[0], math.inf
+    device = devices[0]
+    # It comes down each time that memory runs out.
+    widest = math.inf
     for method in map(backend(device.platform).adapted, methods):
         untried = status == FAILED
-        while (left := np.flatnonzero(untried)).size:
+        while (remaining := np.flatnonzero(untried)).size:
             width = execution.chunk_size or chunk_width(
-                model, left.size, device, method, execution.on_cpu
+                model, remaining.size, device, method, execution.on_cpu
             )
-            # Adaptive points wait for the slowest of their chunk.
-            is_narrow = method.solver != "fixed" and device.platform == "cpu"
-            width = int(min(width, widest, 4 if is_narrow else width))
+            if method.solver != "fixed" and device.platform == "cpu":
+                # Adaptive points wait for the slowest of their chunk.
+                width = min(width, 4)
+            width = int(min(width, widest))
             try:
                 with Workers(devices) as workers:
-                    for at, read, verdict in workers.results(
-                        tasks(model, method, width, values[left], workers)
+                    for positions, read, chunk_status in workers.results(
+                        tasks(model, method, width, values[remaining], workers)
                     ):
                         if readings is None:
                             readings = np.full((len(values), read.shape[1]), np.nan)
-                        rows = left[at]
-                        if (failed := verdict == FAILED).any():
+                        rows = remaining[positions]
+                        failed = chunk_status == FAILED
+                        if failed.any():
                             read = np.where(failed[:, None] & np.isnan(read), readings[rows], read)
-                        readings[rows], status[rows], untried[rows] = read, verdict, False
+                        readings[rows] = read
+                        status[rows] = chunk_status
+                        untried[rows] = False
                         report(int((~failed).sum()))
             # JAX's fast path for calls raises a ValueError, and its other paths a runtime error.
             except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
@@ -111,6 +118,7 @@ def retrying(
 def at_point(
     function: Any, paths: tuple[str, ...], method: Method, model: Model, row: Array
 ) -> Any:
+    """Call `function` with the start of `row` set at `paths`, and pass it the rest of the row."""
     return function(method, with_point(model, paths, row), row[len(paths) :])
 
 
@@ -125,6 +133,7 @@ def point_tasks(
     values: Columns,
     _: Workers,
 ) -> Iterator[Task]:
+    """Compile `function` over a chunk, and make a task for each chunk of `values`."""
     runs = solves * width * math.ceil(len(values) / width)
     kernel = compiled(Partial(at_point, (function, paths, method)), model, method, 1, runs, repeats)
 
@@ -145,7 +154,7 @@ def map_points(
     report: Report | None = None,
     solves: float = 1,
 ) -> Readings:
-    """The vector of readings and the status that `function` gives at each row of `values`.
+    """Collect the vector of readings and the status that `function` gives at each row of `values`.
 
     The first columns are set at `paths`. It gets a method, that model, and the other columns.
     `solves` is about how many each row takes.

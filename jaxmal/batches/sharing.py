@@ -22,22 +22,23 @@ from jaxmal.tracing.reach import Reach, reach
 Values = Float[np.ndarray, "points paths"]
 
 
-def onset(model: Model, how: Reach) -> Float[Array, ""]:
+def onset(model: Model, parameter_reach: Reach) -> Float[Array, ""]:
     """The earliest time at which the parameter acts."""
-    if how.from_start:
+    if parameter_reach.from_start:
         return jnp.asarray(-jnp.inf)
     switches = System(model).switches()
     return jnp.array(
-        [jnp.inf, *(switches[name].min(initial=jnp.inf) for name in how.through)]
+        [jnp.inf, *(switches[name].min(initial=jnp.inf) for name in parameter_reach.through)]
     ).min()
 
 
 def intervals_before(
     reaches: Sequence[Reach], readout: Readout, method: Method, model: Model
 ) -> Int[Array, " reaches"]:
-    """How many intervals of the mesh are over before each parameter acts; and last, all of them."""
+    """Count the mesh's intervals that are over before each parameter acts; and last, all of them."""
     mesh = integrator_of(model, readout, method).mesh
-    return jnp.array([*(mesh.intervals_before(onset(model, how)) for how in reaches), mesh.size])
+    counts = [mesh.intervals_before(onset(model, parameter_reach)) for parameter_reach in reaches]
+    return jnp.array([*counts, mesh.size])
 
 
 def _at_point(paths: tuple[str, ...], count: Partial, model: Model, point: Array) -> Array:
@@ -47,12 +48,16 @@ def _at_point(paths: tuple[str, ...], count: Partial, model: Model, point: Array
 def shared_intervals(
     model: Model, paths: tuple[str, ...], values: Values, readout: Readout, method: Method
 ) -> Int[np.ndarray, " paths"]:
-    """`intervals_before` for `paths`, at the point where each is least."""
+    """Count `intervals_before` for `paths`, at the point where each is least."""
     reaches = tuple(reach(model, path) for path in paths)
     count = Partial(_at_point, (paths, Partial(intervals_before, (reaches, readout, method))))
     kernel = compiled(count, model, mapped=1)
-    # Batches of one size, so that this compiles once.
-    width, end = (1024, len(values)) if any(how.moves_switches for how in reaches) else (1, 1)
+    if any(parameter_reach.moves_switches for parameter_reach in reaches):
+        # Batches of one size, so that this compiles once.
+        width, end = 1024, len(values)
+    else:
+        # No point moves a switch, so the first stands for all.
+        width, end = 1, 1
     batches = (
         np.resize(values[at : at + width], (width, len(paths))).T for at in range(0, end, width)
     )
@@ -68,7 +73,7 @@ class Sharing:
 
 
 class Branching(NamedTuple):
-    """The caller's word that points which agree in their first `columns` are the same until `time`."""
+    """The caller's promise that points which agree in their first `columns` are the same until `time`."""
 
     time: float
     columns: int
@@ -106,10 +111,11 @@ def find_sharing(
     if len(values) == 1 or all(reach(model, path).from_start for path in paths):
         return None
     onsets, (total,) = np.split(shared_intervals(model, paths, values, readout, method), [-1])
-    best, least = None, 0.8 * len(values) * total
+    best = None
+    least_work = 0.8 * len(values) * total
     for shared in np.unique(onsets[onsets > 0]):
         history = _histories(values[:, onsets < shared])
         work = (history.max() + 1) * shared + len(values) * (total - shared)
-        if work < least:
-            best, least = Sharing(int(shared), history), work
+        if work < least_work:
+            best, least_work = Sharing(int(shared), history), work
     return best

@@ -42,7 +42,7 @@ def _labelled(result: xr.Dataset, codes: np.ndarray) -> xr.Dataset:
 
 
 def _read(arrays: list[Any], status: Any, box: Box) -> list[np.ndarray] | None:
-    """A block's outcomes and then its status, or None unless they are all there and undamaged."""
+    """Read a block's outcomes and then its status; give None unless all are there and undamaged."""
     try:
         if ((codes := status[box]) == PENDING).any():
             return None
@@ -50,15 +50,15 @@ def _read(arrays: list[Any], status: Any, box: Box) -> list[np.ndarray] | None:
     except (ValueError, RuntimeError):
         return None
     # A lost file reads as NaN, which no point that is OK has.
-    return (
-        None if any(np.isnan(each[codes == OK]).any() for each in outcomes) else [*outcomes, codes]
-    )
+    if any(np.isnan(outcome[codes == OK]).any() for outcome in outcomes):
+        return None
+    return [*outcomes, codes]
 
 
 def _checksum(coordinates: Iterable[np.ndarray]) -> int:
     parts = (
-        "\0".join(each).encode() if each.dtype == object else each.astype("<f8").tobytes()
-        for each in coordinates
+        "\0".join(column).encode() if column.dtype == object else column.astype("<f8").tobytes()
+        for column in coordinates
     )
     return zlib.crc32(b"".join(parts))
 
@@ -87,11 +87,11 @@ def _clear(path: Path) -> None:
     """Leave a folder with nothing but the mark, so that a kill leaves no half of a store."""
     path.mkdir(parents=True, exist_ok=True)
     (path / _UNFINISHED).write_bytes(b"")
-    for each in list(path.iterdir()):
-        if each.is_dir():
-            shutil.rmtree(each)
-        elif each.name != _UNFINISHED:
-            each.unlink()
+    for entry in list(path.iterdir()):
+        if entry.is_dir():
+            shutil.rmtree(entry)
+        elif entry.name != _UNFINISHED:
+            entry.unlink()
 
 
 def delete_store(path: Path) -> None:
@@ -100,7 +100,7 @@ def delete_store(path: Path) -> None:
 
 
 class Memory:
-    """`outcomes` gives the attributes of each, and `attributes` those of the whole."""
+    """Results in memory. `outcomes` gives the attributes of each, and `attributes` those of the whole."""
 
     def __init__(
         self,
@@ -109,26 +109,29 @@ class Memory:
         outcomes: dict[str, Attributes],
         attributes: Attributes,
     ) -> None:
-        self.where, self.block, self.outcomes, self.attributes = where, block, outcomes, attributes
+        self.where = where
+        self.block = block
+        self.outcomes = outcomes
+        self.attributes = attributes
         self.arrays, self.status = self._allocate()
 
     def _allocate(self) -> tuple[list[Any], Any]:
-        return [np.empty(self.where.shape) for _ in self.outcomes], np.full(
-            self.where.shape, PENDING, np.int8
-        )
+        arrays = [np.empty(self.where.shape) for _ in self.outcomes]
+        return arrays, np.full(self.where.shape, PENDING, np.int8)
 
     def is_done(self, box: Box) -> bool:
         return _read(self.arrays, self.status, box) is not None
 
     def write(self, box: Box, readings: Readings) -> None:
-        for array, column in zip(
-            [*self.arrays, self.status], [*readings[0].T, readings[1]], strict=True
-        ):
+        values, status = readings
+        for array, column in zip([*self.arrays, self.status], [*values.T, status], strict=True):
             array[box] = column.reshape(box_shape(box))
 
     def result(self) -> xr.Dataset:
         pairs = zip(self.outcomes.items(), self.arrays, strict=True)
-        variables = {name: self.where.variable(array, **own) for (name, own), array in pairs}
+        variables = {
+            name: self.where.variable(array, **attributes) for (name, attributes), array in pairs
+        }
         variables["status"] = self.where.variable(self.status)
         return _labelled(
             xr.Dataset(variables, self.where.coordinates(), self.attributes), self.status
@@ -136,7 +139,7 @@ class Memory:
 
 
 class Store(Memory):
-    """The same on disk. It goes on from an earlier store of the same sweep, and refuses any other."""
+    """Results on disk. It goes on from an earlier store of the same sweep, and refuses any other."""
 
     def __init__(self, path: Path, *sweep: Any) -> None:
         self.path = path
@@ -159,23 +162,24 @@ class Store(Memory):
         import zarr
         from zarr.codecs import Crc32cCodec
 
-        where, dimensions = self.where, list(map(stored_name, self.where.dimensions))
-        order = {
+        where = self.where
+        dimensions = list(map(stored_name, where.dimensions))
+        bookkeeping = {
             "store_format": STORE_FORMAT,
             "paths": list(where.paths),
             "outcomes": list(self.outcomes),
-            "points_checksum": _checksum(each[1] for each in where.coordinates().values()),
+            "points_checksum": _checksum(column for _, column, _ in where.coordinates().values()),
         }
         group = zarr.create_group(
-            _folder(self.path), zarr_format=3, attributes=self.attributes | order
+            _folder(self.path), zarr_format=3, attributes=self.attributes | bookkeeping
         )
-        for path, (dimension, column, own) in where.coordinates().items():
+        for path, (dimension, column, attributes) in where.coordinates().items():
             group.create_array(
                 stored_name(path),
                 shape=column.shape,
                 dtype=str if column.dtype == object else float,
                 dimension_names=[stored_name(dimension)],
-                attributes=own,
+                attributes=attributes,
             )[:] = column
         layout: Any = {
             "shape": where.shape,
@@ -183,12 +187,12 @@ class Store(Memory):
             "dimension_names": dimensions,
             "compressors": Crc32cCodec(),
         }
-        for name, own in self.outcomes.items():
+        for name, attributes in self.outcomes.items():
             group.create_array(
                 stored_name(name),
                 dtype=float,
                 fill_value=np.nan,
-                attributes=own,
+                attributes=attributes,
                 **layout,
             )
         meanings: Any = {
@@ -201,18 +205,20 @@ class Store(Memory):
 
     def _check(self, stored: xr.Dataset) -> None:
         where = self.where
-        held, wanted = _coordinates(stored), where.coordinates()
-        same_points = (list(held), stored["status"].dims) == (
-            list(wanted),
-            where.dimensions,
-        ) and all(np.array_equal(held[name], column) for name, (_, column, _) in wanted.items())
-        for same, what in (
-            (_values(stored.attrs) == _values(self.attributes), "another scenario"),
-            (same_points, "other points"),
-            (stored.attrs["outcomes"] == list(self.outcomes), "other outcomes"),
-        ):
-            if not same:
-                raise self._refusal(what)
+        held = _coordinates(stored)
+        wanted = where.coordinates()
+        same_points = (
+            list(held) == list(wanted)
+            and stored["status"].dims == where.dimensions
+            and all(np.array_equal(held[name], column) for name, (_, column, _) in wanted.items())
+        )
+        same_scenario = _values(stored.attrs) == _values(self.attributes)
+        if not same_scenario:
+            raise self._refusal("another scenario")
+        if not same_points:
+            raise self._refusal("other points")
+        if stored.attrs["outcomes"] != list(self.outcomes):
+            raise self._refusal("other outcomes")
 
     def confirm(self, job: Job, done: list[Box]) -> None:
         """Solve some finished points again, since a scenario does not hold its model's code."""
@@ -240,14 +246,16 @@ class Store(Memory):
 
 
 def _values(attributes: Attributes) -> Any:
-    """A scenario's model and values. A setting that is newer than the scenario is as `load` gives it."""
+    """Read a scenario's model and values. A setting newer than the scenario is as `load` gives it."""
     scenario = tomllib.loads(attributes["scenario"])
-    kind, settings = MODEL_CLASSES.get(scenario["model"]), flatten_keys(scenario["settings"])
-    if kind and scenario.get("format", 1) < 3:
-        settings = {**kind._before_format_3, **settings}
-    for path, each in declarations(kind).items() if kind else ():
-        if isinstance(each, Setting):
-            settings.setdefault(path, each.default)
+    model_class = MODEL_CLASSES.get(scenario["model"])
+    settings = flatten_keys(scenario["settings"])
+    if model_class and scenario.get("format", 1) < 3:
+        settings = {**model_class._before_format_3, **settings}
+    if model_class:
+        for path, declaration in declarations(model_class).items():
+            if isinstance(declaration, Setting):
+                settings.setdefault(path, declaration.default)
     return scenario["model"], settings, scenario.get("parameters")
 
 
@@ -273,7 +281,7 @@ def _open(path: Path) -> xr.Dataset:
 
 
 def stored_outcomes(path: Path) -> list[str]:
-    """Those of the store at `path`, if there is one that can be read."""
+    """List the outcomes of the store at `path`, if there is one that can be read."""
     try:
         return list(_open(path).attrs["outcomes"])
     except InputError:
@@ -282,21 +290,21 @@ def stored_outcomes(path: Path) -> list[str]:
 
 def _is_intact(stored: xr.Dataset) -> bool:
     try:
-        points = [each.values for each in _coordinates(stored).values()]
+        points = [axis.values for axis in _coordinates(stored).values()]
         dimensions = [stored[name].dims for name in (*stored.attrs["outcomes"], "status")][-1]
     except (KeyError, ValueError, RuntimeError):
         return False
     if "points_checksum" in stored.attrs:
         return stored.attrs["points_checksum"] == _checksum(points)
     # A lost axis reads as zeros, and no grid has a value twice.
-    return dimensions == ("point",) or all(len(np.unique(each)) == len(each) for each in points)
+    return dimensions == ("point",) or all(len(np.unique(axis)) == len(axis) for axis in points)
 
 
 def _coordinates(stored: xr.Dataset) -> dict[str, xr.Variable]:
-    found = {path: stored[path].variable for path in stored.attrs["paths"]}
-    if LABEL in stored.variables and LABEL not in (*found, *stored.attrs["outcomes"]):
-        return {LABEL: xr.Variable("point", stored[LABEL].values.astype(object)), **found}
-    return found
+    coordinates = {path: stored[path].variable for path in stored.attrs["paths"]}
+    if LABEL in stored.variables and LABEL not in (*coordinates, *stored.attrs["outcomes"]):
+        return {LABEL: xr.Variable("point", stored[LABEL].values.astype(object)), **coordinates}
+    return coordinates
 
 
 def open_store(path: Path) -> xr.Dataset:
@@ -305,12 +313,13 @@ def open_store(path: Path) -> xr.Dataset:
 
     stored = _open(path)
     outcomes = stored.attrs["outcomes"]
-    own = ("store_format", "paths", "outcomes", "points_checksum")
-    attributes = {k: v for k, v in stored.attrs.items() if k not in own}
+    bookkeeping = ("store_format", "paths", "outcomes", "points_checksum")
+    attributes = {k: v for k, v in stored.attrs.items() if k not in bookkeeping}
     variables = {name: stored[name].variable for name in (*outcomes, "status")}
     result = xr.Dataset(variables, _coordinates(stored), attributes).drop_encoding()
     group: Any = zarr.open_group(path, mode="r")
-    arrays, status = [group[stored_name(name)] for name in outcomes], group["status"]
+    arrays = [group[stored_name(name)] for name in outcomes]
+    status = group["status"]
     codes = np.full(status.shape, PENDING, np.int8)
     loaded = {} if codes.size > LARGE else {name: np.full(codes.shape, np.nan) for name in outcomes}
     for box in boxes(status.shape, status.chunks):

@@ -37,7 +37,7 @@ from jaxmal.engine.readouts import Readout, Trajectory
 from jaxmal.tracing.outline import outline
 
 _TO_THE_END = 2**30
-#: On a card a history has a kernel of its own, which takes some ten seconds to compile. By its
+#: On a GPU a history has a kernel of its own, which takes some ten seconds to compile. By its
 #: bandwidth, a T4 needs about as long for this many state numbers times steps.
 _WORTH_A_SECOND_KERNEL = 1.5e10
 #: The first interval of the mesh to cross, and the one to stop before.
@@ -55,7 +55,7 @@ def advance(
     point: Float[Array, " paths"],
     history: Int[Array, ""],
 ) -> tuple[Array, Array, Array]:
-    """The kernel for a history, the rest of a run, or a whole run. `span` ends with the refinement."""
+    """Solve a history, the rest of a run, or a whole run. `span` ends with the refinement."""
     first, last = known_span or span[:2]
     if method.max_refinement:
         method = dataclasses.replace(method, traced_refinement=span[2])
@@ -67,9 +67,12 @@ def advance(
     earlier = unravel(jax.lax.dynamic_index_in_dim(histories, history, 1, keepdims=False))
     if outline(model).has_lags:
         # What no point changes, such as the times of the past steps, is then computed only once.
-        varies = depends(lambda *given: solve(*given).progress, point, Resume(first, last, None))
+        varies = depends(lambda *inputs: solve(*inputs).progress, point, Resume(first, last, None))
         earlier = jax.tree.map(
-            lambda v, own, any_: own if v else any_, varies, earlier, unravel(histories[:, 0])
+            lambda differs, of_point, common: of_point if differs else common,
+            varies,
+            earlier,
+            unravel(histories[:, 0]),
         )
     solution = solve(point, Resume(first, last, earlier))
     progress = () if known_span and last == _TO_THE_END else solution.progress
@@ -78,8 +81,8 @@ def advance(
 
 def _history_type(structure: Structure, readout: Readout, method: Method) -> tuple[int, str]:
     progress = blank_progress(abstract_model(structure), readout, method)
-    like = jax.eval_shape(lambda: ravel_pytree((progress, progress))[0])
-    return like.size, like.dtype.name
+    flat = jax.eval_shape(lambda: ravel_pytree((progress, progress))[0])
+    return flat.size, flat.dtype.name
 
 
 class _Attempt:
@@ -95,7 +98,9 @@ class _Attempt:
         points: int,
         repeats: int = 1,
     ) -> None:
-        self.model, self.method, self.width = model, method, width
+        self.model = model
+        self.method = method
+        self.width = width
         if method.max_refinement:
             method = dataclasses.replace(method, refinement=1)
         runs = width * math.ceil(points / width)
@@ -113,20 +118,31 @@ class _Attempt:
         self.nothing = np.zeros((size, 1 if method.known_lengths else width), dtype)
 
     def _call(
-        self, device: Any, values: Columns, histories: Any, own: Rows, span: Span, width: int
+        self,
+        device: Any,
+        values: Columns,
+        histories: Any,
+        history_index: Rows,
+        span: Span,
+        width: int,
     ) -> Any:
         kernel = self.kernel(span if self.method.known_lengths else None)
         points = np.ascontiguousarray(padded(values, width).T)
-        shared = np.array([*span, self.method.refinement])
-        return kernel(histories, shared, points, padded(own, width), device=device)
+        span_and_refinement = np.array([*span, self.method.refinement])
+        return kernel(
+            histories, span_and_refinement, points, padded(history_index, width), device=device
+        )
 
     def history(self, values: Columns, intervals: int, count: int, device: Any) -> np.ndarray:
-        """Some of `count` histories."""
-        nothing, own = jax.device_put(self.nothing, device), np.zeros(len(values), dtype=int)
+        """Solve the first `intervals` at `values`, which are some of `count` histories."""
+        no_history = jax.device_put(self.nothing, device)
+        history_index = np.zeros(len(values), dtype=int)
         width = self.width
         if self.method.known_lengths:
             width = max(min(width, chunk_width(self.model, count, device)), len(values))
-        return np.asarray(self._call(device, values, nothing, own, (0, intervals), width)[0])
+        return np.asarray(
+            self._call(device, values, no_history, history_index, (0, intervals), width)[0]
+        )
 
     def finish(
         self,
@@ -135,13 +151,19 @@ class _Attempt:
         shared: "tuple[Future[np.ndarray], Rows, int] | None",
         device: Any,
     ) -> Any:
-        histories, own, first = self.nothing, np.zeros(len(rows), dtype=int), 0
-        if shared is not None:
-            histories, own, first = shared[0].result(), shared[1], shared[2]
+        """Solve `rows` to the end. `shared` has their histories, each row's column there, and its length."""
+        if shared is None:
+            histories = self.nothing
+            history_index = np.zeros(len(rows), dtype=int)
+            first = 0
+        else:
+            future, history_index, first = shared
+            histories = future.result()
+        histories = jax.device_put(histories, device)
+        span = (first, _TO_THE_END)
         # Every chunk is queued before any is waited for, so the device never waits for Python.
-        histories, span = jax.device_put(histories, device), (first, _TO_THE_END)
         queued = [
-            self._call(device, values[rows[at]], histories, own[at], span, self.width)[1:]
+            self._call(device, values[rows[at]], histories, history_index[at], span, self.width)[1:]
             for at in chunks(len(rows), self.width)
         ]
         read, status = (
@@ -152,9 +174,9 @@ class _Attempt:
     def tasks(self, values: Columns, sharing: Sharing | None, workers: Workers) -> Iterator[Task]:
         width = self.width
         # Several chunks to a task, since waking a thread can take as long as solving one.
-        stretch = width * int(np.clip(len(values) // (width * 8 * workers.count), 1, 16))
+        task_size = width * int(np.clip(len(values) // (width * 8 * workers.count), 1, 16))
         if sharing is None:
-            for rows in chunks(len(values), stretch):
+            for rows in chunks(len(values), task_size):
                 yield functools.partial(self.finish, values, rows, None)
             return
         order = np.argsort(sharing.history, kind="stable")
@@ -169,11 +191,13 @@ class _Attempt:
 
         ahead = submit(0)
         for first in groups:
-            # The next histories start now, so that no worker waits for them.
-            earlier, ahead = ahead, submit(first + width) if first + width in groups else ahead
+            earlier = ahead
+            if first + width in groups:
+                # The next histories start now, so that no worker waits for them.
+                ahead = submit(first + width)
             members = order[begins[first] : begins[min(first + width, len(begins) - 1)]]
-            for at in range(0, len(members), stretch):
-                rows = members[at : at + stretch]
+            for at in range(0, len(members), task_size):
+                rows = members[at : at + task_size]
                 history = earlier, sharing.history[rows] - first, sharing.intervals
                 yield functools.partial(self.finish, values, rows, history)
 

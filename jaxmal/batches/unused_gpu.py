@@ -1,4 +1,4 @@
-"""Notice an NVIDIA card that JAX does not use."""
+"""Notice an NVIDIA GPU that JAX does not use."""
 
 import functools
 import os
@@ -20,23 +20,23 @@ def has_nvidia_card() -> bool:
             pass
     try:
         return any(
-            (card / "vendor").read_text().startswith("0x10de")
-            and (card / "class").read_text().startswith("0x03")
-            for card in Path("/sys/bus/pci/devices").glob("*")
+            (device / "vendor").read_text().startswith("0x10de")
+            and (device / "class").read_text().startswith("0x03")
+            for device in Path("/sys/bus/pci/devices").glob("*")
         )
     except OSError:
         return False
 
 
 def _chose_the_cpu() -> bool:
-    named = jax.config.values["jax_platforms"] or jax.config.values["jax_platform_name"] or ""
+    platforms = jax.config.values["jax_platforms"] or jax.config.values["jax_platform_name"] or ""
     is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles")
-    return named.startswith("cpu") or is_hidden
+    return platforms.startswith("cpu") or is_hidden
 
 
 @functools.cache
 def warn_of_unused_gpu() -> None:
-    """Once in a process."""
+    """Warn, once in a process, if there is a GPU and JAX runs on the CPU without being told to."""
     if jax.default_backend() == "cpu" and not _chose_the_cpu() and has_nvidia_card():
         warnings.warn(
             "An NVIDIA card is present, but JAX cannot see it, so the CPU will be used. Run "

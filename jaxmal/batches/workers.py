@@ -39,9 +39,14 @@ def worker_devices(devices: Sequence[Any] | int | None = None) -> list[Any]:
     if devices is not None and devices < 1:
         raise InputError(f"devices is {devices}. Give 1 or more.")
     warn_of_unused_gpu()
-    found = jax.local_devices()
-    count = devices or (max(cores(), len(found)) if found[0].platform == "cpu" else len(found))
-    return list(itertools.islice(itertools.cycle(found), count))
+    available = jax.local_devices()
+    if devices:
+        count = devices
+    elif available[0].platform == "cpu":
+        count = max(cores(), len(available))
+    else:
+        count = len(available)
+    return list(itertools.islice(itertools.cycle(available), count))
 
 
 def chunk_width(
@@ -57,7 +62,7 @@ def chunk_width(
 
 
 def padded(rows: np.ndarray, width: int) -> np.ndarray:
-    """`rows`, with the last repeated up to `width`, so that every call has one shape."""
+    """Repeat the last of `rows` up to `width`, so that every call has one shape."""
     if len(rows) == width:
         return rows
     return np.concatenate([rows, np.repeat(rows[-1:], width - len(rows), axis=0)])
