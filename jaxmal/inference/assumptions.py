@@ -27,7 +27,7 @@ def marked_as_fitted(
     until: float,
     doubts: tuple[str, ...],
 ) -> Model:
-    """`model`, with a record of its uncertainty, and of what else the fit rested on.
+    """Give `model` a record of its uncertainty, and of what else the fit rested on.
 
     Args:
         model: At the estimates.
@@ -37,21 +37,25 @@ def marked_as_fitted(
         doubts: Why the draws cannot be trusted, if that is so.
     """
     estimated = {find_declared(model, path).path for path in draws.columns}
-    held = [each for each in parameters_of(model) if each.path not in estimated]
-    leaves = {each.path: getattr(model, each.name) for each in held}
+    held = [
+        declaration for declaration in parameters_of(model) if declaration.path not in estimated
+    ]
+    leaves = {declaration.path: getattr(model, declaration.name) for declaration in held}
     past = [p for p in held if p.is_date and not p.timed and np.min(leaves[p.path]) < until]
     usual = predict({}) if past else np.empty(0)
     dates = [
-        each.path
-        for each in past
+        declaration.path
+        for declaration in past
         if not np.allclose(
-            predict({each.name: np.full_like(leaves[each.path], until + 1)}), usual, _FELT
+            predict({declaration.name: np.full_like(leaves[declaration.path], until + 1)}),
+            usual,
+            _FELT,
         )
     ]
     checksums = tuple(
-        (path, checksum(model, each, until))
-        for path, each in declarations(type(model)).items()
-        if isinstance(each, Parameter) and path not in estimated
+        (path, checksum(model, declaration, until))
+        for path, declaration in declarations(type(model)).items()
+        if isinstance(declaration, Parameter) and path not in estimated
     )
     estimates, *rows = draws.to_numpy()[: max(_MOST_STORED // max(draws.shape[1], 1), 50)].tolist()
     rounded = tuple(tuple(float(f"{x:.8g}") for x in row) for row in rows)
@@ -61,22 +65,27 @@ def marked_as_fitted(
 
 
 def assumptions(model: Model) -> str:
-    """A sentence on the people and the past interventions of a model from `marked_as_fitted`."""
+    """Describe the people and the past interventions of a model from `marked_as_fitted`."""
 
-    def some(texts: list[str]) -> str:
-        return ", ".join(texts[:6]) + ", ..." * (len(texts) > 6)
+    def abridged(texts: list[str]) -> str:
+        return ", ".join(texts[:6]) + (", ..." if len(texts) > 6 else "")
 
     places = [f" in {patch}" for patch in model.patches] or [""]
     people = [f"{n:,.0f}{at}" for n, at in zip(people_by_patch(model), places, strict=True)]
     clock = model._clock
     when = {"year": "in", "week": "in week", "day": "on day"}[clock.unit]
-    said = f"The scenario starts {when} {clock.text(model.start)}. Its people: {some(people)}."
+    sentence = (
+        f"The scenario starts {when} {clock.text(model.start)}. Its people: {abridged(people)}."
+    )
     fitted = model._study.fitted
     assert fitted is not None
     times = {path: np.unique(numbers_of(model.get(path))) for path in fitted.dates}
     dates = [
-        f"{path} = " + some([clock.text(time) for time in each[each < fitted.until]])
-        for path, each in times.items()
-        if each.max() > model.start
+        f"{path} = "
+        + abridged([clock.text(time) for time in event_times[event_times < fitted.until]])
+        for path, event_times in times.items()
+        if event_times.max() > model.start
     ]
-    return said + f" Its past interventions shape the fit: {'; '.join(dates)}." * bool(dates)
+    if dates:
+        sentence += f" Its past interventions shape the fit: {'; '.join(dates)}."
+    return sentence

@@ -31,7 +31,7 @@ class Findings:
 
     Attributes:
         optimum: The best search, which has the most likely values.
-        mode: That of the density from which `draws` come.
+        mode: A search at the mode of the density from which `draws` come.
         estimate: A search at the point that is reported: the optimum, or a sample's centre.
         estimates: The table of that point, with its intervals.
         convergence: A sentence on the searches.
@@ -59,7 +59,7 @@ class Conclusion(NamedTuple):
 
 
 def as_table(problem: Problem, points: Positions) -> pd.DataFrame:
-    """With a column for each path of the model, as points for a sweep."""
+    """Tabulate `points` with a column for each path of the model, as a sweep takes them."""
     values = problem.values(points)
     is_time_of_year = problem.unknowns.is_time_of_year[: len(problem.unknowns.paths)]
     values[:, np.flatnonzero(is_time_of_year)] %= 1
@@ -81,7 +81,8 @@ def _fitted_model(findings: Findings, until: float) -> Model:
 
 
 def _concerns(findings: Findings, compared: pd.DataFrame) -> list[str]:
-    optimum, curvature = findings.optimum, Curvature(findings.optimum)
+    optimum = findings.optimum
+    curvature = Curvature(optimum)
     concerns = [] if optimum.converged else [findings.convergence]
     concerns += curvature.concerns()
     if optimum.prediction and not optimum.prediction.is_resolved:
@@ -98,15 +99,16 @@ def _concerns(findings: Findings, compared: pd.DataFrame) -> list[str]:
 
 
 def _with_dates(rows: pd.DataFrame, clock: Clock) -> pd.DataFrame:
-    """Each period as ISO dates too, where the model's times are on the calendar."""
-    if (days := clock.days(rows[["start", "end"]].to_numpy())) is None:
+    """Add each period as ISO dates, where the model's times are on the calendar."""
+    days = clock.days(rows[["start", "end"]].to_numpy())
+    if days is None:
         return rows
     dates = pd.DataFrame(days.astype(str), rows.index, ["start_date", "end_date"])
     return pd.concat([dates, rows], axis=1)
 
 
 def _first_count(rows: pd.DataFrame, clock: Clock) -> str:
-    """How counts were placed in time, where no calendar makes that plain."""
+    """Say how counts were placed in time, where no calendar makes that plain."""
     counts = rows[rows["tested"].isna() & (rows["end"] > rows["start"])]
     if counts.empty or clock.days(rows["start"].to_numpy()) is not None:
         return ""
@@ -139,7 +141,7 @@ def _dataset(findings: Findings, model: Model, compared: pd.DataFrame) -> xr.Dat
 
 
 def _scores(findings: Findings) -> dict[str, float]:
-    """Those of the most likely values."""
+    """Compute the log-likelihood and the AIC at the most likely values."""
     optimum, unknowns = findings.optimum, findings.problem.unknowns
     assert optimum.prediction is not None
     values = unknowns.natural(optimum.point)

@@ -18,10 +18,11 @@ Flags = Bool[np.ndarray, " unknowns"]
 
 
 def information_at(search: Search) -> Square:
-    """Fisher's, with that of the marginal likelihood for the variances of random effects."""
+    """Return Fisher's information, taken from the marginal likelihood for random effects' variances."""
     information = search.near.information.copy()
     variances = np.flatnonzero(search.posterior.problem.is_variance)
-    if count := len(variances):
+    count = len(variances)
+    if count:
         information[variances] = information[:, variances] = 0
         marginal = search.marginal.covariance[:count, :count]
         information[np.ix_(variances, variances)] = inverse(marginal)
@@ -56,13 +57,13 @@ class Curvature:
 
     @functools.cached_property
     def fitted_count(self) -> float:
-        """How many unknowns the data have fixed. A random effect counts for what its prior leaves."""
+        """Count the unknowns that the data have fixed. A random effect counts for what its prior leaves."""
         problem = self.search.posterior.problem
         is_random = ~problem.padded(~self.unknowns.has_role(Role.WEIGHT))
         for pool in self.unknowns.pools:
             is_random[[*pool.members, pool.mean]] = True
-        left = (self._inverse * self.search.near.prior_precision).sum(1)
-        return problem.size - float(left[is_random].sum())
+        prior_share = (self._inverse * self.search.near.prior_precision).sum(1)
+        return problem.size - float(prior_share[is_random].sum())
 
     @functools.cached_property
     def widening(self) -> float:
@@ -72,16 +73,20 @@ class Curvature:
         Student's quantile.
         """
         problem, is_fitted = self.search.posterior.problem, self.search.posterior.data.is_fitted
-        noises = self.unknowns.has_role(Role.NOISE).sum()
-        if not noises or problem.is_variance.any():
+        noise_count = self.unknowns.has_role(Role.NOISE).sum()
+        if not noise_count or problem.is_variance.any():
             return 1.0
-        rows = (is_fitted & problem.likelihood.by_row(lambda group: bool(group.series))).sum()
-        freedom = max(rows - round(self.fitted_count) + noises, 1)
-        return float(np.sqrt(max(rows, 1) / freedom) * stats.t.ppf(0.975, freedom) / Z95)
+        row_count = (is_fitted & problem.likelihood.by_row(lambda group: bool(group.series))).sum()
+        degrees_of_freedom = max(row_count - round(self.fitted_count) + noise_count, 1)
+        return float(
+            np.sqrt(max(row_count, 1) / degrees_of_freedom)
+            * stats.t.ppf(0.975, degrees_of_freedom)
+            / Z95
+        )
 
     @property
     def covariance(self) -> Square:
-        """That of the whole point."""
+        """Return the covariance of the whole point, effects included."""
         return self.widening**2 * self._inverse
 
     @functools.cached_property
@@ -97,8 +102,9 @@ class Curvature:
         return ~self.at_edge & (Z95 * self.deviation > 2 * REACH)
 
     def intervals(self) -> Float[np.ndarray, "2 unknowns"]:
-        """95% intervals. One that the data do not bound reaches the end of its range."""
-        unknowns, shifts = self.unknowns, np.outer([-Z95, Z95], self.deviation)
+        """Return 95% intervals. One that the data do not bound reaches the end of its range."""
+        unknowns = self.unknowns
+        shifts = np.outer([-Z95, Z95], self.deviation)
         straight = unknowns.natural(self.free) + shifts * unknowns.slopes(self.free)
         curved = unknowns.natural(np.clip(self.free + shifts, -100, 100))
         ends = np.sort(np.where(self.at_edge, np.clip(straight, *unknowns.ends), curved), axis=0)
@@ -106,8 +112,9 @@ class Curvature:
         return np.where(is_reached | self.is_unbounded, unknowns.ends, ends)
 
     def concerns(self) -> list[str]:
-        """Sentences on estimates that should not be taken at face value."""
-        names, count = np.array(self.unknowns.names), len(self.unknowns)
+        """List warnings about estimates that should not be taken at face value."""
+        names = np.array(self.unknowns.names)
+        count = len(self.unknowns)
         is_named = ~self.unknowns.has_role(Role.WEIGHT)
         is_asked = is_named & ~np.array([unknown.is_added for unknown in self.unknowns.each])
         precision_alone = self._information.diagonal()[:count] / self.widening**2

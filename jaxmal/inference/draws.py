@@ -39,7 +39,7 @@ _FEW_CUT_OFF, _FEW_UNSOLVED = 0.025, 0.1
 
 
 class Draws(NamedTuple):
-    """They are equally weighted, and in random order."""
+    """Draws from a posterior, equally weighted and in random order."""
 
     points: Positions
     expected: Float[np.ndarray, "points rows"]
@@ -53,7 +53,7 @@ class Draws(NamedTuple):
 
 
 class _Budgeted:
-    """It solves points for one posterior, and counts the work."""
+    """A solver of points for one posterior, which counts the solves that are left."""
 
     def __init__(
         self, predictor: Predictor, posterior: Posterior, solves: float, report: Report
@@ -82,7 +82,7 @@ def work_of_a_point(predictor: Predictor) -> float:
 
 
 def usual_count(predictor: Predictor) -> int:
-    """Fewer for a model whose draws alone would use up the budget."""
+    """Choose how many draws to make: fewer for a model whose draws alone would use up the budget."""
     affordable = 2 ** math.floor(math.log2(_BUDGET / work_of_a_point(predictor)))
     return max(min(_USUAL_COUNT, affordable), _LEAST_COUNT)
 
@@ -119,8 +119,11 @@ def _first_sample(
         return straight, particles
     on_ridges = solver.particles(bent, standard)
     # Following the ridges takes several solves a point, so for SMC it has to be clearly better.
-    rises = [smc.next_temperature(sample.log_weights) for sample in (particles, on_ridges)]
-    if effective_share(on_ridges.log_weights) > max(share, _ENOUGH) or rises[1] > 1.5 * rises[0]:
+    temperatures = [smc.next_temperature(sample.log_weights) for sample in (particles, on_ridges)]
+    if (
+        effective_share(on_ridges.log_weights) > max(share, _ENOUGH)
+        or temperatures[1] > 1.5 * temperatures[0]
+    ):
         return bent, on_ridges
     return straight, particles
 
@@ -195,12 +198,13 @@ def checked_draws(
     most_solves: int | None = None,
     worth: float | None = None,
 ) -> Draws:
-    """At least `count` draws about a `posterior_mode`.
+    """Make at least `count` draws about a `posterior_mode`.
 
     `most_solves` replaces the usual budget. With `worth`, that is spent on enlarging the importance
     sample until it is worth so many draws, which in many dimensions is far cheaper than SMC.
     """
-    problem, random = predictor.problem, np.random.default_rng(seed)
+    problem = predictor.problem
+    random = np.random.default_rng(seed)
     count = 2 ** math.ceil(math.log2(max(count, _LEAST_COUNT)))
     usual_solves = _BUDGET * max(count / _USUAL_COUNT, 1) / work_of_a_point(predictor)
     solver = _Budgeted(predictor, mode.posterior, most_solves or usual_solves, report)

@@ -31,7 +31,7 @@ _SIZES = {
     "trend": (0.3, 0.7),
     "shared drift": (0.06, 1.1),
 }
-#: That of the effect of one standard deviation of a covariate, at one lag.
+#: The prior for the size of the effect of one standard deviation of a covariate, at one lag.
 _COVARIATE_SIZE = (0.08, 1.2)
 LAGS = (0, 1, 2, 3)
 #: The drift begins this many months before the data, which leaves the state at their start free.
@@ -79,7 +79,7 @@ class Effects:
     """A block of unknowns, which set the knots of tables in the model.
 
     Attributes:
-        paths: Those of the knots.
+        paths: The path of each knot.
         basis: From the unknowns to the values at `paths`.
         reaches_data: Which of `paths` can act on a prediction.
         covariates: By name, where each covariate's effects at its `LAGS` lie among the unknowns.
@@ -117,8 +117,9 @@ class _Process(NamedTuple):
 
 
 def _season() -> _Process:
-    """Six harmonics, the higher ones weaker."""
-    harmonics, months = np.arange(1, 7), np.arange(12)
+    """Build a seasonal process of six harmonics, the higher ones weaker."""
+    harmonics = np.arange(1, 7)
+    months = np.arange(12)
     waves = np.cos(2 * np.pi * (months - months[:, None])[..., None] * harmonics / 12)
     weights = harmonics**-1.6
     basis = linalg.null_space(np.ones((1, 12)))
@@ -127,14 +128,14 @@ def _season() -> _Process:
 
 
 def _drift(is_observed: Bool[np.ndarray, " months"], knots: int) -> _Process:
-    """It has a mean of zero over the data, so that the parameter itself is their usual level."""
+    """Build a drift with a mean of zero over the data, so that the parameter is their usual level."""
     months = np.arange(len(is_observed))
-    apart = abs(months - months[:, None])
+    months_apart = abs(months - months[:, None])
     correlations = {
-        "month to month": 0.65**apart,
-        "year to year": 0.97**apart,
+        "month to month": 0.65**months_apart,
+        "year to year": 0.97**months_apart,
         # Matern's smooth process over five years, which carries a rise or fall on for a while.
-        "trend": (1 + apart / 60) * np.exp(-apart / 60),
+        "trend": (1 + months_apart / 60) * np.exp(-months_apart / 60),
     }
     centring = np.eye(len(months)) - is_observed / is_observed.sum()
     basis = linalg.null_space(1.0 * is_observed[None])
@@ -158,7 +159,7 @@ def _whole_path(model: Model, path: str) -> str:
 
 
 def _standardised(values: pd.DataFrame, months: np.ndarray) -> Float[np.ndarray, "places months"]:
-    """`values` has a row for each month's number. One that is missing takes that month's usual value."""
+    """Standardise `values`, indexed by month number. A missing month takes its seasonal mean."""
     spread = float(np.nanstd((values - values.mean()).to_numpy()))
     scaled = (values - values.mean()) / (spread or 1)
     usual = scaled.groupby(scaled.index % 12).mean().reindex(months % 12).fillna(0).to_numpy()
@@ -220,13 +221,16 @@ def with_covariate_in_its_drift(
     known = values.iloc[:, place].dropna()
     usual = known.groupby(known.index % 12).transform("mean")
     # What is not yet known of it has the spread of its past departures from the season.
-    unforeseen = np.nan_to_num((known - usual).var() / (np.nanvar(values - values.mean()) or 1))
+    unknown_variance = np.nan_to_num(
+        (known - usual).var() / (np.nanvar(values - values.mean()) or 1)
+    )
     components = list(effects.components)
     for lag in LAGS:
-        course = to_unknowns @ _standardised(values, months - lag)[place]
+        lagged_effect = to_unknowns @ _standardised(values, months - lag)[place]
         is_unknown = ~np.isin(months - lag, known.index)
         covariance = (
-            np.outer(course, course) + (to_unknowns * unforeseen * is_unknown) @ to_unknowns.T
+            np.outer(lagged_effect, lagged_effect)
+            + (to_unknowns * unknown_variance * is_unknown) @ to_unknowns.T
         )
         components.append(
             Component(f"{path} at lag {lag}", covariance, *_COVARIATE_SIZE, is_relative=False)
@@ -237,14 +241,16 @@ def with_covariate_in_its_drift(
 def with_effects(
     model: Model, varying: Varying, span: Span, in_whole_years: bool = False
 ) -> tuple[Model, Effects]:
-    """`model` with tables for what varies over `span`, and the unknowns that fill them.
+    """Give `model` tables for what varies over `span`, and return it with the unknowns that fill them.
 
     With `in_whole_years`, a drift gets spare knots after the run, which stay at zero, so that one
     kernel serves a file for a year of its growth.
     """
     seasonal = [_whole_path(model, path) for path in varying.seasonal]
     drifting = [_whole_path(model, path) for path in varying.drift]
-    covariates = {_whole_path(model, path): each for path, each in varying.covariates.items()}
+    covariates = {
+        _whole_path(model, path): covariate for path, covariate in varying.covariates.items()
+    }
     clock = model._clock
     first = max(math.floor(12 * span.first) - _LEAD, math.ceil(12 * clock.years(model.start)))
     last = math.ceil(12 * max(span.predicted, clock.years(horizon(model))))

@@ -27,8 +27,9 @@ def interval_of(values: Float[np.ndarray, " draws"], bounds: Interval) -> Interv
 
 
 def checked_intervals(curvature: Curvature, points: Positions) -> Float[np.ndarray, "2 unknowns"]:
-    """Those of the curvature, which have no sampling error, wherever the draws bear them out."""
-    unknowns, intervals = curvature.unknowns, curvature.intervals()
+    """Keep the curvature's intervals, which have no sampling error, wherever the draws bear them out."""
+    unknowns = curvature.unknowns
+    intervals = curvature.intervals()
     values, estimates = unknowns.natural(points), unknowns.natural(curvature.free)
     tails = np.array([(values < intervals[0]).mean(0), (values > intervals[1]).mean(0)])
     is_wide = (tails.min(0) < _LEAST_TAIL) & ~curvature.at_edge & ~curvature.is_unbounded
@@ -39,7 +40,8 @@ def checked_intervals(curvature: Curvature, points: Positions) -> Float[np.ndarr
 
 
 def _of_covariates(problem: Problem, points: Positions) -> dict[str, tuple]:
-    rows, shares = {}, [0.5, 0.025, 0.975]
+    rows = {}
+    shares = [0.5, 0.025, 0.975]
     for name, columns in problem.effects.covariates.items():
         effects = points[:, len(problem.unknowns) :][:, columns]
         lags = np.array(LAGS)[abs(effects).argmax(1)]

@@ -278,12 +278,14 @@ def _noise_arguments(function: Callable[..., Array], free: Collection[str]) -> d
         "fitted",
     )
     try:
-        like = jax.eval_shape(lambda x: function(x, x), jnp.ones(3))
+        output = jax.eval_shape(lambda x: function(x, x), jnp.ones(3))
     except TypeError as error:
         raise InputError(f"{name} cannot be called on JAX's arrays. {usage}") from error
-    if is_swapped or getattr(like, "shape", None) != (3,):
+    if is_swapped or getattr(output, "shape", None) != (3,):
         raise InputError(f"{name} has to give a log-density for each observation. {usage}")
-    starts = {each.name: each.default for each in arguments[2:] if each.name in free}
+    starts = {
+        parameter.name: parameter.default for parameter in arguments[2:] if parameter.name in free
+    }
     for argument, start in starts.items():
         if not isinstance(start, numbers.Real) or not 0 < float(start) < np.inf:
             raise InputError(f"To be fitted, {argument} needs a default above 0 in {name}.")

@@ -156,9 +156,9 @@ def fit(
         settings = Settings(
             rounds, optimiser=optimiser, steps=steps, devices=devices, report=report
         )
-        fits = [each for batch in batches for each in _fits(batch, starts, settings, seed)]
-    for number, each in enumerate(fits):
-        for concern in each.concerns:
+        fits = [fitted for batch in batches for fitted in _fits(batch, starts, settings, seed)]
+    for number, fitted in enumerate(fits):
+        for concern in fitted.concerns:
             message = concern if len(fits) == 1 else f"Data set {number}: {concern}"
             warn(message, stacklevel=2)
     return fits if is_batch else fits[0]

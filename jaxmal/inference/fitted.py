@@ -72,19 +72,21 @@ class Fit:
         return self.result[["estimate", "lower", "upper"]].to_dataframe()
 
     def __repr__(self) -> str:
-        said = self.result.attrs
-        modules = tuple(f"{each.path}." for each in parameters_of(self.model) if each.is_module)
+        attrs = self.result.attrs
+        modules = tuple(
+            f"{parameter.path}." for parameter in parameters_of(self.model) if parameter.is_module
+        )
         table = self._findings.estimates.drop(columns="unit")
         shown = table[~table.index.str.startswith(modules)].rename_axis("parameter")
         lines = [shown.to_string(float_format="{:.6g}".format)] if len(shown) else []
-        if "weights" in said:
-            lines.append(f"{said['weights']:,} weights were fitted, and are in the fitted model.")
-        lines.append(f"{said['convergence']} AIC {self.aic:,.1f}. Draws by {said['draws_by']}.")
-        lines.append(textwrap.fill(said["assumed"], 100))
-        if "holdout_log_score" in said:
+        if "weights" in attrs:
+            lines.append(f"{attrs['weights']:,} weights were fitted, and are in the fitted model.")
+        lines.append(f"{attrs['convergence']} AIC {self.aic:,.1f}. Draws by {attrs['draws_by']}.")
+        lines.append(textwrap.fill(attrs["assumed"], 100))
+        if "holdout_log_score" in attrs:
             lines.append(
-                f"Held out: mean absolute error {said['holdout_mean_absolute_error']:.4g}, mean log score "
-                f"{said['holdout_log_score']:.3f}, {said['holdout_within_band']:.0%} within the 95% band."
+                f"Held out: mean absolute error {attrs['holdout_mean_absolute_error']:.4g}, mean log score "
+                f"{attrs['holdout_log_score']:.3f}, {attrs['holdout_within_band']:.0%} within the 95% band."
             )
         return "\n".join(lines)
 

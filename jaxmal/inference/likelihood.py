@@ -100,23 +100,28 @@ class Likelihood:
         return array_functions(*parts).concatenate(parts, axis=-1)[..., self._order]
 
     def log_densities(self, data: Data, expected: Numbers, noise: Noise) -> Numbers:
-        """That of each row, fitted or not. Leading axes are a batch."""
+        """Return the log-density of each row, fitted or not. Leading axes are a batch."""
         groups = self._arguments(data, expected, noise)
-        return self._joined([group.family.log_density(*given) for group, given in groups])
+        return self._joined([group.family.log_density(*arguments) for group, arguments in groups])
 
     def draw(self, random: np.random.Generator, data: Data, expected: Rows, noise: Noise) -> Rows:
         groups = self._arguments(data, expected, noise)
-        return np.asarray(self._joined([g.family.draw(random, *given) for g, given in groups]))
+        return np.asarray(
+            self._joined([group.family.draw(random, *arguments) for group, arguments in groups])
+        )
 
     def residuals(self, data: Data, expected: Rows, noise: Noise) -> Rows:
         groups = self._arguments(data, expected, noise)
-        return np.asarray(self._joined([g.family.residuals(*given) for g, given in groups]))
+        return np.asarray(
+            self._joined([group.family.residuals(*arguments) for group, arguments in groups])
+        )
 
     def scores(self, data: Data, expected: Rows, noise: Noise) -> RowScores:
         score, weight = np.zeros((2, len(expected)))
         noise_scores, noise_weights = dict.fromkeys(noise, 0.0), dict.fromkeys(noise, 0.0)
-        for group, given in self._arguments(data, expected, noise):
-            scores, is_fitted = group.family.scores(*given), data.is_fitted[group.rows]
+        for group, arguments in self._arguments(data, expected, noise):
+            scores = group.family.scores(*arguments)
+            is_fitted = data.is_fitted[group.rows]
             score[group.rows] = np.where(is_fitted, scores.score, 0)
             weight[group.rows] = np.where(is_fitted, scores.weight, 0)
             for at, name in enumerate(group.noise):
@@ -163,7 +168,7 @@ def _groups_of_series(rows: pd.DataFrame, choice: Choice, free: Collection[str])
 def likelihood_of(
     rows: pd.DataFrame, choice: Choice, free: Collection[str], outcomes: int = 0, width: float = 0.1
 ) -> Likelihood:
-    """That of tidy `rows`, and of as many `outcomes` after them.
+    """Build the likelihood of tidy `rows`, and of as many `outcomes` after them.
 
     A noise that `free` names as ``dispersion.*`` has a value for each series and place.
     """

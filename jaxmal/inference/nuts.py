@@ -17,9 +17,12 @@ from jaxmal.inference.search import Report, Search
 
 Chains = Float[np.ndarray, "chains draws free"]
 #: Iterations in one call. The metric is estimated again after some of these blocks of the warm-up.
-_BLOCK, _WARM_UP_BLOCKS, _METRIC_BLOCKS = 25, 12, (4, 8)
+_BLOCK = 25
+_WARM_UP_BLOCKS = 12
+_METRIC_BLOCKS = (4, 8)
 _ACCEPTANCE = 0.85
-LARGEST_R_HAT, FEWEST_EFFECTIVE = 1.01, 100
+LARGEST_R_HAT = 1.01
+FEWEST_EFFECTIVE = 100
 
 
 class Sample(NamedTuple):
@@ -27,12 +30,12 @@ class Sample(NamedTuple):
     is_divergent: Bool[np.ndarray, "chains draws"]
     log_density: Float[np.ndarray, "chains draws"]
     energy: Float[np.ndarray, "chains draws"]
-    #: By leapfrog, each of which takes a gradient.
+    #: The number of leapfrog steps, each of which takes a gradient.
     steps: Float[np.ndarray, "chains draws"]
 
 
 class Diagnostics(NamedTuple):
-    """For each entry of the point, from split and rank-normalised chains."""
+    """Convergence measures for each entry of the point, from split and rank-normalised chains."""
 
     r_hat: Float[np.ndarray, " free"]
     effective_draws: Float[np.ndarray, " free"]
@@ -97,7 +100,7 @@ def blocks_in(draws: int) -> int:
 def sample(
     starts: Sequence[Search], covariance: Square, draws: int, seed: int, report: Report
 ) -> Sample:
-    """A chain from each start. `covariance` is the first metric."""
+    """Run a chain from each start. `covariance` is the first metric."""
     blackjax = _blackjax()
     block = _block_of(starts[0].posterior, blackjax)
     begin_tuning = blackjax.adaptation.step_size.dual_averaging_adaptation(_ACCEPTANCE)[0]
@@ -115,7 +118,9 @@ def sample(
     blocks: list[Sample] = []
     for number, key in enumerate(jax.random.split(jax.random.key(seed), blocks_in(draws))):
         if number in _METRIC_BLOCKS:
-            seen = np.concatenate([each.points for each in blocks[1:]]).reshape(-1, len(covariance))
+            seen = np.concatenate([earlier.points for earlier in blocks[1:]]).reshape(
+                -1, len(covariance)
+            )
             trust = len(seen) / (len(seen) + 20 * len(covariance))
             covariance = trust * np.atleast_2d(np.cov(seen.T)) + (1 - trust) * covariance
             tuning = tuning_from(float(np.exp(tuning.log_step_size_avg)) / 2)
@@ -151,7 +156,7 @@ def diagnostics(chains: Chains) -> Diagnostics:
 
 
 def doubts_of(drawn: Sample, measured: Diagnostics, names: list[str]) -> tuple[str, ...]:
-    """`names` has one for each entry of the point."""
+    """List the reasons to distrust the chains. `names` has one for each entry of the point."""
     doubts = []
     if measured.r_hat.max() > LARGEST_R_HAT:
         doubts.append(
@@ -163,7 +168,8 @@ def doubts_of(drawn: Sample, measured: Diagnostics, names: list[str]) -> tuple[s
             f"The chains hold only {measured.effective_draws.min():.0f} effective draws of "
             f"{names[measured.effective_draws.argmin()]}, so its interval is rough. Take more draws."
         )
-    if divergent := int(drawn.is_divergent.sum()):
+    divergent = int(drawn.is_divergent.sum())
+    if divergent:
         doubts.append(
             f"{divergent:,} of the sampler's {drawn.is_divergent.size:,} draws were divergent, so it "
             "may miss a part of the posterior. Give narrower priors, or free fewer parameters."

@@ -6,7 +6,7 @@ indexing. A row's cell is at the end of its period.
 
 import dataclasses
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -83,7 +83,7 @@ class Column:
 
 @dataclasses.dataclass(frozen=True)
 class Observed(Readout):
-    """The grid, flattened, then any outcomes; all under ``"values"``."""
+    """A readout of the flattened grid and then any outcomes, all under ``"values"``."""
 
     times: tuple[float, ...]
     columns: tuple[Column, ...]
@@ -100,8 +100,8 @@ class Observed(Readout):
         return np.array(self.times)
 
     def counters(self, model: Model) -> tuple[str, ...]:
-        own = {column.series for column in self.columns if column.kind == "count"}
-        return tuple(sorted(own | set(Outcomes(self.outcomes).counters(model))))
+        counted = {column.series for column in self.columns if column.kind == "count"}
+        return tuple(sorted(counted | set(Outcomes(self.outcomes).counters(model))))
 
     def _per_cell(
         self, of_columns: Sequence[float], of_outcomes: float
@@ -119,11 +119,10 @@ class Observed(Readout):
 
     @property
     def is_reported(self) -> Bool[np.ndarray, " cells"]:
-        """What the share reported applies to: counts, or levels where there are none."""
+        """Flag the cells that the share reported applies to: counts, or levels where there are none."""
         kinds = [column.kind for column in self.columns]
-        return (
-            self._per_cell([k == ("count" if "count" in kinds else "level") for k in kinds], 0) > 0
-        )
+        reported_kind = "count" if "count" in kinds else "level"
+        return self._per_cell([kind == reported_kind for kind in kinds], 0) > 0
 
     @property
     def is_outcome(self) -> Bool[np.ndarray, " cells"]:
@@ -133,7 +132,10 @@ class Observed(Readout):
         """Refuse predictions for a survey that are no probabilities."""
         grid = values[: len(self.times) * len(self.columns)].reshape(len(self.times), -1)
         for column, chances in zip(self.columns, grid.T, strict=True):
-            if column.kind == "survey" and (wrong := chances[abs(chances - 0.5) > 0.5 + 1e-6]).size:
+            if column.kind != "survey":
+                continue
+            wrong = chances[abs(chances - 0.5) > 0.5 + 1e-6]
+            if wrong.size:
                 raise InputError(
                     f"The surveys observe '{column.series}', which is {wrong[0]:g} at the time of "
                     "one. That is no probability: give an output from 0 to 1, and not a percentage."
@@ -167,10 +169,12 @@ class Observed(Readout):
         carries, used = np.zeros((2, len(self.times), len(self.columns)), dtype=bool)
         for at, column in enumerate(self.columns):
             for opens, closes in column.periods:
-                carries[opens + 2 : closes + 1, at], used[closes, at] = True, True
+                carries[opens + 2 : closes + 1, at] = True
+                used[closes, at] = True
 
-        def running(total: Array, row: Any) -> tuple[Array, Array]:
-            total = jnp.where(row[1], total, 0) + row[0]
+        def running(total: Array, row: tuple[Array, Array | np.ndarray]) -> tuple[Array, Array]:
+            increment, is_carried = row
+            total = jnp.where(is_carried, total, 0) + increment
             return total, total
 
         grid = jnp.concatenate(parts, axis=1)
@@ -190,33 +194,57 @@ class Observed(Readout):
         return scale
 
 
+def _check_start(model: Model, first: float) -> None:
+    """Refuse data whose `first` time is before the model's start, or implausibly long after it."""
+    unit = model._clock.unit
+    if first < model.start - SAME_TIME:
+        remedy = "Set start some years before the data, so that the model can settle."
+        if abs(first) < 1000:
+            remedy = f"Set start that early. A count at {unit} 1 is of the period that ends then."
+        raise InputError(
+            f"The data begin at {first:.3f}, before the model's start, {model.start:g}. {remedy}"
+        )
+    if first > model.start + 1000 * model._clock.year:
+        raise InputError(
+            f"The data begin at {first:.3f}, and the model at {model.start:g}. "
+            "Set start to a calendar year, some years before the data."
+        )
+
+
+def _without_overlaps(
+    rows: list[int], opens: np.ndarray, closes: np.ndarray, kind: str
+) -> Iterator[list[int]]:
+    """Split `rows`, which are in order of time, into lists whose periods do not overlap."""
+    # A count may open where the last one closed. Levels and surveys each need a time of their own.
+    gap = 0 if kind == "count" else 1
+    while rows:
+        taken = rows[:1]
+        overlapping = []
+        for row in rows[1:]:
+            if opens[row] >= closes[taken[-1]] + gap:
+                taken.append(row)
+            else:
+                overlapping.append(row)
+        yield taken
+        rows = overlapping
+
+
 def lay_out(
     model: Model, rows: pd.DataFrame, outcomes: tuple[str, ...], measured: Collection[str] = ()
 ) -> tuple[Observed, Int[np.ndarray, " rows"]]:
-    """The readout for `rows`, and the cell of each. A survey is read at the middle of its period.
+    """Build the readout for `rows`, and find each one's cell. A survey is read at its period's middle.
 
     The series in `measured` are observed otherwise than by counting people.
     """
-    is_survey, middle = rows["tested"].notna().to_numpy(), (rows["start"] + rows["end"]) / 2
+    is_survey = rows["tested"].notna().to_numpy()
+    middle = (rows["start"] + rows["end"]) / 2
     opens, closes = (np.where(is_survey, middle, rows[end]) for end in ("start", "end"))
-    unit = model._clock.unit
-    if opens.min() < model.start - SAME_TIME:
-        remedy = "Set start some years before the data, so that the model can settle."
-        if abs(opens.min()) < 1000:
-            remedy = f"Set start that early. A count at {unit} 1 is of the period that ends then."
-        raise InputError(
-            f"The data begin at {opens.min():.3f}, before the model's start, {model.start:g}. {remedy}"
-        )
-    if opens.min() > model.start + 1000 * model._clock.year:
-        raise InputError(
-            f"The data begin at {opens.min():.3f}, and the model at {model.start:g}. "
-            "Set start to a calendar year, some years before the data."
-        )
-    read: Any = Outcomes(outcomes).saved_times(model) if outcomes else []
-    times = distinct_times(np.concatenate([opens, closes, read]))
+    _check_start(model, opens.min())
+    outcome_times: Any = Outcomes(outcomes).saved_times(model) if outcomes else []
+    times = distinct_times(np.concatenate([opens, closes, outcome_times]))
     opens, closes = (np.searchsorted(times, ends - 2 * SAME_TIME) for ends in (opens, closes))
-    has = outline(model)
-    counters = [name for name, shape in has.counters.items() if shape == model.shape]
+    model_outline = outline(model)
+    counters = [name for name, shape in model_outline.counters.items() if shape == model.shape]
     columns: list[Column] = []
     cells = np.zeros((2, len(rows)), dtype=int)
     groups = (
@@ -224,9 +252,14 @@ def lay_out(
         .sort_values("start")
         .groupby(["series", "is_survey", "place"])
     )
-    for (series, survey, place), own in groups:
-        known = has.levels if survey else (*counters, *has.levels)
-        kind = "survey" if survey else "count" if series in counters else "level"
+    for (series, survey, place), group_rows in groups:
+        known = model_outline.levels if survey else (*counters, *model_outline.levels)
+        if survey:
+            kind = "survey"
+        elif series in counters:
+            kind = "count"
+        else:
+            kind = "level"
         if series not in known:
             raise InputError(
                 f"The model has no {'output' if survey else 'counter'} '{series}'. "
@@ -239,17 +272,11 @@ def lay_out(
                 f"The data give '{series}' over several strata. Say in units() whether it counts "
                 "'people', who are added up, or has another unit, and is averaged over people."
             )
-        left = own.index.tolist()
-        while left:
-            taken, overlapping = left[:1], left[:0]
-            for row in left[1:]:
-                (
-                    taken if opens[row] >= closes[taken[-1]] + (kind != "count") else overlapping
-                ).append(row)
-            cells[0, taken], cells[1, taken] = closes[taken], len(columns)
+        for taken in _without_overlaps(group_rows.index.tolist(), opens, closes, kind):
+            cells[0, taken] = closes[taken]
+            cells[1, taken] = len(columns)
             periods = tuple(zip(opens[taken].tolist(), closes[taken].tolist(), strict=True))
             columns.append(Column(str(series), kind, strata, periods, series not in measured))
-            left = overlapping
     # The last time is repeated in rows that no cell reads, so that a kernel serves a growing file.
     times = np.pad(times, (0, -len(times) % DATA_SIZE), "edge")
     readout = Observed(tuple(times.tolist()), tuple(columns), outcomes)

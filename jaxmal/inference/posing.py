@@ -31,12 +31,13 @@ Paths = str | Sequence[str]
 _MOST_KNOTS = 2500
 #: Beside time-varying effects, every unknown has a normal prior about its start. On the free scale,
 #: it is this wide; or narrower for what a model matches by itself, which is an assumption.
-_OPEN, _ASSUMED = 2.0, 0.5
+_WIDE_PRIOR_SD = 2.0
+_NARROW_PRIOR_SD = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Those of `fit` that say what is unknown and what the data observe."""
+    """The arguments of `fit` that say what is unknown and what the data observe."""
 
     free: Paths = ()
     seasonal: Paths = ()
@@ -90,7 +91,7 @@ def _rows(model: Model, table: pd.DataFrame, options: Options) -> pd.DataFrame:
 
 
 def _outcomes_seen(model: Model, options: Options) -> dict[str, bool]:
-    """By name, whether each reached elimination."""
+    """Map each observed outcome's name to whether it reached elimination."""
     reached = [name for stem in listed(options.reached) for name in model.outcome_names(stem)]
     missed = [name for stem in listed(options.missed) for name in model.outcome_names(stem)]
     if both := set(reached) & set(missed):
@@ -99,14 +100,18 @@ def _outcomes_seen(model: Model, options: Options) -> dict[str, bool]:
 
 
 def _levels(model: Model, free: list[str], varying: Varying) -> list[u.Unknown]:
-    """The level in each place of what varies, and of what the model matches, unless these are `free`."""
+    """Make unknowns of each place's level of what varies or is matched, unless it is `free` already."""
     named = {find_declared(model, path.removesuffix(".*")).path for path in free}
     varied = {find_declared(model, path).path for path in varying.paths}
     declared = [find_declared(model, path) for path in (*varying.paths, *matched_paths(model))]
-    paths = [each.path for each in declared if isinstance(each, Parameter) and not each.timed]
+    paths = [
+        declaration.path
+        for declaration in declared
+        if isinstance(declaration, Parameter) and not declaration.timed
+    ]
     return [
         dataclasses.replace(level, is_added=True).near_its_start(
-            _OPEN if path in varied else _ASSUMED
+            _WIDE_PRIOR_SD if path in varied else _NARROW_PRIOR_SD
         )
         for path in dict.fromkeys(paths)
         if path not in named
@@ -125,19 +130,19 @@ def _unknowns(
     stems = {unknown.name.partition(".")[0] for unknown in of_data}
     paths = [path for path in free if path.partition(".")[0] not in stems]
     paths += [f"{path}.*" for path in pooled]
-    each = u.of_model(model, paths) + of_data
+    estimated = u.of_model(model, paths) + of_data
     if varying.paths:
-        each = _levels(model, paths, varying) + each
-    if len(each) + len(varying.paths) == 0:
+        estimated = _levels(model, paths, varying) + estimated
+    if len(estimated) + len(varying.paths) == 0:
         raise InputError("Nothing is free. Name the parameters to fit.")
     if varying.paths or pooled:
-        each = [
-            unknown.near_its_start(_OPEN)
+        estimated = [
+            unknown.near_its_start(_WIDE_PRIOR_SD)
             if varying.paths or unknown.role is u.Role.NOISE
             else unknown
-            for unknown in each
+            for unknown in estimated
         ]
-    unknowns = u.Unknowns(tuple(each))
+    unknowns = u.Unknowns(tuple(estimated))
     for path in pooled:
         unknowns = u.with_pool(unknowns, path)
     return u.with_priors(unknowns, options.priors or {})
@@ -146,7 +151,7 @@ def _unknowns(
 def problem_of(
     model: Model, rows: pd.DataFrame, options: Options, varying: Varying, effects: Effects
 ) -> Problem:
-    """`model` has the tables of `effects` already."""
+    """Build the problem for `rows`. `model` must have the tables of `effects` already."""
     outcomes = tuple(_outcomes_seen(model, options))
     choice = options.likelihood or ("negative_binomial" if varying.drift else "poisson")
     likelihood = likelihood_of(rows, choice, listed(options.free), len(outcomes), options.width)
@@ -176,8 +181,10 @@ def _posterior(problem: Problem, rows: pd.DataFrame, options: Options) -> Poster
 
 
 def _with_time_varying_effects(model: Model, table: pd.DataFrame, options: Options) -> Posed:
-    rows, clock = _rows(model, table, options), model._clock
-    table, people = renamed(table, options.only), people_by_patch(model)
+    rows = _rows(model, table, options)
+    clock = model._clock
+    table = renamed(table, options.only)
+    people = people_by_patch(model)
     model = for_places(model, table, in_years(rows, clock))
     columns = options.covariates or {}
     places = model.patches or [""]
@@ -210,7 +217,7 @@ def _with_one_design(model: Model, tables: Sequence[pd.DataFrame], options: Opti
 
 
 def pose(model: Model, tables: Sequence[pd.DataFrame], options: Options) -> list[list[Posed]]:
-    """The tables in batches, each of which has one problem."""
+    """Set up each table's posterior, in batches that share one problem."""
     model = prepare(model)
     if options.varies_in_time:
         # The model takes its places, its people and its level from each table.

@@ -71,7 +71,7 @@ def methods_for(problem: Problem) -> list[Method]:
 
 @dataclasses.dataclass(frozen=True)
 class Predictor:
-    """It solves by one method, so that a search sees a smooth loss."""
+    """A solver of a problem's points. It keeps to one method, so that a search sees a smooth loss."""
 
     problem: Problem
     method: Method
@@ -86,7 +86,7 @@ class Predictor:
 
     @property
     def work(self) -> float:
-        """That of one checked solve, in steps times numbers of the state."""
+        """Estimate the cost of one checked solve, in steps times numbers of the state."""
         model = self.problem.model
         # An adaptive method takes steps of its own within each of ours.
         steps = self.method.steps_in_a_run(model) * (1 if self.method.solver == "fixed" else 50)
@@ -102,20 +102,21 @@ class Predictor:
         return cells[:, self.problem.cells], status
 
     def readings(self, points: Positions) -> Float[np.ndarray, "points rows"]:
-        """Unchecked. They are NaN where a point breaks the model's constraints."""
+        """Return unchecked readings, with NaN where a point breaks the model's constraints."""
         readings, status = self._solve(points, [self.method])
         return np.where(status[:, None] == INVALID, np.nan, readings)
 
     def checked_readings(self, points: Positions) -> Readings:
-        """With more steps where the check fails, and NaN where it still does; and the statuses."""
+        """Return readings and statuses. A failed check gets more steps, and NaN if it still fails."""
         methods = methods_for(self.problem)
         later = methods[methods.index(self.method) :]
         readings, status = self._solve(points, [m for m in later if m.solver == self.method.solver])
         return np.where(status[:, None] == OK, readings, np.nan), status
 
     def predictions(self, points: Positions) -> list[Prediction]:
-        """By forward derivatives. A point takes a row of the batch for each block of directions."""
-        problem, directions = self.problem, len(self.problem.differentiated)
+        """Compute readings and forward derivatives. A point takes a batch row per block of directions."""
+        problem = self.problem
+        directions = len(problem.differentiated)
         # A few parameters each get a row, which fills the vector units. Many knots share their solve.
         blocks = math.ceil(directions / _MOST_DIRECTIONS) if len(problem.effects) else directions
         blocks = max(blocks, 1)
@@ -123,16 +124,16 @@ class Predictor:
         ranks = np.full(len(problem.paths), -1)
         ranks[problem.differentiated] = np.arange(directions)
         task = Partial(derivatives_at, (self._layout, tuple(ranks.tolist()), count))
-        firsts = np.tile(count * np.arange(blocks), len(points))
-        rows = np.column_stack([np.repeat(problem.values(points), blocks, axis=0), firsts])
+        first_ranks = np.tile(count * np.arange(blocks), len(points))
+        rows = np.column_stack([np.repeat(problem.values(points), blocks, axis=0), first_ranks])
         together = self.searches_together if len(problem.model.patches) <= 1 else 1
         width = min(4 * blocks, 16) if count == 1 else together
         execution = Execution(devices=self.devices, on_cpu=width, repeats=_ROUNDS)
-        read, status = map_points(
+        outputs, status = map_points(
             task, problem.model, (), rows, [self.method], execution, solves=count
         )
-        is_resolved = read[:, 0].reshape(len(points), blocks).min(1) == 1
-        cells = read[:, 1:].reshape(len(points), blocks, count + 1, -1)[..., problem.cells]
+        is_resolved = outputs[:, 0].reshape(len(points), blocks).min(1) == 1
+        cells = outputs[:, 1:].reshape(len(points), blocks, count + 1, -1)[..., problem.cells]
         jacobians = cells[:, :, 1:].reshape(len(points), blocks * count, -1)[:, :directions]
         status = status[::blocks]
         readings = np.where(status[:, None] == INVALID, np.nan, cells[:, 0, 0])

@@ -46,7 +46,7 @@ class Prior:
     """The free vector holds `unknowns`, and then `effects`.
 
     Attributes:
-        mean: That of each entry whose prior is normal.
+        mean: The mean of each entry whose prior is normal.
         deviations: The standard deviation of each such unknown, and infinity for the others.
         has_jacobian: Whether a prior on a natural value, a flat one included, is carried to the
             free scale. Draws need that. An estimate goes without, so that it is the most likely value.
@@ -63,14 +63,14 @@ class Prior:
 
     @classmethod
     def of(cls, unknowns: Unknowns, effects: Effects) -> "Prior":
-        none = NormalPrior(0.0, np.inf)
-        priors = [u.prior if isinstance(u.prior, NormalPrior) else none for u in unknowns.each]
+        flat = NormalPrior(0.0, np.inf)
+        priors = [u.prior if isinstance(u.prior, NormalPrior) else flat for u in unknowns.each]
         means, deviations = np.transpose(priors)
         mean = np.pad(means, (0, len(effects)))
         return cls(unknowns, effects, mean, deviations, Sizes.usual(effects))
 
     def for_draws(self, estimate: Vector) -> "Prior":
-        """With the Jacobian, and with cut-offs that leave the posterior proper."""
+        """Add the Jacobian, and cut-offs that leave the posterior proper."""
         cut_offs = np.outer([-np.inf, np.inf], np.ones(len(self.unknowns)))
         for at in np.flatnonzero(self.is_on_natural_scale):
             unknown = self.unknowns.each[at]
@@ -97,7 +97,7 @@ class Prior:
 
     @functools.cached_property
     def _whitening(self) -> Matrix:
-        """It takes the effects to independent standard normals."""
+        """Return the matrix that takes the effects to independent standard normals."""
         root = np.linalg.cholesky(sum(self.component_covariances))
         return linalg.lapack.dtrtri(root, lower=True)[0]
 
@@ -108,8 +108,9 @@ class Prior:
         return named - array_functions(free).clip(named, *self.cut_offs)
 
     def log_density(self, free: Numbers) -> Numbers:
-        """Leading axes are a batch."""
-        xp, count = array_functions(free), len(self.unknowns)
+        """Return the log-prior at `free`. Leading axes are a batch."""
+        xp = array_functions(free)
+        count = len(self.unknowns)
         deviates = free - self.mean
         normal = np.flatnonzero(np.isfinite(self.deviations))
         total = _log_normal(deviates[..., normal], self.deviations[normal])
@@ -137,11 +138,13 @@ class Prior:
         gradient = precision * (free - self.mean)[: len(self.unknowns)]
         for at, density in self._own_densities.items():
             first, second = density.derivatives(free[at])
-            gradient[at], precision[at] = -first[0], max(-second[0], 0)
-        for at in np.flatnonzero(self.is_on_natural_scale).tolist() if self.has_jacobian else ():
-            scale = self.unknowns.each[at].scale
-            gradient[at] -= scale.bend(free[at])
-            precision[at] += (1 - scale.bend(free[at]) ** 2) / 2 if scale.ends == 2 else 0
+            gradient[at] = -first[0]
+            precision[at] = max(-second[0], 0)
+        if self.has_jacobian:
+            for at in np.flatnonzero(self.is_on_natural_scale).tolist():
+                scale = self.unknowns.each[at].scale
+                gradient[at] -= scale.bend(free[at])
+                precision[at] += (1 - scale.bend(free[at]) ** 2) / 2 if scale.ends == 2 else 0
         if self.cut_offs is not None:
             past = self.past_cut_offs(free)
             gradient += past / _CUT_OFF_WIDTH**2
@@ -149,7 +152,7 @@ class Prior:
         return gradient, precision
 
     def gradient_and_precision(self, free: Vector) -> tuple[Vector, Float[np.ndarray, "free free"]]:
-        """Those of minus `log_density`. What a pool tells of its spread is left to `variances`."""
+        """Differentiate minus `log_density`. What a pool tells of its spread is left to `variances`."""
         count = len(self.unknowns)
         gradient, diagonal = (
             np.pad(x, (0, len(self.effects))) for x in self._of_each_unknown(free)

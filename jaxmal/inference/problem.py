@@ -45,12 +45,12 @@ class Problem:
 
     @property
     def paths(self) -> tuple[str, ...]:
-        """Those that a point sets in the model."""
+        """Return the paths that a point sets in the model."""
         return (*self.unknowns.paths, *self.effects.paths)
 
     @functools.cached_property
     def differentiated(self) -> Int[np.ndarray, " directions"]:
-        """Which of `paths` can act on a prediction."""
+        """Return the indices of the `paths` that can act on a prediction."""
         return np.flatnonzero([True] * len(self.unknowns.paths) + list(self.effects.reaches_data))
 
     @property
@@ -58,7 +58,7 @@ class Problem:
         return self.padded(self.unknowns.start)
 
     def padded(self, of_unknowns: np.ndarray) -> np.ndarray:
-        """With zeros for the effects."""
+        """Extend an array over the unknowns with zeros for the effects."""
         zeros = np.zeros((*of_unknowns.shape[:-1], len(self.effects)), of_unknowns.dtype)
         return np.concatenate([of_unknowns, zeros], axis=-1)
 
@@ -77,7 +77,7 @@ class Problem:
         return self.readout.is_reported[self.cells]
 
     def values(self, points: Same) -> Same:
-        """What each point sets at `paths`."""
+        """Return the value that each point sets at each of `paths`."""
         named = self.unknowns.natural(points)[..., : len(self.unknowns.paths)]
         knots = points[..., len(self.unknowns) :] @ self.effects.basis.T
         return array_functions(points).concatenate([named, knots], axis=-1)
@@ -137,14 +137,14 @@ class Posterior:
         return np.asarray(self._expected(self.problem.unknowns.natural(points), readings))
 
     def log_likelihood(self, values: Numbers, readings: Numbers) -> Numbers:
-        """That of the fitted rows, at natural `values` of the unknowns."""
+        """Sum the log-likelihood of the fitted rows, at natural `values` of the unknowns."""
         noise = self.problem.unknowns.by_name(values, Role.NOISE)
         expected = self._expected(values, readings)
         terms = self.problem.likelihood.log_densities(self.data, expected, noise)
         return array_functions(terms).where(self.data.is_fitted, terms, 0).sum(-1)
 
     def loss(self, points: np.ndarray, readings: Rows) -> np.ndarray:
-        """It is infinite where it cannot be had."""
+        """Return minus the log-posterior, or infinity where it cannot be computed."""
         with np.errstate(all="ignore"):
             values = self.problem.unknowns.natural(points)
             loss = -self.log_likelihood(values, readings) - self.prior.log_density(points)
@@ -167,7 +167,8 @@ class Posterior:
 
     def _slopes(self, point: Vector, prediction: Prediction, expected: Rows) -> np.ndarray:
         problem, unknowns = self.problem, self.problem.unknowns
-        values, stretch = unknowns.natural(point), unknowns.slopes(point)
+        values = unknowns.natural(point)
+        stretch = unknowns.slopes(point)
         exposed = prediction.jacobian * self._exposure(values)[:, None]
         count = len(unknowns.paths)
         slopes = np.zeros((len(expected), problem.size))
@@ -180,7 +181,7 @@ class Posterior:
         return slopes / np.where(problem.likelihood.has_log_link, expected, 1)[:, None]
 
     def expansion(self, point: Vector, prediction: Prediction) -> Expansion:
-        """Its loss is infinite if any part of it cannot be had."""
+        """Expand the loss to second order at `point`. The loss is infinite if any part is not finite."""
         with np.errstate(all="ignore"):
             expected = self.expected(point, prediction.readings)
             slopes = self._slopes(point, prediction, expected)

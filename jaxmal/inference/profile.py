@@ -46,7 +46,7 @@ def _columns(problem: Problem, parameters: str | Sequence[str] | None) -> list[i
 
 
 def _starts(curvature: Curvature, column: int) -> Positions:
-    """With one unknown at each value to hold, and the others where the curvature expects them."""
+    """Make starts with one unknown at each value to hold, and the others where the curvature expects."""
     problem, estimate = curvature.search.posterior.problem, curvature.search.point
     held = estimate[column] + _STEPS * min(curvature.deviation[column], 1.0)
     if curvature.at_edge[column]:
@@ -61,8 +61,9 @@ def _starts(curvature: Curvature, column: int) -> Positions:
 def profile(
     predictor: Predictor, optimum: Search, parameters: str | Sequence[str] | None
 ) -> xr.Dataset:
-    """The variances of any random effects stay at their estimates."""
-    unknowns, curvature = predictor.problem.unknowns, Curvature(optimum)
+    """Profile the likelihood of `parameters`. Variances of random effects stay at their estimates."""
+    unknowns = predictor.problem.unknowns
+    curvature = Curvature(optimum)
     columns = _columns(predictor.problem, parameters)
     starts = [
         dataclasses.replace(optimum.at(point), held=(column,), fits_variances=False, last_step=0.0)
@@ -80,13 +81,15 @@ def profile(
     held = np.reshape([search.point[search.held[0]] for search in ends], shape)
     values, intervals = [], []
     for column, free, curve in zip(columns, held, deviance, strict=True):
-        scale, free_ends = unknowns.each[column].scale, _interval(free, curve)
+        scale = unknowns.each[column].scale
+        free_ends = _interval(free, curve)
         values.append(scale.natural(free))
         intervals.append(
             np.where(np.isinf(free_ends), (scale.lower, scale.upper), scale.natural(free_ends))
         )
     lower, upper = np.transpose(intervals)
-    axes, table = ("parameter", "step"), {"table": "curves"}
+    axes = ("parameter", "step")
+    table = {"table": "curves"}
     variables = {
         "estimate": ("parameter", unknowns.natural(optimum.point)[columns]),
         "lower": ("parameter", lower),

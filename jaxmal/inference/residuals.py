@@ -26,10 +26,12 @@ def _innovations(search: Search, times: np.ndarray) -> Rows:
 
 
 def beside_the_data(rows: pd.DataFrame, estimate: Search, draws: Draws, seed: int) -> pd.DataFrame:
-    """`rows` with the fitted value, its 95% prediction band, its residual and its log score."""
+    """Add to `rows` the fitted value, its 95% prediction band, its residual and its log score."""
     posterior, expected = estimate.posterior, estimate.near.expected
-    problem, data, count = posterior.problem, posterior.data, len(rows)
-    likelihood, noise = problem.likelihood, posterior.noise(draws.points)
+    problem, data = posterior.problem, posterior.data
+    count = len(rows)
+    likelihood = problem.likelihood
+    noise = posterior.noise(draws.points)
     predicted = likelihood.draw(np.random.default_rng(seed), data, draws.expected, noise)
     lower, upper = np.quantile(predicted[:, :count], [0.025, 0.975], 0, method="inverted_cdf")
     residuals = likelihood.residuals(data, expected, posterior.noise(estimate.point))[:count]
@@ -63,7 +65,7 @@ def holdout_scores(compared: pd.DataFrame) -> dict[str, float]:
 
 
 def _bias(fitted: pd.DataFrame) -> list[str]:
-    """The worst year of a place, if its total is far from the fitted one, and not by chance."""
+    """Warn of the worst year of a place, if its total is far from the fitted one, and not by chance."""
     counts = fitted[fitted["tested"].isna() & (fitted["end"] > fitted["start"])]
     counts = counts.assign(above=counts["residual"] > 0, rows=1)
     year = np.floor((counts["start"] + counts["end"]) / 2).rename("year")
@@ -71,17 +73,19 @@ def _bias(fitted: pd.DataFrame) -> list[str]:
         ["count", "fitted", "residual", "above", "rows"]
     ].sum()
     totals = totals[totals[["count", "fitted"]].max(axis=1) >= 100]
-    off = np.abs(np.log((totals["fitted"] + 1) / (totals["count"] + 1)))
+    log_ratio = np.abs(np.log((totals["fitted"] + 1) / (totals["count"] + 1)))
     fewer = np.minimum(totals["above"], totals["rows"] - totals["above"])
     # Signs tell where a fitted dispersion has swallowed the bias, and sizes where rows are few.
     is_one_sided = stats.binom.cdf(fewer, totals["rows"], 0.5) < 0.005
     is_far = totals["residual"].abs() > 4 * np.sqrt(totals["rows"])
-    off = off[(off > np.log(1.5)) & (is_one_sided | is_far)]
-    if off.empty:
+    log_ratio = log_ratio[(log_ratio > np.log(1.5)) & (is_one_sided | is_far)]
+    if log_ratio.empty:
         return []
-    (_, place, when), worst = off.idxmax(), totals.loc[off.idxmax()]
+    _, place, when = log_ratio.idxmax()
+    worst = totals.loc[log_ratio.idxmax()]
+    prefix = "year " if when < 1000 else ""
     return [
-        f"The fit misses the data: for {place or 'all places'} in {'year ' * bool(when < 1000)}{when:.0f} "
+        f"The fit misses the data: for {place or 'all places'} in {prefix}{when:.0f} "
         f"it has {worst['fitted']:,.0f} cases, against {worst['count']:,.0f}. Do not decide with it. Check "
         "the scenario's population and past interventions, or free other parameters."
     ]
@@ -102,29 +106,32 @@ def misfit_concerns(compared: pd.DataFrame, problem: Problem, unknowns: float) -
             "intervals mean little. Use the normal or lognormal likelihood."
         )
     # Pearson's statistic is unreliable where almost nothing is expected, unless it is seen.
-    telling = fitted[(fitted["fitted"] >= 0.5) | (fitted["count"] >= 5) | is_measured]
-    surveys = telling["residual"][telling["tested"].notna()]
+    informative = fitted[(fitted["fitted"] >= 0.5) | (fitted["count"] >= 5) | is_measured]
+    surveys = informative["residual"][informative["tested"].notna()]
     for residuals, name, remedy in (
         (
-            telling["residual"][telling["tested"].isna() & telling["series"].isin(poisson)],
+            informative["residual"][
+                informative["tested"].isna() & informative["series"].isin(poisson)
+            ],
             "The counts are overdispersed: they",
             "Use the negative binomial likelihood.",
         ),
         (surveys, "The surveys are overdispersed: they", "The model does not match them."),
     ):
-        freedom = max(len(residuals) - unknowns * len(residuals) / max(len(telling), 1), 1)
+        freedom = max(len(residuals) - unknowns * len(residuals) / max(len(informative), 1), 1)
         ratio = float((residuals**2).sum()) / freedom
         if ratio > 1.3 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
             concerns.append(
                 f"{name} vary {ratio:.3g} times as much as assumed, so the intervals are too narrow. {remedy}"
             )
-    ordered = telling.sort_values("start")
-    before = ordered.groupby(["series", "place"])["residual"].shift()
-    if (pairs := before.count()) >= 20 and before.std() > 0.3:
-        follows = ordered["residual"].corr(before)
-        if follows > max(0.3, 3.3 / np.sqrt(pairs)):
+    ordered = informative.sort_values("start")
+    previous = ordered.groupby(["series", "place"])["residual"].shift()
+    pairs = previous.count()
+    if pairs >= 20 and previous.std() > 0.3:
+        correlation = ordered["residual"].corr(previous)
+        if correlation > max(0.3, 3.3 / np.sqrt(pairs)):
             concerns.append(
-                f"Each residual follows the one before (correlation {follows:.2f}): the model misses a "
+                f"Each residual follows the one before (correlation {correlation:.2f}): the model misses a "
                 "pattern in time, and the intervals are too narrow."
             )
     return concerns

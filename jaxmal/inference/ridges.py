@@ -28,10 +28,12 @@ _LONGEST_MOVE = 1.0
 
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
-    """Attributes:
-    mode: A search that has ended at the posterior's mode.
-    axes: One standard deviation along each, from the loosest to the tightest.
-    levels: Where each level of axes begins. With one level, the axes stay straight.
+    """A map from standard normal draws to points of the posterior.
+
+    Attributes:
+        mode: A search that has ended at the posterior's mode.
+        axes: One standard deviation along each, from the loosest to the tightest.
+        levels: Where each level of axes begins. With one level, the axes stay straight.
     """
 
     mode: Search
@@ -64,7 +66,8 @@ class Coordinates:
     def _misses(self, shifts: Standard, first: int, read: Reader) -> Standard:
         """How far the predictions place each axis from `first` on from the ridge."""
         posterior, near = self.mode.posterior, self.mode.near
-        linked, steps = posterior.problem.likelihood.linked, shifts @ self.axes.T
+        linked = posterior.problem.likelihood.linked
+        steps = shifts @ self.axes.T
         points = self.mode.point + steps
         with np.errstate(all="ignore"):
             change = linked(posterior.expected(points, read(points))) - linked(near.expected)
@@ -72,25 +75,28 @@ class Coordinates:
             return shifts[:, first:] + unforeseen @ (near.slopes @ self.axes[:, first:])
 
     def _back_on_the_ridge(self, shifts: Standard, first: int, read: Reader) -> Standard:
-        """By secant steps on the axes from `first` on. Each point keeps the best that it reaches."""
-        best, misses = shifts.copy(), self._misses(shifts, first, read)
+        """Take secant steps on the axes from `first` on. Each point keeps the best that it reaches."""
+        best = shifts.copy()
+        misses = self._misses(shifts, first, read)
         rates = np.ones(len(shifts))
         for _ in range(_MOST_SOLVES):
             distances = np.sqrt((misses**2).mean(1))
-            going = np.flatnonzero((distances > _CLOSE) & np.isfinite(distances))
-            if not going.size:
+            active = np.flatnonzero((distances > _CLOSE) & np.isfinite(distances))
+            if not active.size:
                 break
-            moves = -rates[going, None] * misses[going]
+            moves = -rates[active, None] * misses[active]
             lengths = abs(moves @ self.axes[:, first:].T).max(1, keepdims=True)
             moves /= np.maximum(lengths / _LONGEST_MOVE, 1)
-            tried = best[going] + np.pad(moves, ((0, 0), (first, 0)))
+            tried = best[active] + np.pad(moves, ((0, 0), (first, 0)))
             with np.errstate(all="ignore"):
-                new = self._misses(tried, first, read)
-                change = new - misses[going]
+                new_misses = self._misses(tried, first, read)
+                change = new_misses - misses[active]
                 secant = (moves * change).sum(1) / (change**2).sum(1)
-                is_better = np.sqrt((new**2).mean(1)) < distances[going]
-            rates[going] = np.where(
-                is_better & (secant > 0), np.minimum(secant, 4 * rates[going]), rates[going] / 3
+                is_better = np.sqrt((new_misses**2).mean(1)) < distances[active]
+            rates[active] = np.where(
+                is_better & (secant > 0), np.minimum(secant, 4 * rates[active]), rates[active] / 3
             )
-            best[going[is_better]], misses[going[is_better]] = tried[is_better], new[is_better]
+            improved = active[is_better]
+            best[improved] = tried[is_better]
+            misses[improved] = new_misses[is_better]
         return best

@@ -21,7 +21,7 @@ _INSTANTS = ("time", *DAYS_IN, "date")
 
 
 def _days(times: pd.Series) -> Days:
-    """The dates among `times`, and NaT for each number, which is a time already."""
+    """Return the dates among `times`, and NaT for each number, which is a time already."""
     is_number = times.map(lambda time: isinstance(time, numbers.Real)).to_numpy(bool)
     try:
         dates = pd.to_datetime(times.astype(object).mask(is_number), format="ISO8601")
@@ -31,11 +31,13 @@ def _days(times: pd.Series) -> Days:
 
 
 def as_times(times: Any, clock: Clock = YEARS) -> Float[np.ndarray, " times"]:
-    days = _days(times := pd.Series(times))
-    found = pd.to_numeric(times.astype(object).where(np.isnat(days))).to_numpy(float, copy=True)
-    if (is_date := ~np.isnat(days)).any():
-        found[is_date] = clock.from_days(days[is_date])
-    return found
+    times = pd.Series(times)
+    days = _days(times)
+    on_clock = pd.to_numeric(times.astype(object).where(np.isnat(days))).to_numpy(float, copy=True)
+    is_date = ~np.isnat(days)
+    if is_date.any():
+        on_clock[is_date] = clock.from_days(days[is_date])
+    return on_clock
 
 
 def in_years(rows: pd.DataFrame, clock: Clock) -> pd.DataFrame:
@@ -43,17 +45,18 @@ def in_years(rows: pd.DataFrame, clock: Clock) -> pd.DataFrame:
 
 
 def _periods(data: pd.DataFrame, is_level: np.ndarray, clock: Clock) -> pd.DataFrame:
-    """Starts and ends on the clock. Ends that are plainly last days are included, as in a file."""
+    """Put starts and ends on the clock. Ends that are plainly last days are included, as in a file."""
     rows = pd.DataFrame({end: as_times(data[end], clock) for end in ("start", "end")})
     start, end = _days(data["start"]), _days(data["end"])
     # A survey on one day is an instant.
     by_date = ~np.isnat(start) & ~np.isnat(end) & pd.isna(data.get("tested", np.nan)) & ~is_level
     if by_date.any() and are_last_days(start[by_date], end[by_date]):
         rows.loc[by_date, "end"] = clock.from_days(add_days(end[by_date], 1))
-    for name in ("start", "end") if clock == YEARS else ():
-        # The decimal years of `read_cases` are finer than its dates, unless the dates were edited.
-        finer = data.get(f"{name}_year", rows[name])
-        rows[name] = finer.where(abs(finer - rows[name]) < ROUNDING, rows[name])
+    if clock == YEARS:
+        for name in ("start", "end"):
+            # The decimal years of `read_cases` are finer than its dates, unless the dates were edited.
+            finer = data.get(f"{name}_year", rows[name])
+            rows[name] = finer.where(abs(finer - rows[name]) < ROUNDING, rows[name])
     written = rows["end" if data.attrs.get("written") == "end" else "start"].to_numpy()
     if data.attrs.get("written") == "last day":
         written = clock.from_days(add_days(end, -1))
@@ -61,34 +64,41 @@ def _periods(data: pd.DataFrame, is_level: np.ndarray, clock: Clock) -> pd.DataF
 
 
 def _from_instants(data: pd.DataFrame, is_count: np.ndarray, clock: Clock) -> pd.DataFrame:
-    """Rows with one time each. A count runs up to a number, or from a date, for the closest spacing."""
+    """Give periods to rows with one time each.
+
+    A count runs up to a number, or from a date, and lasts as long as the closest spacing.
+    """
     column = next(name for name in _INSTANTS if name in data)
     is_dated = not np.isnat(_days(data[column])).all()
     times = as_times(data[column], clock)
     if column in DAYS_IN and not is_dated:
         times = times * (DAYS_IN[column] / DAYS_IN[clock.unit])
     rows = pd.DataFrame({"start": times, "end": times})
-    for _, own in rows[is_count].groupby(data["series"][is_count].to_numpy()):
-        gaps = np.diff(np.unique(own["end"]))
+    for _, series_rows in rows[is_count].groupby(data["series"][is_count].to_numpy()):
+        gaps = np.diff(np.unique(series_rows["end"]))
         slack = 0.01 if clock == YEARS else 1e-6
         if not gaps.size or abs(gaps / gaps.min() - np.rint(gaps / gaps.min())).max() > slack:
             raise InputError(
                 f"The counts are not evenly spaced by {column}, so their periods are not known. "
                 "Give the columns start and end."
             )
-        rows.loc[own.index, "end" if is_dated else "start"] += gaps.min() * (1 if is_dated else -1)
+        rows.loc[series_rows.index, "end" if is_dated else "start"] += gaps.min() * (
+            1 if is_dated else -1
+        )
     return rows
 
 
 def _by_series(data: Any, series: SeriesNames, model: Model) -> pd.DataFrame:
-    """`data` with a `count` and a `series` in each row."""
+    """Reshape `data` to have a `count` and a `series` in each row."""
     has_times = isinstance(data, pd.DataFrame) and (
         {"start", "end"} <= {*data} or {*_INSTANTS} & {*data}
     )
-    has = outline(model)
+    model_outline = outline(model)
     if has_times and "count" not in data:
         named = [
-            name for name in (*has.counters, *has.levels) if name in data and name != "population"
+            name
+            for name in (*model_outline.counters, *model_outline.levels)
+            if name in data and name != "population"
         ]
         columns = series if isinstance(series, Mapping) else {n: n for n in listed(series or named)}
         if columns and {*columns.values()} <= {*data}:
@@ -102,18 +112,29 @@ def _by_series(data: Any, series: SeriesNames, model: Model) -> pd.DataFrame:
         )
     names = listed(series or ())
     if len(names) > 1:
-        for name in set(names) - set(data.get("series", ())):
+        missing = set(names) - set(data.get("series", ()))
+        if missing:
+            name = next(iter(missing))
             raise InputError(
                 f"The data have no rows of '{name}'. Give a column for each series, or name each "
                 "row's in a column called series."
             )
         return data[data["series"].isin(names)]
-    usual = names[0] if names else next(iter(has.counters)) if len(has.counters) == 1 else "treated"
+    if names:
+        default_series = names[0]
+    elif len(model_outline.counters) == 1:
+        default_series = next(iter(model_outline.counters))
+    else:
+        default_series = "treated"
     is_survey = np.broadcast_to(pd.notna(data.get("tested", np.nan)), len(data))
-    of_surveys = usual if names and usual in has.levels and is_survey.all() else "prevalence"
+    survey_series = (
+        default_series
+        if names and default_series in model_outline.levels and is_survey.all()
+        else "prevalence"
+    )
     data = data.reset_index(drop=True)
-    usuals = pd.Series(np.where(is_survey, of_surveys, usual))
-    return data.assign(series=data["series"].fillna(usuals) if "series" in data else usuals)
+    defaults = pd.Series(np.where(is_survey, survey_series, default_series))
+    return data.assign(series=data["series"].fillna(defaults) if "series" in data else defaults)
 
 
 def chosen_places(only: str | Sequence[str] | Mapping[str, str]) -> Mapping[str, str]:
@@ -121,7 +142,7 @@ def chosen_places(only: str | Sequence[str] | Mapping[str, str]) -> Mapping[str,
 
 
 def tidy(model: Model, data: Any, series: SeriesNames, only: Any, clock: Clock) -> pd.DataFrame:
-    """Rows of start, end, place, count, tested and series, checked. Missing counts are dropped.
+    """Return checked rows of start, end, place, count, tested and series. Missing counts are dropped.
 
     A level, which is a state or an output, ends when it starts.
     """
@@ -144,7 +165,8 @@ def tidy(model: Model, data: Any, series: SeriesNames, only: Any, clock: Clock) 
         rows["tested"] = rows["tested"].astype(float)
     except ValueError as error:
         raise InputError(f"count and tested have to be numbers: {error}.") from None
-    rows["series"], is_instant = data["series"], is_survey | is_level
+    rows["series"] = data["series"]
+    is_instant = is_survey | is_level
     faults = {
         "a count that is negative or not finite": ~np.isfinite(rows["count"])
         | (rows["count"] < 0) & is_survey,

@@ -42,28 +42,27 @@ def _centre(findings: Findings, points: Positions, log_densities: np.ndarray) ->
 def sampled(
     findings: Findings, chains: int, draws: int, seed: int, progress: bool | None
 ) -> tuple[Findings, nuts.Sample]:
-    """`findings` with the estimates and draws of NUTS, whose chains start from the checked draws."""
+    """Replace the estimates and draws by those of NUTS, whose chains start from the checked draws."""
     nuts.check_sampling(chains, draws)
-    problem, posterior, unknowns = (
-        findings.problem,
-        findings.mode.posterior,
-        findings.problem.unknowns,
-    )
+    problem = findings.problem
+    posterior = findings.mode.posterior
+    unknowns = problem.unknowns
     random = np.random.default_rng(seed)
-    firsts = random.choice(findings.draws.points, chains)
-    starts = solved(findings.predictor, [findings.mode.at(point) for point in firsts])
+    first_points = random.choice(findings.draws.points, chains)
+    starts = solved(findings.predictor, [findings.mode.at(point) for point in first_points])
     with progress_bar(nuts.blocks_in(draws), "blocks", progress) as report:
         drawn = nuts.sample(starts, _first_metric(findings), draws, seed, report)
     points = drawn.points.reshape(-1, problem.size)
     expected = posterior.expected(points, findings.predictor.checked_readings(points)[0])
-    measured = nuts.diagnostics(drawn.points)
+    diagnostics = nuts.diagnostics(drawn.points)
     names = [*unknowns.names, *["a season, a drift or a covariate"] * len(problem.effects)]
-    doubts = nuts.doubts_of(drawn, measured, names) + cut_off_doubts(posterior, points)
+    doubts = nuts.doubts_of(drawn, diagnostics, names) + cut_off_doubts(posterior, points)
 
-    centre, values = _centre(findings, points, drawn.log_density.ravel()), unknowns.natural(points)
+    centre = _centre(findings, points, drawn.log_density.ravel())
+    values = unknowns.natural(points)
     intervals = np.transpose(list(map(interval_of, values.T, unknowns.ends.T)))
     estimates = estimates_table(problem, centre.point, intervals, points)
-    for name, column in measured._asdict().items():
+    for name, column in diagnostics._asdict().items():
         estimates.loc[list(unknowns.names), name] = column[: len(unknowns)]
     order = random.permutation(len(points))
     shuffled = Draws(points[order], expected[order], "NUTS", doubts, order=order)
@@ -72,7 +71,7 @@ def sampled(
 
 
 def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> dict[str, xr.Dataset]:
-    """The groups of ArviZ's schema. Draws that are not from NUTS make one chain."""
+    """Build the groups of ArviZ's schema. Draws that are not from NUTS make one chain."""
     posterior, problem, draws = findings.mode.posterior, findings.problem, findings.draws
     in_order = slice(None) if draws.order is None else np.argsort(draws.order)
     points, expected = draws.points[in_order], draws.expected[in_order]
@@ -87,7 +86,9 @@ def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> dict[str, xr.Dat
         }
         return xr.Dataset(shaped, labels | dict.fromkeys(axes, rows))
 
-    likelihood, data, noise = problem.likelihood, posterior.data, posterior.noise(points)
+    likelihood = problem.likelihood
+    data = posterior.data
+    noise = posterior.noise(points)
     values = problem.unknowns.natural(points)
     densities = np.asarray(likelihood.log_densities(data, expected, noise))
     groups = {
@@ -95,7 +96,7 @@ def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> dict[str, xr.Dat
         "log_likelihood": group({"count": densities[:, rows]}, "row"),
         "observed_data": xr.Dataset({"count": ("row", data.seen.value[rows])}, {"row": rows}),
     }
-    if all(each.family.can_draw for each in likelihood.groups):
+    if all(row_group.family.can_draw for row_group in likelihood.groups):
         predicted = likelihood.draw(np.random.default_rng(findings.seed), data, expected, noise)
         groups["posterior_predictive"] = group({"count": predicted[:, rows]}, "row")
     if drawn is not None:

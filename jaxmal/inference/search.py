@@ -33,8 +33,10 @@ _LONGEST_STEP = 2.0
 _RADII = np.array([1, 0.4, 0.1, 0.02, 0.002])
 _DAMPINGS = np.append(0, np.geomspace(1e-24, 1e6, 91))
 #: The variances move once a Newton step would gain less than this, and stop at this gain of their own.
-_NEAR_THE_MODE, _VARIANCES_SETTLED = 10.0, 0.01
-_MOST_VARIANCE_STEPS, _RESCALED_STEPS = 25, 3
+_NEAR_THE_MODE = 10.0
+_VARIANCES_SETTLED = 0.01
+_MOST_VARIANCE_STEPS = 25
+_RESCALED_STEPS = 3
 Report = Callable[[int], object]
 
 
@@ -46,7 +48,7 @@ class Settings(NamedTuple):
     optimiser: optax.GradientTransformation | None = None
     steps: int = 0
     devices: Sequence[jax.Device] | int | None = None
-    #: It hears of each step and round.
+    #: Called after each step and round, to show progress.
     report: Report = lambda _: None
 
 
@@ -58,7 +60,7 @@ class Search:
         group: Searches of one group have the same posterior, and only the best of them matters.
         held: The entries of the point that it may not change.
         fits_variances: Whether it estimates the variances of random effects, or keeps them.
-        method: That by which `prediction` was solved.
+        method: The method by which `prediction` was solved.
     """
 
     posterior: Posterior
@@ -82,7 +84,7 @@ class Search:
 
     @functools.cached_property
     def is_movable(self) -> Bool[np.ndarray, " free"]:
-        """Not those that are held, nor those that the loss presses against the end of the search."""
+        """Flag the entries that may move: not held, not variances, and not pressed against a limit."""
         problem = self.posterior.problem
         downhill = self.point - 1e-9 * np.sign(self.near.gradient)
         is_pressed = problem.within_reach(downhill) != downhill
@@ -90,17 +92,18 @@ class Search:
 
     @functools.cached_property
     def curvature(self) -> Float[np.ndarray, "movable movable"]:
-        """The information, and what the free scale adds to it on the way to a bound."""
+        """Return the information, plus what the free scale adds to it on the way to a bound."""
         problem = self.posterior.problem
-        bends = [
-            u.scale.bend(free) for u, free in zip(problem.unknowns.each, self.point, strict=False)
+        scale_curvatures = [
+            unknown.scale.bend(free)
+            for unknown, free in zip(problem.unknowns.each, self.point, strict=False)
         ]
-        added = np.maximum(self.near.gradient * problem.padded(np.array(bends)), 0)
+        added = np.maximum(self.near.gradient * problem.padded(np.array(scale_curvatures)), 0)
         return (self.near.information + np.diag(added))[np.ix_(self.is_movable, self.is_movable)]
 
     @functools.cached_property
     def gain(self) -> float:
-        """What a Newton step would take off the loss."""
+        """Return how much a Newton step would lower the loss."""
         if not np.isfinite(self.loss):
             return np.inf
         gradient = self.near.gradient[self.is_movable]
@@ -127,25 +130,26 @@ class Search:
 
     @functools.cached_property
     def merit(self) -> float:
-        """What searches of one group are ranked by. Lower is better."""
+        """Return the score that ranks the searches of one group. Lower is better."""
         if not self.has_variances or not np.isfinite(self.loss):
             # Among searches that end level, one that has converged is preferred.
             return self.loss - 2 * TOLERANCE * self.converged
         others = ~self.posterior.problem.is_variance
         sizes = self.posterior.prior.sizes
-        volume = np.linalg.slogdet(self.near.information[np.ix_(others, others)])[1]
+        log_determinant = np.linalg.slogdet(self.near.information[np.ix_(others, others)])[1]
         return (
-            self.loss + (volume + (((sizes.logs - sizes.means) / sizes.deviations) ** 2).sum()) / 2
+            self.loss
+            + (log_determinant + (((sizes.logs - sizes.means) / sizes.deviations) ** 2).sum()) / 2
         )
 
     def at(self, point: Vector) -> "Search":
-        """Moved, and not yet solved there."""
+        """Return this search moved to `point`, and not yet solved there."""
         step = point - self.point
         return dataclasses.replace(self, point=point, prediction=None, last_step=step)
 
 
 def solved(predictor: Predictor, searches: Sequence[Search]) -> list[Search]:
-    """Each with a prediction by this predictor's method."""
+    """Give each search a prediction by this predictor's method, unless it has one."""
     searches = list(searches)
     stale = [
         at for at, s in enumerate(searches) if s.prediction is None or s.method != predictor.method
@@ -219,7 +223,7 @@ class _Trials(NamedTuple):
 
 
 def _trials(search: Search) -> _Trials:
-    """Levenberg-Marquardt steps for each radius; then the first halved, doubled, and with momentum."""
+    """Propose a Levenberg-Marquardt step per radius; then the first halved, doubled, and with momentum."""
     near, is_movable = search.near, search.is_movable
     values, movable_vectors = np.linalg.eigh(search.curvature)
     vectors = np.eye(len(is_movable))[:, is_movable] @ movable_vectors
@@ -238,7 +242,7 @@ def _trials(search: Search) -> _Trials:
 
 
 def _bent(search: Search, trials: _Trials, readings: np.ndarray) -> Positions:
-    """The trials, moved to undo the part of their predictions that the Jacobian did not foresee."""
+    """Move the trials to undo the part of their predictions that the Jacobian did not foresee."""
     posterior, near = search.posterior, search.near
     linked = posterior.problem.likelihood.linked
     with np.errstate(all="ignore"):
@@ -255,16 +259,20 @@ def _read(predictor: Predictor, points: Sequence[Positions]) -> list[np.ndarray]
 
 
 def _stepped(predictor: Predictor, searches: list[Search]) -> list[Search]:
-    """Each after its best trial; or itself, if none lowers its loss."""
+    """Move each search to its best trial. One that no trial improves is returned as it is."""
     trials = [_trials(search) for search in searches]
-    points = [each.points for each in trials]
+    points = [trial.points for trial in trials]
     readings = _read(predictor, points)
     losses = [s.posterior.loss(*at) for s, *at in zip(searches, points, readings, strict=True)]
-    short = [at for at, s in enumerate(searches) if s.loss - losses[at].min() < 0.8 * s.gain]
-    bent = [_bent(searches[at], trials[at], readings[at]) for at in short]
-    for at, more, read in zip(short, bent, _read(predictor, bent), strict=True):
-        points[at] = np.vstack([points[at], more])
-        losses[at] = np.append(losses[at], searches[at].posterior.loss(more, read))
+    fell_short = [at for at, s in enumerate(searches) if s.loss - losses[at].min() < 0.8 * s.gain]
+    corrected = [_bent(searches[at], trials[at], readings[at]) for at in fell_short]
+    for at, extra_points, extra_readings in zip(
+        fell_short, corrected, _read(predictor, corrected), strict=True
+    ):
+        points[at] = np.vstack([points[at], extra_points])
+        losses[at] = np.append(
+            losses[at], searches[at].posterior.loss(extra_points, extra_readings)
+        )
     moved = [
         search.at(tried[loss.argmin()]) if loss.min() < search.loss else search
         for search, tried, loss in zip(searches, points, losses, strict=True)
@@ -273,7 +281,7 @@ def _stepped(predictor: Predictor, searches: list[Search]) -> list[Search]:
 
 
 def _unfinished(searches: list[Search], active: list[int], gain: float) -> list[int]:
-    """Those that have not converged, and might yet catch the best of their group that has."""
+    """List the searches that have not converged, and might yet catch their group's best that has."""
     best: dict[int, float] = {}
     for search in searches:
         if search.converged and not search.has_variances:
@@ -319,7 +327,7 @@ def is_solved(search: Search) -> bool:
 
 
 def begun(predictor: Predictor, searches: Sequence[Search]) -> list[Search]:
-    """Solved at their starts, with each prior of effects scaled to the model."""
+    """Solve the searches at their starts, and scale each prior of effects to the model."""
     return [
         dataclasses.replace(search, posterior=variances.rescaled(search.posterior, search.near))
         if search.has_variances and not search.variance_steps and np.isfinite(search.loss)
@@ -329,22 +337,22 @@ def begun(predictor: Predictor, searches: Sequence[Search]) -> list[Search]:
 
 
 def minimised(starts: Sequence[Search], settings: Settings) -> list[Search]:
-    """The searches at their ends. A group whose best fails the solver's check goes on with more steps."""
+    """Run the searches to their ends. A group whose best fails the solver's check gets more steps."""
     searches = list(starts)
     methods = methods_for(searches[0].posterior.problem)
     pending = {search.group for search in searches}
     for method in methods:
         predictor = Predictor(searches[0].posterior.problem, method, settings.devices)
-        rows = [at for at, search in enumerate(searches) if search.group in pending]
-        going = begun(predictor, [searches[at] for at in rows])
-        if method is not methods[0] and not going[0].has_variances:
+        indices = [at for at, search in enumerate(searches) if search.group in pending]
+        running = begun(predictor, [searches[at] for at in indices])
+        if method is not methods[0] and not running[0].has_variances:
             # Too few steps may have led a search astray.
-            going = list(map(_better, going, solved(predictor, [starts[at] for at in rows])))
-        if settings.steps and any(np.isfinite(search.loss) for search in going):
-            going = _by_optax(predictor, going, settings)
+            running = list(map(_better, running, solved(predictor, [starts[at] for at in indices])))
+        if settings.steps and any(np.isfinite(search.loss) for search in running):
+            running = _by_optax(predictor, running, settings)
             settings = settings._replace(steps=0)
-        going = by_gauss_newton(predictor, going, settings)
-        for at, search in zip(rows, going, strict=True):
+        running = by_gauss_newton(predictor, running, settings)
+        for at, search in zip(indices, running, strict=True):
             searches[at] = search
         # Derivatives alone are not worth a search by implicit steps.
         has_more_steps = any(
@@ -352,7 +360,7 @@ def minimised(starts: Sequence[Search], settings: Settings) -> list[Search]:
         )
         pending = {
             group
-            for group, best in best_of_groups(going).items()
+            for group, best in best_of_groups(running).items()
             if not is_solved(best) or (has_more_steps and not best.prediction.is_resolved)  # type: ignore[union-attr]
         }
         if not pending:

@@ -28,7 +28,7 @@ class Particles(NamedTuple):
     standard: Standard
     points: Positions
     expected: Float[np.ndarray, "points rows"]
-    #: The posterior's.
+    #: The log-density of the posterior.
     log_density: Weights
 
     @property
@@ -61,7 +61,7 @@ def log_reference(standard: Standard) -> Weights:
 
 
 def reference_draws(count: int, dimensions: int, random: np.random.Generator) -> Standard:
-    """By a Sobol sequence, which takes much of the noise out of quantiles."""
+    """Draw from the reference by a Sobol sequence, which takes much of the noise out of quantiles."""
     uniform = stats.qmc.Sobol(dimensions + 1, rng=random).random(count).clip(1e-10, 1 - 1e-10)
     freedom = _freedom(dimensions)
     scales = np.sqrt(freedom / stats.chi2.ppf(uniform[:, :1], freedom))
@@ -69,7 +69,7 @@ def reference_draws(count: int, dimensions: int, random: np.random.Generator) ->
 
 
 def next_temperature(log_weights: Weights, temperature: float = 0.0) -> float:
-    """The highest, up to 1, at which enough of the usable draws keep their weight."""
+    """Find the highest temperature, up to 1, at which enough of the usable draws keep their weight."""
     usable = log_weights[np.isfinite(log_weights)]
 
     def surplus(log_rise: float) -> float:
@@ -109,10 +109,12 @@ def tempered(
     """Take draws from the reference to the posterior, or as far as `can_go_on` allows."""
     count, dimensions = particles.standard.shape
     freedom = _freedom(dimensions)
-    temperature, step, has_mixed = 0.0, 1.0, False
+    temperature = 0.0
+    step = 1.0
+    has_mixed = False
 
-    def log_target(each: Particles) -> Weights:
-        return log_reference(each.standard) + temperature * each.log_weights
+    def log_target(sample: Particles) -> Weights:
+        return log_reference(sample.standard) + temperature * sample.log_weights
 
     # The first reweighting takes no solves, so it is always done.
     while temperature == 0 or (temperature < 1 and can_go_on()):
@@ -121,7 +123,8 @@ def tempered(
             break
         temperature = min(temperature + rise, 1.0)
         particles = particles.take(resampled(rise * particles.log_weights, random))
-        origins, has_mixed = particles.standard, False
+        origins = particles.standard
+        has_mixed = False
         for move in range(_MOST_MOVES):
             if not can_go_on():
                 break
@@ -138,6 +141,7 @@ def tempered(
             particles = particles.joined(trial).take(np.arange(count) + count * is_accepted)
             step = min(step * np.exp(2 * (is_accepted.mean() - _ACCEPTANCE)), 1.0)
             allowed = _MIXED_AT_THE_END if temperature == 1 else _MIXED_ON_THE_WAY
-            if has_mixed := _correlation(origins, particles.standard) < allowed:
+            has_mixed = _correlation(origins, particles.standard) < allowed
+            if has_mixed:
                 break
     return Tempered(particles, temperature == 1 and has_mixed)

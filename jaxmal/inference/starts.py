@@ -31,7 +31,7 @@ def _from_table(problem: Problem, table: pd.DataFrame) -> Positions:
 
 
 def first_points(problem: Problem, starts: Starts, seed: int) -> Positions:
-    """The model's own values, then others within a factor of two, or of two in the odds."""
+    """Choose starts: the model's values, then others within a factor of two, or of two in the odds."""
     unknowns = problem.unknowns
     if isinstance(starts, pd.DataFrame):
         return problem.padded(_from_table(problem, starts))
@@ -43,14 +43,14 @@ def first_points(problem: Problem, starts: Starts, seed: int) -> Positions:
     shifts[0] = 0
     points = unknowns.start + shifts
     # A value on a bound is searched from a little way in. It is kept too, in case it is the best.
-    given = unknowns.free(np.array([unknown.given for unknown in unknowns.each]))
-    if not np.allclose(given, unknowns.start):
-        points = np.vstack([points, given])
+    model_point = unknowns.free(np.array([unknown.given for unknown in unknowns.each]))
+    if not np.allclose(model_point, unknowns.start):
+        points = np.vstack([points, model_point])
     return problem.padded(points)
 
 
 def _with_best_noise(posterior: Posterior, point: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    """So that no search ends at parameters which fit worse than those that it was given."""
+    """Tune the noise first, so that no search ends at parameters that fit worse than its start."""
     problem = posterior.problem
     is_noise = problem.padded(problem.unknowns.has_role(Role.NOISE)) & ~problem.is_variance
     for direction in np.eye(problem.size)[is_noise]:
@@ -62,7 +62,7 @@ def _with_best_noise(posterior: Posterior, point: np.ndarray, readings: np.ndarr
 def searched(
     posteriors: Sequence[Posterior], points: Positions, settings: Settings
 ) -> list[list[Search]]:
-    """For each posterior, a search from each point, with the best first."""
+    """Search each posterior from each point, and sort its searches with the best first."""
     problem = posteriors[0].problem
     readings = np.zeros((len(points), 0))
     if problem.unknowns.has_role(Role.NOISE).any() and not problem.is_variance.any():

@@ -98,7 +98,7 @@ class Scale:
 
 
 class NormalPrior(NamedTuple):
-    """On the free scale."""
+    """A normal prior on the free scale."""
 
     mean: float
     deviation: float
@@ -148,7 +148,7 @@ class Unknown:
         return dataclasses.replace(self, prior=normal)
 
     def near_its_start(self, deviation: float) -> "Unknown":
-        """With a normal prior about its start, unless it has a prior."""
+        """Add a normal prior about the start, unless there is a prior already."""
         return dataclasses.replace(self, prior=self.prior or NormalPrior(self.start, deviation))
 
 
@@ -162,7 +162,7 @@ class Pool(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Unknowns:
-    """The model's own come first. A free vector may go on past these, with a season or a drift."""
+    """A fit's unknowns, the model's first. A free vector may go on past these, with a season or a drift."""
 
     each: tuple[Unknown, ...]
     pools: tuple[Pool, ...] = ()
@@ -212,11 +212,11 @@ class Unknowns:
         return np.clip(np.stack(columns, axis=-1), *self.reach)
 
     def by_name(self, values: Numbers, role: Role) -> dict[str, Numbers]:
-        """The values of those with a `role`, each with a last axis of length 1."""
+        """Map the name of each unknown with `role` to its values, with a last axis of length 1."""
         return {u.name: values[..., at, None] for at, u in enumerate(self.each) if u.role is role}
 
     def at_edge(self, free: np.ndarray, variance: np.ndarray) -> Bool[np.ndarray, " unknowns"]:
-        """Whether a value is at an end of its range, or of the search's. One that is merely small is not."""
+        """Flag values at an end of their range, or of the search's. One that is merely small is not."""
         lowest, highest = self.reach
         has_end = np.isfinite(self.ends).any(0) & (free < 0) | np.isfinite(self.ends).all(0)
         beyond = np.maximum(lowest - free, free - highest) + REACH
@@ -224,8 +224,9 @@ class Unknowns:
 
 
 def expanded(model: Model, free: Sequence[str]) -> list[str]:
-    """``beta.*``, or a module's path, stands for one path for each of its numbers."""
-    paths, modules = [], {each.path for each in parameters_of(model) if each.is_module}
+    """Expand ``beta.*``, or a module's path, into one path for each of its numbers."""
+    paths = []
+    modules = {parameter.path for parameter in parameters_of(model) if parameter.is_module}
     for path in free:
         if not path.endswith(".*") and path not in modules:
             paths.append(path)
@@ -242,11 +243,11 @@ def expanded(model: Model, free: Sequence[str]) -> list[str]:
 
 
 def of_model(model: Model, free: Sequence[str]) -> list[Unknown]:
-    """An unknown for each path, with the weights of modules last."""
+    """Make an unknown for each path, with the weights of modules last."""
     paths = expanded(model, free)
     resolve_distinct(model, paths)
     unknowns = []
-    for address in sorted(continuous(model, paths), key=lambda each: each.parameter.is_module):
+    for address in sorted(continuous(model, paths), key=lambda entry: entry.parameter.is_module):
         try:
             value = single_value(model, address.path)
         except InputError as error:
@@ -274,24 +275,26 @@ def with_pool(unknowns: Unknowns, path: str) -> Unknowns:
     members = [at for at, name in enumerate(unknowns.paths) if name.startswith(f"{path}.")]
     if len(members) < 3:
         raise InputError(f"{path} is pooled, which needs a value in each of three places or more.")
-    each = list(unknowns.each)
-    middle = sorted((each[at] for at in members), key=lambda u: u.given)[len(members) // 2]
+    updated = list(unknowns.each)
+    middle = sorted((updated[at] for at in members), key=lambda member: member.given)[
+        len(members) // 2
+    ]
     for at in members:
-        each[at] = dataclasses.replace(each[at], scale=middle.scale, prior=None)
+        updated[at] = dataclasses.replace(updated[at], scale=middle.scale, prior=None)
     mean = Unknown(f"mean of {path}", Role.MEAN, middle.scale, middle.given, middle.unit)
     spread = Unknown(f"spread of {path}", Role.SPREAD, Scale.of(_POSITIVE, 0.4), 0.4)
-    pool = Pool(members, len(each), len(each) + 1)
-    each += [mean.near_its_start(2.0), spread.near_its_start(1.0)]
-    return Unknowns(tuple(each), (*unknowns.pools, pool))
+    pool = Pool(members, len(updated), len(updated) + 1)
+    updated += [mean.near_its_start(2.0), spread.near_its_start(1.0)]
+    return Unknowns(tuple(updated), (*unknowns.pools, pool))
 
 
 def with_priors(unknowns: Unknowns, priors: Mapping[str, GivenPrior]) -> Unknowns:
-    """A prior for ``beta`` or ``beta.*`` serves each ``beta.NAME``, or their mean if they are pooled."""
-    each = list(unknowns.each)
+    """Attach priors. One for ``beta`` or ``beta.*`` serves each ``beta.NAME``, or their pooled mean."""
+    updated = list(unknowns.each)
     pooled = {at for pool in unknowns.pools for at in pool.members}
     # Longer names come later, so that the prior of one place overrides that of all.
-    for given in sorted(priors, key=lambda name: len(name.removesuffix(".*"))):
-        stem = given.removesuffix(".*")
+    for prior_name in sorted(priors, key=lambda name: len(name.removesuffix(".*"))):
+        stem = prior_name.removesuffix(".*")
         stem = f"mean of {stem}" if f"mean of {stem}" in unknowns.names else stem
         named = [at for at, name in enumerate(unknowns.names) if f"{name}.".startswith(f"{stem}.")]
         if not named or pooled.intersection(named):
@@ -300,5 +303,5 @@ def with_priors(unknowns: Unknowns, priors: Mapping[str, GivenPrior]) -> Unknown
                 f"There is a prior for '{stem}', which {fault}. {suggest(stem, unknowns.names)}"
             )
         for at in named:
-            each[at] = each[at].with_prior(priors[given])
-    return dataclasses.replace(unknowns, each=tuple(each))
+            updated[at] = updated[at].with_prior(priors[prior_name])
+    return dataclasses.replace(unknowns, each=tuple(updated))

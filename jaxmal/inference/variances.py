@@ -50,8 +50,9 @@ def _half_widening(posterior: Posterior, point: Vector, near: Expansion, at: int
 
 
 def _prior_parts(posterior: Posterior, point: Vector) -> dict[int, Square]:
-    """By the number of its variance, each part of the prior's covariance that one scales."""
-    problem, parts = posterior.problem, {}
+    """Map the number of each variance to the part of the prior's covariance that it scales."""
+    problem = posterior.problem
+    parts = {}
     numbers = np.cumsum(problem.is_variance) - 1
     for pool in problem.unknowns.pools:
         spread = problem.unknowns.each[pool.spread].scale.natural(point[pool.spread])
@@ -63,9 +64,10 @@ def _prior_parts(posterior: Posterior, point: Vector) -> dict[int, Square]:
 
 
 def marginal(posterior: Posterior, point: Vector, near: Expansion) -> Marginal:
-    """`point` has to be near the mode for its variances."""
+    """Expand the marginal posterior of the variances. `point` has to be near the mode for them."""
     problem, sizes = posterior.problem, posterior.prior.sizes
-    named, others = np.flatnonzero(problem.is_variance), ~problem.is_variance
+    named = np.flatnonzero(problem.is_variance)
+    others = ~problem.is_variance
     covariance = np.zeros_like(near.information)
     covariance[np.ix_(others, others)] = inverse(near.information[np.ix_(others, others)])
     precision = near.prior_precision * np.outer(others, others)
@@ -111,7 +113,7 @@ def marginal(posterior: Posterior, point: Vector, near: Expansion) -> Marginal:
 
 
 def moved(posterior: Posterior, point: Vector, step: np.ndarray) -> tuple[Posterior, Vector]:
-    """After a step in the variances."""
+    """Return the posterior and the point after a step in the variances."""
     problem, sizes = posterior.problem, posterior.prior.sizes
     of_unknowns, of_sizes = np.split(step, [problem.is_variance.sum()])
     point = point.copy()
@@ -121,7 +123,7 @@ def moved(posterior: Posterior, point: Vector, step: np.ndarray) -> tuple[Poster
 
 
 def rescaled(posterior: Posterior, near: Expansion) -> Posterior:
-    """With each component scaled so that its size is that of its effect on the predictions."""
+    """Scale each component so that its size is that of its effect on the predictions."""
     problem, is_fitted = posterior.problem, posterior.data.is_fitted
     if not len(problem.effects):
         return posterior
@@ -130,10 +132,10 @@ def rescaled(posterior: Posterior, near: Expansion) -> Posterior:
     relative = near.slopes[:, len(problem.unknowns) :] / np.where(has_log_link, 1, level)[:, None]
     sensitivity = relative[is_fitted].T @ relative[is_fitted] / is_fitted.sum()
     gains = [
-        np.clip(1 / max(np.sum(sensitivity * each.covariance), 1e-9), *_GAINS)
-        if each.is_relative
+        np.clip(1 / max(np.sum(sensitivity * component.covariance), 1e-9), *_GAINS)
+        if component.is_relative
         else 1.0
-        for each in problem.effects.components
+        for component in problem.effects.components
     ]
     sizes = posterior.prior.sizes._replace(gains=np.array(gains))
     return dataclasses.replace(posterior, prior=dataclasses.replace(posterior.prior, sizes=sizes))
