@@ -34,6 +34,7 @@ def _print_first_period(result: "xr.Dataset") -> None:
 def _print_backtest(result: "xr.Dataset") -> None:
     scores = jm.to_table(result, "backtest").dropna()
     o.print_rows(scores)
+    scores = scores[scores["place"].isin(result["place"].values[result["is_in_totals"].values])]
     count = scores["periods"].sum()
     means = scores.iloc[:, 2:].mul(scores["periods"], axis=0).sum() / count
     typer.echo(

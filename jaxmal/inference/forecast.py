@@ -24,7 +24,7 @@ from jaxmal.inference.outlook import Samples
 from jaxmal.inference.periods_ahead import following
 from jaxmal.inference.places import monthly, populations, regions_of
 from jaxmal.inference.rows import tidy
-from jaxmal.names import some
+from jaxmal.names import name_key, some
 from jaxmal.progress import progress_bar
 
 #: Earlier counts say little of the months ahead, and the work grows with the cube of the years.
@@ -107,14 +107,28 @@ def _warn_of(places: np.ndarray, fits: Fits) -> None:
 def _groups(data: pd.DataFrame, panel: Panel, is_known: np.ndarray) -> list[tables.Group]:
     """Leave out of the sums any place that the reader took for a total of others."""
     places = panel.places
-    is_total = np.isin(places, data.attrs.get("totals", ()))
-    if is_total.all():
+    suspects = {name_key(name) for name in data.attrs.get("totals", ())}
+    is_total = np.array([name_key(place) in suspects for place in places])
+    if not (is_known & ~is_total).any():
         is_total[:] = False
     if is_total.any():
         warn(
-            f"These look like totals, so no total adds them again: {some(places[is_total].tolist())}."
+            f"These look like totals, so no total adds them again: {some(places[is_total].tolist())}. "
+            "If one is a place like the others, give it a name like theirs."
         )
     return tables.groups_of(places, panel.regions, is_known & ~is_total)
+
+
+def _baseline_samples(baseline: Forecaster, fits: Fits, ahead: np.ndarray) -> Samples | None:
+    """Draw what the fits give under another model, unless that would rewrite their past."""
+    if baseline.has_the_past_of(fits, ahead[0] - 1):
+        return baseline.samples(baseline.carried_over(fits), ahead)
+    warn(
+        "The forecast without the changes is left out, because they act before the last count. A fit "
+        "without them would put their effect down to drift, so the difference would not be what they "
+        "do. For the effect of a past campaign, use jaxmal project."
+    )
+    return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,6 +160,16 @@ def _places_table(findings: _Findings) -> pd.DataFrame:
     return table if panel.regions is None else table.assign(region=panel.regions)
 
 
+def _latest_table(findings: _Findings) -> pd.DataFrame:
+    numbers = findings.fits.latest_periods
+    counts = findings.panel.counts[np.arange(len(numbers)), numbers]
+    is_late = np.isnan(findings.panel.counts[:, findings.known - 1])
+    periods = findings.periods.iloc[numbers]
+    return tables.latest_table(counts, findings.fits.latest, is_late).assign(
+        period_start=iso_dates(periods["start"]), period_end=iso_dates(periods["end"])
+    )
+
+
 def _variables(findings: _Findings, samples: int) -> Variables:
     counts, known = findings.samples.counts, findings.known
     observed = findings.panel.counts[:, :known]
@@ -157,9 +181,7 @@ def _variables(findings: _Findings, samples: int) -> Variables:
     }
     for name, column in _places_table(findings).items():
         variables[str(name)] = "place", column.to_numpy(), {"table": "places"}
-    start, end = iso_dates(findings.periods.loc[known - 1, ["start", "end"]])
-    latest = tables.latest_table(observed[:, -1], findings.fits.latest)
-    for name, column in latest.assign(period_start=start, period_end=end).items():
+    for name, column in _latest_table(findings).items():
         variables[f"latest.{name}"] = "place", column.to_numpy(), {"table": "latest"}
     if findings.without:
         quantiles = tables.quantiles_of(findings.without.counts)
@@ -216,11 +238,11 @@ def forecast(
             ``population``, and ``region`` for totals by region.
         horizon: How many periods to forecast.
         seasonal: The paths that get a yearly curve; by default the model's rate of transmission.
-        drift: Those that get a random course through time; by default the same.
+        drift: Those that get a random drift through time; by default the same.
         covariates: By path, a column of `data` that acts on it, with a fitted effect and lag.
         series: The counter that the counts observe, as in `fit`.
         only: The places to keep.
-        baseline: A model to compare with, such as `model` without its campaign.
+        baseline: A model to compare with, such as `model` without a campaign to come.
         samples: How many joint samples over places and periods to keep.
         backtest: Also forecast from earlier origins, `horizon` apart: three, or this many.
         seed: For the draws.
@@ -252,7 +274,7 @@ def forecast(
             other = Forecaster.of(
                 prepare(baseline), periods, horizon, varying, seed, forecaster.draws
             )
-            without = other.samples(other.refitted(panel, ahead[0] - 1, fits), ahead)
+            without = _baseline_samples(other, fits, ahead)
         groups = _groups(data, panel, ~fits.has_failed)
         scores = backtest_of(forecaster, panel, origins, groups, report) if origins else None
         drawn = forecaster.samples(fits.searches, ahead)

@@ -32,10 +32,14 @@ def quantiles_of(draws: np.ndarray, levels: Sequence[float] | np.ndarray = QUANT
 
 def groups_of(places: np.ndarray, regions: np.ndarray | None, is_added: np.ndarray) -> list[Group]:
     """List all places together, each region, and each place. Only those that `is_added` are in sums."""
+    if not is_added.any():
+        return []
     groups = [Group("all", ALL_PLACES, is_added)]
     if regions is not None:
         groups += [
-            Group("region", name, is_added & (regions == name)) for name in np.unique(regions)
+            Group("region", name, is_added & (regions == name))
+            for name in np.unique(regions)
+            if name
         ]
     if len(places) > 1:
         groups += [Group("place", name, places == name) for name in places]
@@ -89,11 +93,16 @@ def difference_table(
 
 
 def latest_table(
-    counts: Float[np.ndarray, " places"], draws: Float[np.ndarray, "places draws"]
+    counts: Float[np.ndarray, " places"],
+    draws: Float[np.ndarray, "places draws"],
+    is_late: Bool[np.ndarray, " places"],
 ) -> pd.DataFrame:
-    """Judge each place's count in the last period by `draws` from a fit that had not seen it."""
+    """Judge each place's latest count by `draws` from a fit that had not seen it.
+
+    A place that `is_late` has no count for the file's last period.
+    """
     lower, expected, upper = quantiles_of(draws, [ALERT_CHANCE, 0.5, 1 - ALERT_CHANCE]).T
-    is_missing = np.isnan(counts) & ~np.isnan(expected)
+    is_missing = is_late & ~np.isnan(expected)
     alerts = np.select([counts > upper, counts < lower, is_missing], ["high", "low", "missing"], "")
     columns = {"count": counts, "expected": expected, "lower": lower, "upper": upper}
     return pd.DataFrame({"alert": alerts.astype(object), **columns})

@@ -31,6 +31,10 @@ FEWEST_COUNTS, DRAWS = 6, 4000
 _GROUP = 200
 #: In log-likelihood, how far from its mode a fit is warned of, and how far it is dropped.
 _UNCONVERGED, _LOST = 0.1, 10.0
+#: A place's latest count is still news if it lags the file's last period by no more periods than this.
+_MOST_LAG = 2
+#: Two models have the same past if their readings differ by less than this share.
+_SAME_PAST = 2e-3
 
 
 class Panel(NamedTuple):
@@ -55,8 +59,9 @@ class Panel(NamedTuple):
 class Fits(NamedTuple):
     #: None for a place that cannot be fitted.
     searches: list[Search | None]
-    #: Draws of each place's last count, from before the fit saw it.
+    #: Draws of each place's latest count, from before the fit saw it, and the number of its period.
     latest: Float[np.ndarray, "places draws"]
+    latest_periods: Int[np.ndarray, " places"]
 
     @property
     def has_failed(self) -> Bool[np.ndarray, " places"]:
@@ -71,6 +76,12 @@ class Fits(NamedTuple):
 
 def _if_usable(search: Search) -> Search | None:
     return search if is_solved(search) and search.gain < _LOST else None
+
+
+def _latest_periods(counts: Counts, last: int) -> Int[np.ndarray, " places"]:
+    """Find the period of each place's latest count. A place with no recent one gets `last`."""
+    recent = counts[:, max(last - _MOST_LAG, 0) : last + 1]
+    return last - np.argmax(~np.isnan(recent[:, ::-1]), axis=1)
 
 
 def _one_place(model: Model, fitted: list[str]) -> Model:
@@ -134,12 +145,12 @@ class Forecaster:
             return unknowns.free(values), np.exp(np.nanmean(np.log((counts + 0.5) / readings), 1))
 
     def _posteriors(
-        self, panel: Panel, places: Int[np.ndarray, " group"], last: int
+        self, panel: Panel, places: Int[np.ndarray, " group"], held_out: Int[np.ndarray, " group"]
     ) -> list[Posterior]:
-        """Pose each place's fit, with its count in the period `last` held out."""
+        """Pose each place's fit, without its count in the period `held_out`."""
         problem = self.problem
         counts = panel.counts[places]
-        is_fitted = ~np.isnan(counts) & (np.arange(counts.shape[1]) != last)
+        is_fitted = ~np.isnan(counts) & (np.arange(counts.shape[1]) != held_out[:, None])
         starts, exposures = self._starts_and_exposures(
             np.where(is_fitted, counts, np.nan), panel.people[places]
         )
@@ -166,29 +177,44 @@ class Forecaster:
     def fitted(self, panel: Panel, last: int, report: Report) -> Fits:
         """Fit each place, whose counts end with the period `last`. `report` hears of those that are done.
 
-        That count is shown to the fit only at its last stage, so that it can be judged as news.
+        A place's latest count is shown to the fit only at its last stage, so that it can be judged as news.
         """
         searches: list[Search | None] = [None] * len(panel.places)
         latest: list[Outlook | None] = [None] * len(panel.places)
+        periods = _latest_periods(panel.counts, last)
         enough = np.flatnonzero((~np.isnan(panel.counts)).sum(1) >= FEWEST_COUNTS)
         report(len(panel.places) - len(enough))
         for group in np.array_split(enough, math.ceil(len(enough) / _GROUP)) if enough.size else ():
-            earlier = pooling.pooled_searches(self._posteriors(panel, group, last))
+            earlier = pooling.pooled_searches(self._posteriors(panel, group, periods[group]))
             report(len(group) // 2)
             for at, place in enumerate(group):
-                latest[place] = self._outlook(earlier[at], np.array([last]))
-                if not np.isnan(panel.counts[place, last]):
-                    earlier[at] = pooling.with_count_seen(earlier[at], last)
+                latest[place] = self._outlook(earlier[at], periods[[place]])
+                if not np.isnan(panel.counts[place, periods[place]]):
+                    earlier[at] = pooling.with_count_seen(earlier[at], periods[place])
             for place, search in zip(group, pooling.finished(earlier), strict=True):
                 searches[place] = _if_usable(search)
             report(len(group) - len(group) // 2)
-        return Fits(searches, joint_samples(latest, 1, self.draws, self.seed).counts[:, 0])
+        draws = joint_samples(latest, 1, self.draws, self.seed).counts[:, 0]
+        return Fits(searches, draws, periods)
 
-    def refitted(self, panel: Panel, last: int, fits: Fits) -> list[Search | None]:
-        """Go on from the `fits` of another model. If their past is the same, no search moves."""
+    def has_the_past_of(self, fits: Fits, last: int) -> bool:
+        """Check that this model gives the counts of another's `fits`, up to the period `last`."""
+        searches = [search for search in fits.searches if search]
+        if not searches:
+            return True
+        fitted = searches[0].posterior.problem
+        if fitted.paths != self.problem.paths:
+            return False
+        points = np.array([search.point for search in searches])
+        ours, theirs = (
+            Predictor(problem, methods_for(problem)[0]).readings(points)[:, : last + 1]
+            for problem in (self.problem, fitted)
+        )
+        return not (abs(ours - theirs) > _SAME_PAST * abs(theirs)).any()
+
+    def carried_over(self, fits: Fits) -> list[Search | None]:
+        """Take over the `fits` of another model that has the same past."""
         known = {place: search for place, search in enumerate(fits.searches) if search}
-        if any(search.posterior.problem.paths != self.problem.paths for search in known.values()):
-            return self.fitted(panel, last, lambda _: None).searches
         starts = []
         for place, search in known.items():
             problem = dataclasses.replace(self.problem, effects=search.posterior.problem.effects)

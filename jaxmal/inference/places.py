@@ -74,7 +74,9 @@ def regions_of(table: pd.DataFrame, places: np.ndarray) -> np.ndarray | None:
     regions = table["region"].fillna("").astype(str)
     first_spellings = regions.groupby(regions.map(name_key).to_numpy()).transform("first")
     by_place = first_spellings[regions != ""].groupby(_folded_places(table)[regions != ""]).unique()
-    found = [by_place.get(name_key(place), []) for place in places]
+    totals = {name_key(name): [""] for name in table.attrs.get("totals", ())}
+    # A total of other places needs no region.
+    found = [by_place.get(key, totals.get(key, [])) for key in map(name_key, places)]
     for place, names in zip(places, found, strict=True):
         if len(names) != 1:
             fault = f"is in the regions {some(list(names))}" if len(names) else "has no region"

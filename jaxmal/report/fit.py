@@ -176,7 +176,8 @@ def fit_contents(result: xr.Dataset) -> Contents:
         leading.append(f"{words(result, row.parameter)} is {amount(row.estimate)} ({interval})")
     answer = [fit_answer(result)]
     if leading:
-        answer.append(f"With 95% intervals, {'; '.join(leading)}.")
+        rest = " The table of estimates has the rest." if len(estimates) > len(leading) else ""
+        answer.append(f"With 95% intervals, {'; '.join(leading)}.{rest}")
     views = {"The fit beside the data.": plot_fit, "What the fit misses.": plot_residuals}
     if has_pairs(result):
         views["Draws of the estimates, two at a time."] = plot_pairs

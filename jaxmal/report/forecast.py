@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from jaxmal.analysis.tables import to_table
 from jaxmal.analysis.wording import amount
 from jaxmal.dates import to_years
+from jaxmal.errors import InputError
 from jaxmal.inference.forecast_tables import ALERT_CHANCE
 from jaxmal.names import some
 from jaxmal.report.columns import Column, Style, with_interval
@@ -51,17 +52,22 @@ def _over_the_horizon(result: xr.Dataset, rows: pd.DataFrame) -> pd.DataFrame:
 def _total_sentence(result: xr.Dataset) -> str:
     totals = _over_the_horizon(result, _totals(result))
     whole = totals.iloc[0]
-    places = totals[totals["level"] == "place"].dropna()
+    added = result["place"].values[result["is_in_totals"].values]
+    places = totals[(totals["level"] == "place") & totals["name"].isin(added)]
     periods = result.sizes["start"]
     text = (
         f"Over the {periods} period{'s' * (periods > 1)} from {result['origin'].values[0]}, the "
         f"forecast is {amount(whole['median'])} cases (95% interval {amount(whole['lower'])} to "
         f"{amount(whole['upper'])})"
     )
-    if len(places) < 2:
+    count = result["place"].size
+    if count == 1:
         return f"{text}."
     largest = places["name"][places["median"].idxmax()]
-    return f"{text} in {len(places):,} places, with the most in {largest}."
+    if len(places) == 1:
+        return f"{text} in {largest}, which is 1 of the {count:,} places."
+    share = "" if len(places) == count else f"{len(places):,} of the "
+    return f"{text} in {share}{count:,} places, with the most in {largest}."
 
 
 def _difference_sentence(result: xr.Dataset) -> str:
@@ -80,11 +86,14 @@ def _difference_sentence(result: xr.Dataset) -> str:
     )
 
 
-def _alert_text(row: pd.Series) -> str:
+def _alert_text(row: pd.Series, last_start: str) -> str:
     name = row["place"] or "this place"
     if row["alert"] == "missing":
         return name
-    return f"{name} ({row['count']:,.0f} against {row['expected']:,.0f})"
+    when = (
+        "" if row["period_start"] == last_start else f", in its period from {row['period_start']}"
+    )
+    return f"{name} ({row['count']:,.0f} against {row['expected']:,.0f}{when})"
 
 
 def _alerts_sentence(result: xr.Dataset) -> str:
@@ -93,22 +102,28 @@ def _alerts_sentence(result: xr.Dataset) -> str:
         return ""
     oddness = abs(np.log((latest["count"] + 1) / (latest["expected"] + 1)))
     latest = latest.iloc[np.argsort(-oddness.to_numpy(), kind="stable")]
+    last_start = result["observed_start"].values[-1]
     parts = []
     for alert, meaning in (
         ("high", "cases were far above what was expected in {}"),
         ("low", "cases were so far below what was expected that reports may be missing in {}"),
         ("missing", "there is no count for {}"),
     ):
-        names = [_alert_text(row) for _, row in latest[latest["alert"] == alert].iterrows()]
+        names = [
+            _alert_text(row, last_start) for _, row in latest[latest["alert"] == alert].iterrows()
+        ]
         if names:
             parts.append(meaning.format(some(names, 12)))
     text = "; ".join(parts) or "no count was far from what was expected"
-    return f"In the last period, from {latest['period_start'].iloc[0]}, {text}."
+    return f"In the last period, from {last_start}, {text}."
 
 
 def _paragraphs(result: xr.Dataset) -> list[str]:
-    if "totals.count" not in result:
+    if result["count"].isnull().all():
         return ["No place could be forecast."]
+    if "totals.count" not in result:
+        # A result of version 0.2.0 has neither totals nor alerts.
+        return [f"This is a forecast from {result['origin'].values[0]}, with no totals or alerts."]
     totals = " ".join(filter(None, [_total_sentence(result), _difference_sentence(result)]))
     return list(filter(None, [totals, _alerts_sentence(result)]))
 
@@ -156,8 +171,15 @@ def _draw_fan(panel: Axes, place: xr.Dataset) -> None:
     )
     if alert in _ALERTS:
         marker, meaning = _ALERTS[alert]
+        latest = np.flatnonzero(~np.isnan(observed))[-1]
         panel.plot(
-            past[-1], observed[-1], marker, color=COLOURS[1], mec="black", ms=9, label=meaning
+            past[latest],
+            observed[latest],
+            marker,
+            color=COLOURS[1],
+            mec="black",
+            ms=9,
+            label=meaning,
         )
     name = str(place["place"].item() or "all places")[: 38 - len(note)]
     panel.set_title(literal(name + note), fontsize=10, y=1.0, fontweight="bold" if alert else None)
@@ -210,7 +232,12 @@ def plot_forecast(result: xr.Dataset, note: str = "") -> Picture:
 
 def plot_totals(result: xr.Dataset) -> Picture:
     """Draw the total of all places, and that of each region. A period that lacks a place's count is a gap."""
-    rows = to_table(result, "totals").query("level != 'place'")
+    rows = to_table(result, "totals")
+    if result["place"].size < rows.query("level == 'place'")["name"].nunique():
+        raise InputError(
+            "The totals are of all places, and this result has only some. Pass it whole."
+        )
+    rows = rows.query("level != 'place'")
     is_a_period = rows["end"].to_numpy() == result["end"].sel(start=rows["start"].to_numpy()).values
     quantiles = rows[is_a_period].set_index(["name", "start", "quantile"])["count"]
     names = rows["name"].unique()[:PAGE]
@@ -224,7 +251,17 @@ def plot_totals(result: xr.Dataset) -> Picture:
     totals = result.drop_dims("place").assign_coords(place=names)
     totals["count"] = ("place", "start", "quantile"), counts
     totals["observed"] = ("place", "observed_start"), observed
-    return plot_forecast(totals, " in total")
+    if "difference.without" in result:
+        differences = to_table(result, "difference").query("level != 'place'")
+        by_period = differences.drop_duplicates(["name", "start"]).set_index("name")["without"]
+        medians = np.array([by_period[[name]].to_numpy() for name in names])
+        totals["baseline.count"] = totals["count"].copy(
+            data=np.broadcast_to(medians[..., None], counts.shape)
+        )
+    is_cut = rows["name"].nunique() > len(names)
+    return plot_forecast(
+        totals, f" in total, and in the first {PAGE - 1} regions" if is_cut else " in total"
+    )
 
 
 # As a report.
@@ -253,7 +290,7 @@ def _result_tables(result: xr.Dataset) -> list[Sheet]:
     return [
         Sheet(
             "Alerts",
-            to_table(result, "alerts"),
+            to_table(result, "alerts", missing_ok=True),
             "Against a forecast that had not seen that count.",
             None,
             whole | limits,
@@ -275,7 +312,7 @@ def _result_tables(result: xr.Dataset) -> list[Sheet]:
         ),
         Sheet("Backtest", to_table(result, "backtest", missing_ok=True)),
         Sheet("Backtest of totals", to_table(result, "backtest_totals", missing_ok=True)),
-        Sheet("Latest counts", to_table(result, "latest"), "", (), whole | limits),
+        Sheet("Latest counts", to_table(result, "latest", missing_ok=True), "", (), whole | limits),
         Sheet("All quantiles", to_table(result), "", (), whole),
     ]
 
@@ -300,7 +337,7 @@ def forecast_contents(result: xr.Dataset) -> Contents:
         figures,
         _result_tables(result),
         [
-            Sheet("Places", to_table(result, "places")),
+            Sheet("Places", to_table(result, "places", missing_ok=True)),
             Sheet("Counts", to_table(result, "data").dropna(), "", (), observed),
         ],
         [

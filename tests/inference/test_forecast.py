@@ -1,4 +1,4 @@
-"""Forecasts and fits with courses, on synthetic counts that no jaxmal model made."""
+"""Forecasts, and fits with time-varying effects, on synthetic counts that no jaxmal model made."""
 
 from pathlib import Path
 
@@ -82,6 +82,50 @@ def test_a_campaign_changes_the_forecast_from_its_date_on(cli):
     )
     title = jm.plot(jm.open_result("results/forecast.nc")).get_suptitle().replace("\n", " ")
     assert "MDA coverage 80%, MDA start Mar 2024" in title
+    (totals,) = jm.plot(jm.open_result("results/forecast.nc"), "totals").axes
+    (without,) = [line for line in totals.lines if "without" in line.get_label()]
+    np.testing.assert_allclose(without.get_ydata(), usual.sum(), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_campaign_in_the_past_gets_no_baseline():
+    rows = panel(2).query("period < '2024'")
+    rows.to_csv("cases.csv", index=False)
+    model, data = jm.load("district"), jm.read_cases("cases.csv", count="cases", population=True)
+    dosed = model.set({"mda.start": "2023-10-01", "mda.coverage": 0.8})
+    with pytest.warns(jm.ResultWarning, match="they act before the last count"):
+        result = jm.forecast(dosed, data, 6, baseline=model)
+    assert "baseline.count" not in result
+    assert result["count"].notnull().all()
+
+
+@pytest.mark.slow
+def test_late_places_and_a_row_of_totals(cli):
+    past = panel(3).query("period < '2024'").assign(zone="North").drop(columns="rain")
+    past.loc[(past["place"] == "p01") & (past["period"] == "2023-11"), "cases"] *= 6
+    past = past[(past["place"] == "p00") | (past["period"] < "2023-12")]
+    total = past.groupby("period", as_index=False)[["cases", "population"]].sum()
+    table = pd.concat([past, total.assign(place="Total")])
+    _, status, said = forecast(cli, table, "--place place --region zone")
+    assert status == 0
+    alerts = pd.read_csv("results/alerts.csv", index_col="place")
+    assert alerts.loc["p01", ["alert", "period_start"]].tolist() == ["high", "2023-11-01"]
+    assert alerts.loc["p02", "alert"] == "missing"
+    assert "in 3 of the 4 places, with the most in p0" in " ".join(said.split())
+
+    result = jm.open_result("results/forecast.nc")
+    with pytest.raises(jm.InputError, match="only some"):
+        jm.plot(result.sel(place=["p01"]), "totals")
+    # Version 0.2.0 kept no more than these.
+    jm.save_report(result[["count", "observed"]], "old")
+    assert "with no totals or alerts" in Path("old/forecast.html").read_text()
+
+
+@pytest.mark.slow
+def test_no_place_can_be_forecast(cli):
+    _, status, said = forecast(cli, panel(2).query("period < '2020-06'"), "--place place")
+    assert status == 1
+    assert "No place could be forecast" in said
 
 
 @pytest.mark.slow
