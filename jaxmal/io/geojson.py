@@ -13,7 +13,7 @@ import numpy as np
 from jaxmal.errors import InputError, warn
 from jaxmal.io.inputs import note_input
 from jaxmal.io.tables.decoding import decode
-from jaxmal.names import WITHIN, name_key, some, with_nearest
+from jaxmal.names import WITHIN, matched_places, name_key, some, with_nearest
 from jaxmal.report.maps import Boundaries, Ring
 
 
@@ -98,8 +98,10 @@ def boundaries_of(features: Sequence[Feature], places: Sequence[str]) -> Boundar
     wanted = set(map(name_key, places))
     rings: dict[str, list[Ring]] = collections.defaultdict(list)
     shapes: collections.Counter[str] = collections.Counter()
-    for feature in features:
-        name = _name_of(feature, key, wanted)
+    names = [_name_of(feature, key, wanted) for feature in features]
+    matches = matched_places(names, places)
+    for feature, written in zip(features, names, strict=True):
+        name = matches.get(written, written)
         rings[name] += feature.rings
         shapes[name_key(name)] += 1
     unused = [name for name in rings if name and name_key(name) not in wanted]

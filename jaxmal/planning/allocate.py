@@ -68,9 +68,11 @@ def _uncertainty(appraiser: Appraiser, plan: Plan, with_firmness: bool) -> Uncer
         warn(f"The draws of {names} cannot be solved, so they and the total have no interval.")
     if not with_firmness:
         return Uncertainty(drawn[:, :, 0], None)
-    return Uncertainty(
-        drawn[:, :, 0], drawn_choices(plan.purchase, shortlist, drawn, plan.objective)
-    )
+    # A district with no draws keeps its most likely effects, so that its money stays with it.
+    likeliest = np.take_along_axis(plan.appraisal.burdens_averted, shortlist[..., None], axis=1)
+    filled = np.where(is_lost[:, None, None], likeliest, drawn)
+    choices = drawn_choices(plan.purchase, shortlist, filled, plan.objective)
+    return Uncertainty(drawn[:, :, 0], choices)
 
 
 def allocation(model: Model, inputs: Inputs, menu: Menu, request: Request) -> xr.Dataset:

@@ -138,6 +138,8 @@ class Appraisal:
     reported_averted: ByOption | None = None
     #: The campaigns that every option has.
     listed: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    #: The date on which the plan begins, if it has one.
+    start: str = ""
 
     @functools.cached_property
     def costs(self) -> ByOption:

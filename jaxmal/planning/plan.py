@@ -74,7 +74,7 @@ def _choice_columns(plan: Plan, uncertainty: Uncertainty | None) -> Variables:
         firmness, runner_up = firmness_and_runner_up(
             uncertainty.choices, plan.solution.choice, names
         )
-        is_known = plan.appraisal.status == "ok"
+        is_known = (plan.appraisal.status == "ok") & ~np.isnan(uncertainty.averted).any((0, 2))
         columns["firmness"] = _by_district(np.where(is_known, firmness, np.nan), "share of draws")
         columns["runner_up"] = _by_district(runner_up)
     columns["cases_with_nothing_new"] = _by_district(plan.appraisal.at_stake, _UNITS["cases"])
@@ -152,6 +152,8 @@ def _totals(plan: Plan, frontier: Frontier, uncertainty: Uncertainty | None) -> 
     for at, burden in enumerate(BURDENS if uncertainty else ()):
         sums = uncertainty.averted[:, appraisal.status == "ok", at].sum(1)  # type: ignore[union-attr]
         totals[f"{burden}_averted_interval"] = np.quantile(sums, list(_ENDS.values()))
+    if appraisal.start:
+        totals["start"] = appraisal.start
     if plan.purchase.most_per_daly is not None:
         totals["most_per_daly"] = float(plan.purchase.most_per_daly)
     return totals

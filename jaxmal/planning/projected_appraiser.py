@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import logging
 import math
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -69,13 +70,14 @@ class _Appraised(NamedTuple):
 
 
 def _first_free_month(districts: list[Evidence], listed: pd.DataFrame) -> float:
-    """Find the first month after all data and campaigns; or with no dates, the coming January."""
+    """Find the first month after all data and campaigns. Undated surveys are taken to be this year's."""
     ends = [district.counts["end"].max() for district in districts]
-    instants = [*listed["date"], *(district.surveys["end"].max() for district in districts)]
+    surveys = [district.surveys["end"].max() for district in districts]
     last_days = [add_days(to_days(np.array(end)), -1) for end in ends if not math.isnan(end)]
-    last_days += [to_days(np.array(time)) for time in instants if not math.isnan(time)]
+    last_days += [to_days(np.array(time)) for time in surveys if not math.isnan(time)]
     if not last_days:
-        return datetime.date.today().year + 1.0
+        last_days = [np.array(f"{datetime.date.today().year}-12-31", "M8[D]")]
+    last_days += [to_days(np.array(time)) for time in listed["date"]]
     return float(to_years(add_months(np.array(max(last_days)), 1)))
 
 
@@ -172,7 +174,14 @@ class ProjectedAppraiser:
     @staticmethod
     def _begin(start: object, districts: list[Evidence], listed: pd.DataFrame) -> float:
         if start is None:
-            return _first_free_month(districts, listed)
+            begin = _first_free_month(districts, listed)
+            date = iso_dates([begin])[0]
+            if date < datetime.date.today().isoformat():
+                logging.getLogger("jaxmal").info(
+                    f"The plan begins on {date}, just after the data. That is past: for a later "
+                    "date, give --start."
+                )
+            return begin
         begin = calendar_time(start, "start")
         last = pd.concat([district.rows["end"] for district in districts]).max()
         if begin < last - 1 / 730:
@@ -263,6 +272,7 @@ class ProjectedAppraiser:
             table,
             None if reporting is None else averted[..., -1] * reporting.to_numpy()[:, None],
             listed.assign(date=iso_dates(listed["date"])),
+            str(iso_dates([self._horizon.begin])[0]),
         )
 
     def _drawn(

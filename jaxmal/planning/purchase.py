@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal.errors import InputError
-from jaxmal.planning.knapsack import ByOption, Choice, Effort, Knapsack, Solution, total
-from jaxmal.planning.rules import worth_paying_for
+from jaxmal.planning.knapsack import ByOption, Choice, Effort, Knapsack, Limit, Solution, total
 
 _SECONDS_FOR_THE_PLAN, _SECONDS_A_BUDGET = 30.0, 3.0
 _BUDGETS = 31
+_A_CENT = 0.01
 
 
 class Frontier(NamedTuple):
@@ -44,23 +44,46 @@ class Purchase:
 
     @functools.cached_property
     def worthwhile(self) -> Knapsack:
-        """Without the options whose further DALYs cost too much."""
+        """Drop each option whose further DALYs cost too much, over a cheaper one that it could have."""
+        knapsack = self.knapsack
         if self.most_per_daly is None:
-            return self.knapsack
-        costs, allowed = self.knapsack.costs, np.asarray(self.knapsack.allowed)
-        kept = worth_paying_for(costs, self.dalys, allowed, self.most_per_daly)
-        return dataclasses.replace(self.knapsack, allowed=kept)
+            return knapsack
+        costs = knapsack.costs
+        benefits = self.most_per_daly * self.dalys - costs
+        allowed = knapsack.allowed & ~np.isnan(benefits)
+        # These run over districts, options, and the other options that might replace them.
+        replaces = (
+            allowed[:, None]
+            & (costs[:, None] <= costs[..., None])
+            & (benefits[:, None] > benefits[..., None])
+        )
+        if knapsack.further_limits:
+            # A cap may withhold the cheaper option. So it has to use no more of any limit than the
+            # dearer one, or than the district does in the plan with the most net benefit.
+            by_benefit = dataclasses.replace(knapsack, gains=benefits)
+            solution = by_benefit.best(self.budget, Effort(self.tolerance, _SECONDS_A_BUDGET))
+            if solution is None:
+                return knapsack
+            for limit in knapsack.further_limits:
+                granted = np.take_along_axis(limit.use, solution.choice[:, None], axis=1)
+                replaces &= limit.use[:, None] <= np.maximum(limit.use, granted)[..., None]
+            # Nor is it worth paying more than for that plan, to move a capped measure elsewhere.
+            spending = Limit(costs, total(costs, solution.choice) + _A_CENT)
+            knapsack = dataclasses.replace(
+                knapsack, further_limits=(*knapsack.further_limits, spending)
+            )
+        return dataclasses.replace(knapsack, allowed=allowed & ~replaces.any(-1))
 
     @functools.cached_property
     def least_budget(self) -> float:
         return self.knapsack.least_budget()
 
     def _refusal(self) -> InputError:
-        least = self.worthwhile.least_budget()
+        least = self.least_budget
         if math.isinf(least):
-            others = "what is required or fixed" if self.least_budget == least else "most_per_daly"
             return InputError(
-                f"No budget can meet the rules, since the caps conflict with {others}. Ease one."
+                "No budget can meet the rules, since the caps conflict with what is required or "
+                "fixed. Ease one."
             )
         return InputError(
             f"The rules cannot be met with ${self.budget:,.0f}. The least budget that meets them "

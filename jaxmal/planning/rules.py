@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from jaxmal.errors import InputError, suggest, warn
 from jaxmal.names import matched_places, name_key, some
 from jaxmal.planning.appraisal import Appraisal
-from jaxmal.planning.knapsack import Allowed, ByOption, Limit
+from jaxmal.planning.knapsack import Allowed, Limit
 from jaxmal.planning.options import NOTHING, Menu, checked_entries, checked_number
 
 #: By verb, the other keys that its rule can have.
@@ -131,6 +131,10 @@ def _rule(given: object, menu: Menu, districts: Sequence[str]) -> Rule:
         raise InputError(f"The rule to {verb} {subject} needs {' or '.join(_KEYS[verb])}.")
     named = _districts_named(entries["districts"], districts) if "districts" in entries else ()
     measures, options = _subject(verb, subject, menu)
+    if not options.any():
+        raise InputError(
+            f"A rule names '{subject}', which no option combines. Give a rule for each measure."
+        )
     return Rule(verb, subject, measures, options, named, **amounts)
 
 
@@ -213,16 +217,3 @@ def constraints_of(rules: Sequence[Rule], appraisal: Appraisal) -> Constraints:
         if rule.most_districts is not None:
             limits.append(Limit(1.0 * (allowed & rule.options), rule.most_districts))
     return Constraints(allowed, tuple(limits))
-
-
-def worth_paying_for(
-    costs: ByOption, dalys: ByOption, allowed: Allowed, most_per_daly: float | None
-) -> Allowed:
-    """Keep the options whose extra DALYs, over every cheaper one, cost no more than the most."""
-    if most_per_daly is None:
-        return allowed
-    kept = allowed & ~np.isnan(costs + dalys)
-    for row, cost, benefit in zip(kept, costs, most_per_daly * dalys - costs, strict=True):
-        by_cost = np.flatnonzero(row)[np.argsort(cost[row], kind="stable")]
-        row[by_cost] = benefit[by_cost] >= np.maximum.accumulate(benefit[by_cost])
-    return kept

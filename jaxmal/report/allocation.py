@@ -45,8 +45,9 @@ def _what_it_buys(result: xr.Dataset) -> str:
     if not cost:
         return f"The plan buys nothing with ${result.attrs['budget']:,.0f}, and so averts nothing."
     at_stake = _total(result, "cases_with_nothing_new")
+    since = f" from {result.attrs['start']}" if "start" in result.attrs else ""
     text = (
-        f"The plan spends ${cost:,.0f} of ${result.attrs['budget']:,.0f} in {result.years:g} years. "
+        f"The plan spends ${cost:,.0f} of ${result.attrs['budget']:,.0f} in {result.years:g} years{since}. "
         f"It averts {_averted(result, 'cases')}, which is "
         f"{share(_total(result, 'cases_averted') / at_stake)} of the {about(at_stake)} expected "
         f"with nothing new; {_averted(result, 'deaths')}; and {_averted(result, 'dalys')}."

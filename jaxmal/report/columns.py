@@ -39,7 +39,7 @@ class Column(NamedTuple):
             return str(value)
         number = float(value)
         if math.isinf(number):
-            return "no limit"
+            return "averts no more" if self.style is Style.PRICE else "no limit"
         if self.style is Style.SHARE:
             return share(number)
         if self.style in (Style.DOLLARS, Style.PRICE):
@@ -57,7 +57,7 @@ def plain_number(value: float) -> str:
 def share(value: float) -> str:
     """Write a percentage that is 0 or 100 only if it is exactly that."""
     is_near_an_end = 0 < value < 0.01 or 0.99 < value < 1
-    return f"{min(value, 0.999):.1%}" if is_near_an_end else f"{value:.0%}"
+    return f"{min(max(value, 0.001), 0.999):.1%}" if is_near_an_end else f"{value:.0%}"
 
 
 def about(value: float) -> str:
@@ -67,7 +67,7 @@ def about(value: float) -> str:
 
 
 def price(dollars: float) -> str:
-    return f"${dollars:.2f}" if dollars < 10 else f"${about(dollars).partition('.')[0]}"
+    return f"${dollars:.2f}" if dollars < 10 else f"${about(round(dollars, 0))}"
 
 
 _USD = "US dollars"

@@ -50,10 +50,22 @@ def kernel_and_arguments(name, model):
     return compiled(Partial(at_point, (*task, method)), model, method, 1), (np.ones((columns, 8)),)
 
 
-def assert_tuned(name, model):
+def lowered_for_a_cpu(name, model):
     kernel, arguments = kernel_and_arguments(name, model)
-    lowered = jitted(kernel.func.program, cpu).lower(*kernel.args, *arguments)
-    assert "xla_cpu_small_call" in lowered.as_text()
+    return jitted(kernel.func.program, cpu).lower(*kernel.args, *arguments)
+
+
+def assert_tuned(name, model):
+    assert "xla_cpu_small_call" in lowered_for_a_cpu(name, model).as_text()
+
+
+@pytest.mark.slow
+def test_xla_keeps_the_loops_of_a_solve_within_its_routine(paper):
+    program = lowered_for_a_cpu("sweep", paper).compile().as_text()
+    entry = program[program.index("\nENTRY") :]
+    # Were the mark ignored, XLA would inline the call, and the loop would be a task of the entry.
+    assert " while(" in program
+    assert " while(" not in entry
 
 
 @pytest.mark.parametrize("name", ["sweep", "threshold", "likelihood"])

@@ -65,6 +65,7 @@ def test_a_budget_that_is_too_small_is_told_the_least_that_would_do():
         ([{"require": "nets"}, {"cap": "nets", "most_districts": 2}], "No budget.*caps conflict"),
         ([{"require": "netts"}], "Did you mean 'nets'"),
         ([{"require": "nets", "districts": ["Gullu"]}], "Did you mean 'Gulu'"),
+        ([{"bar": "PBO + pyrrole"}], "no option combines"),
         ([{"cap": "nets"}], "needs dollars or most_districts"),
         ([{"earmark": "nets", "dollars": -1}], "0 or more"),
         ([{"require": "nets", "bar": "SMC"}], "exactly one of"),
@@ -89,6 +90,24 @@ def test_money_is_left_where_a_daly_would_cost_more_than_the_most(most):
     assert result["option"].values.tolist() == NAMES[PLANS[best]].tolist()
     assert not (result["extra_cost_per_daly"] > most).any()
     assert "left unspent" in answer(result) or "buys nothing" in answer(result)
+
+
+@pytest.mark.parametrize("most", [30, 120, 1000])
+@pytest.mark.parametrize("districts", [0, 1, 2, 3])
+def test_a_cap_does_not_hide_other_options_that_are_worth_their_price(most, districts):
+    rules = [{"cap": "nets", "most_districts": districts}]
+    result = COUNTRY.plan(1e9, objective="dalys", most_per_daly=most, rules=rules, ranges=False)
+    benefits = np.where(has("nets").sum(1) <= districts, most * 0.1 * AVERTED - COST, -np.inf)
+    assert result["option"].values.tolist() == NAMES[PLANS[benefits.argmax()]].tolist()
+
+
+def test_a_district_with_no_draws_leaves_the_firmness_of_the_others_alone():
+    country = MadeUp(["North", "South"])
+    country.factors[:] = 1
+    country.factors[:, 0] = np.nan
+    with pytest.warns(jm.ResultWarning, match="draws of North"):
+        result = country.plan(2e6, rules=[{"require": "nets"}])
+    np.testing.assert_array_equal(result["firmness"], [np.nan, 1])
 
 
 def test_what_the_money_buys():

@@ -101,6 +101,12 @@ def test_the_workbook_has_numbers_as_numbers_and_names_as_text(folder, plan):
     assert "Warning" in [cell.value for cell in book["Summary"]["A"]]
 
 
+def test_shapes_match_places_that_have_their_region_in_front(tmp_path):
+    path = write_map(tmp_path / "map.geojson", {"gulu": [square(0)], "Lira": [square(1)]})
+    places = ["North / Gulu", "North / Lira"]
+    assert list(boundaries_of(read_features(path), places).rings) == places
+
+
 def test_a_place_within_a_hole_shows_however_the_rings_turn(plan, tmp_path):
     inner = square(1, y=1)
     shapes = {NAMES[0]: [inner], NAMES[2]: [square(0, 3), inner]}
