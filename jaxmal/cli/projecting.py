@@ -56,5 +56,8 @@ def project(
     if result.sizes["district"] <= o.MOST_ROWS:
         typer.echo("Clinical cases averted, reported or not, with a 90% interval:")
         averted = jm.to_table(result, "averted").query("averted == 'clinical cases'")
-        o.print_rows(averted.drop(columns="averted").round())
+        with_commas = averted[["median", "lower", "upper"]].map(
+            "{:,.0f}".format, na_action="ignore"
+        )
+        o.print_rows(averted[["district"]].assign(**with_commas))
     o.finish(result, folder.write(result, handout.files(result)))

@@ -25,8 +25,8 @@ def test_an_intervention_after_the_outcome():
 @pytest.mark.slow
 def test_a_campaign_after_the_window(cli):
     status, said, errors = cli("sweep assembly --set mda.start=2027-07-01 --vary connectedness=0")
-    assert (status, "mda.coverage first acts in 2027.5" in errors) == (0, True)
-    assert "incidence: clinical cases per 1,000 in 12 months, 2019.0 to 2020.0" in said
+    assert (status, "mda.coverage first acts in Jul 2027" in errors) == (0, True)
+    assert "incidence: clinical cases per 1,000 in 12 months, Jan 2019 to Jan 2020" in said
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def test_the_command(cli, assembly):
     )
     assert (status, errors) == (0, "")
     assert f"averts {float((cases[0] - cases[1]).sum()):.3g} clinical cases" in said
-    assert "from 2018.75, when they first differ" in said
+    assert "from Oct 2018, when they first differ" in said
 
 
 @pytest.mark.slow
