@@ -1,13 +1,15 @@
 """From a forecast's joint samples to its totals, its alerts, and what a campaign changes."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxmal.inference.outlook import Draws, Samples
+if TYPE_CHECKING:
+    # Figures import this module, and should not wait for SciPy and Optax.
+    from jaxmal.inference.outlook import Draws, Samples
 
 QUANTILES = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
 ALL_PLACES = "all places"
@@ -47,7 +49,7 @@ def groups_of(places: np.ndarray, regions: np.ndarray | None, is_added: np.ndarr
 
 
 def _sums(
-    draws: Draws, groups: Sequence[Group], edges: np.ndarray, places_by_period: bool
+    draws: "Draws", groups: Sequence[Group], edges: np.ndarray, places_by_period: bool
 ) -> Iterator[tuple[dict[str, object], Float[np.ndarray, " draws"]]]:
     """Give the labels and the draws of each group's sum, in each period and over all of them."""
     for group in groups:
@@ -65,7 +67,7 @@ def _sums(
             yield labels, by_period[first:last].sum(0)
 
 
-def totals_table(counts: Draws, groups: Sequence[Group], edges: np.ndarray) -> pd.DataFrame:
+def totals_table(counts: "Draws", groups: Sequence[Group], edges: np.ndarray) -> pd.DataFrame:
     rows = [
         {**labels, "quantile": level, "count": count}
         for labels, sums in _sums(counts, groups, edges, places_by_period=False)
@@ -75,7 +77,7 @@ def totals_table(counts: Draws, groups: Sequence[Group], edges: np.ndarray) -> p
 
 
 def difference_table(
-    changed: Samples, baseline: Samples, groups: Sequence[Group], edges: np.ndarray
+    changed: "Samples", baseline: "Samples", groups: Sequence[Group], edges: np.ndarray
 ) -> pd.DataFrame:
     """Set a forecast beside its baseline. The difference is of paired draws, without their noise."""
     draws = changed.counts, baseline.counts, changed.means - baseline.means
