@@ -167,11 +167,13 @@ def sensitivity(
     elements = [element for element in elements if element.path not in solved_paths]
     partial = _slopes(model.set({solve_for: root}), name, [*solved, *elements])[1]
     slopes = -partial[len(solved) :] / partial[: len(solved)].sum()
-    # `wording.subject` reads this back, from stored results too, so its form has to stay.
     of = f"the threshold of {search.solve_for} for {name} = {search.level:g}"
     result = _labelled(model, elements, root, slopes)
     return result.assign_attrs(
-        provenance(model, "sensitivity", of=of, result=root, meaning=search.meaning)
+        provenance(model, "sensitivity", of=of, result=root, meaning=search.meaning),
+        solve_for=search.solve_for,
+        outcome=name,
+        level=float(search.level),
     )
 
 
