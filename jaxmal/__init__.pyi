@@ -69,5 +69,5 @@ from .io.scenarios import save_scenario as save_scenario
 from .io.series import read_series as read_series
 from .io.tables.numeric import read_points as read_points
 from .planning.optimise import optimise as optimise
-from .report.dispatch import plot as plot
+from .report.kinds import plot as plot
 from .version import __version__ as __version__

@@ -10,6 +10,12 @@ from jaxmal.errors import likely_slip
 WITHIN = " / "
 
 
+def fold(text: str) -> str:
+    """Put text in lower case, without accents."""
+    plain = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(char for char in plain if not unicodedata.combining(char))
+
+
 def name_key(name: str) -> str:
     """Give a key that is equal for names that differ only in letter case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

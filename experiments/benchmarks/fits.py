@@ -51,7 +51,7 @@ predictor = Predictor(posterior.problem, methods_for(posterior.problem)[0])
 
 
 def losses(logs: np.ndarray) -> np.ndarray:
-    points = posterior.problem.unknowns.free(np.exp(logs.T))
+    points = posterior.problem.unknowns.unconstrained(np.exp(logs.T))
     return np.minimum(posterior.loss(points, predictor.readings(points)), 1e30)
 
 

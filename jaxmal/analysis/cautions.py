@@ -1,4 +1,4 @@
-"""Warn of a question whose answer is right, and does not mean what the asker would think."""
+"""Warnings for results that are correct but misleading, as when a varied parameter cannot act."""
 
 import dataclasses
 from collections.abc import Collection, Mapping
@@ -19,7 +19,10 @@ from jaxmal.tracing.reach import reach
 
 
 def caution(model: Model, varied: Mapping[str, float], last: float) -> None:
-    """`varied` has the lowest value of each path that a tool moves, and `last` is its last time."""
+    """Give every warning that applies before a tool runs.
+
+    `varied` has the lowest value of each path that the tool moves, and `last` is the last time it reads.
+    """
     warn_of_unused_gpu()
     warn_if_idle(model, varied)
     warn_if_off(model, varied)
@@ -28,7 +31,7 @@ def caution(model: Model, varied: Mapping[str, float], last: float) -> None:
             warn(message, stacklevel=3)
 
 
-def _cannot_reach(paths: list[str], reason: str) -> None:
+def _warn_of_no_effect(paths: list[str], reason: str) -> None:
     if paths:
         message = f"{', '.join(paths)} cannot change cases or prevalence here: {reason}."
         warn(message, stacklevel=5)
@@ -42,13 +45,15 @@ def warn_if_idle(model: Model, varied: Collection[str], is_steady: bool = False)
     idle = abilities_of(model).idle(varied, is_steady)
     declared = declarations(type(model))
 
-    def is_given(path: str) -> bool:
+    def is_varied_or_set(path: str) -> bool:
         value = getattr(model, declared[path].name)
         default = defaults[declared[path].name]()
         return path in varied or not np.all(numbers_of(value) == default)
 
     for reason in dict.fromkeys(idle.values()):
-        _cannot_reach([path for path in idle if idle[path] == reason and is_given(path)], reason)
+        _warn_of_no_effect(
+            [path for path in idle if idle[path] == reason and is_varied_or_set(path)], reason
+        )
 
 
 def warn_if_off(model: Model, paths: Collection[str]) -> None:
@@ -61,7 +66,7 @@ def warn_if_off(model: Model, paths: Collection[str]) -> None:
             path.startswith(intervention.needs) for path in paths
         ):
             named = [path for path in paths if path.startswith(intervention.terms)]
-            _cannot_reach(
+            _warn_of_no_effect(
                 named,
                 f"there is no {intervention.label} until you set {' or '.join(intervention.needs)}",
             )

@@ -1,20 +1,19 @@
 """A scenario beside its baseline."""
 
 import json
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from jaxmal.analysis.arguments import Values
 from jaxmal.analysis.decision import fitted_draws
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.simulate import simulate
 from jaxmal.analysis.summaries import by_patch
 from jaxmal.analysis.timeline import cases_of
 from jaxmal.analysis.trajectories import over_draws
-from jaxmal.analysis.wording import amount, moment, period
 from jaxmal.batches.points import listed_times
 from jaxmal.core.derived import people_by_patch
 from jaxmal.core.model import Model
@@ -26,7 +25,8 @@ from jaxmal.errors import InputError, suggest, warn
 from jaxmal.tracing.outline import outline
 
 
-def _shared_times(baseline: Model, scenario: Model, times: Any) -> list[float]:
+def _shared_times(baseline: Model, scenario: Model, times: Values | None) -> list[float]:
+    """Choose the times at which both runs are saved; by default over all the time that they share."""
     if baseline._clock != scenario._clock:
         raise InputError("The two scenarios count time in other units, or from other origins.")
     later = max(baseline, scenario, key=lambda model: model.start)
@@ -43,6 +43,7 @@ def _shared_times(baseline: Model, scenario: Model, times: Any) -> list[float]:
 
 
 def _check_alike(baseline: Model, scenario: Model, counter: str) -> None:
+    """Refuse models that differ in patches or lack `counter`, and warn if their people differ."""
     if set(baseline.patches) != set(scenario.patches):
         names = (", ".join(compared.patches) or "none" for compared in (baseline, scenario))
         raise InputError("The baseline's patches are {}, but the scenario's are {}.".format(*names))
@@ -128,9 +129,9 @@ def _interventions_of_both(baseline: xr.Dataset, scenario: xr.Dataset) -> str:
 
 
 def compare(
-    baseline: Model, scenario: Model, times: Any = None, *, series: str | None = None
+    baseline: Model, scenario: Model, times: Values | None = None, *, series: str | None = None
 ) -> xr.Dataset:
-    """The cases that `scenario` averts in each place, against `baseline`.
+    """Count the cases that `scenario` averts in each place, against `baseline`.
 
     Args:
         baseline: What would happen otherwise.
@@ -145,6 +146,13 @@ def compare(
         ``cases`` since the time before, the ``population`` and any ``prevalence``. A fitted
         scenario adds ``cases_averted_lower`` and ``cases_averted_upper``, a 95% interval from the
         fit's draws, and the same for the share. The table ``"total"`` has all patches together.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly")
+        >>> averted = jm.compare(model.set({"mda.coverage": 0}), model, times=[2018, 2020])
+        >>> print(f"{averted['total.share_averted'].item():.0%}")
+        18%
     """
     baseline, scenario = prepare(baseline), prepare(scenario)
     counted = cases_of(scenario, series)
@@ -178,29 +186,3 @@ def compare(
         baseline_name=runs[0].attrs["scenario_name"],
         interventions=_interventions_of_both(*runs),
     )
-
-
-def headline(result: xr.Dataset) -> str:
-    """A comparison in a sentence or two."""
-    cases = result["cases"].sum("patch").values
-    before, after = cases.sum(1)
-    interval = ""
-    if "total.cases_averted_lower" in result:
-        ends = np.array([result[f"total.cases_averted_{end}"] for end in ("lower", "upper")])
-        lower, upper = np.sort(ends if after <= before else -ends)
-        interval = f" (95% interval {amount(lower)} to {amount(upper)})"
-    sentence = (
-        f"{period(result)}, the scenario {'averts' if after <= before else 'adds'} "
-        f"{amount(abs(before - after))} {result.attrs['called']}{interval}, against "
-        f"the baseline's {amount(before)}."
-    )
-    # A share of all the years would mostly count those that the two runs have in common.
-    differ = np.flatnonzero(~np.isclose(cases[0], cases[1], rtol=1e-3))
-    if not differ.size:
-        return sentence
-    first = differ[0]
-    since = cases[:, first:].sum(1)
-    if not since[0]:
-        return sentence
-    when = f"from {moment(result, first - 1)}, when they first differ" if first > 1 else "in all"
-    return f"{sentence} That is {abs(since[1] / since[0] - 1):.1%} of those {when}."

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -50,7 +49,7 @@ class Question:
 def find_crossing(
     question: Question, method: Method, model: Model, limits: Float[Array, "3"]
 ) -> dict[str, Array]:
-    """The first crossing. `limits` holds the level, and the lower and upper end of the search."""
+    """Find the first crossing. `limits` holds the level, and the lower and upper end of the search."""
     level, lower, upper = limits
     readout = Outcomes((question.outcome,))
     resume = WHOLE
@@ -63,9 +62,11 @@ def find_crossing(
         )
 
     def excess(share: Array) -> tuple[Array, Array]:
+        """Solve at this share of the interval, for how far the goal is missed, and a status."""
         x = jnp.clip(lower + share * (upper - lower), lower, upper)
         solution = solve_checked(model.set({question.path: x}), readout, method, resume)
-        value, coarse = solution.values["values"][0], solution.coarse["values"][0]
+        value = solution.values["values"][0]
+        coarse = solution.coarse["values"][0]
         if method.solver == "fixed":
             # Richardson's extrapolation is free here, since the check has solved twice.
             value += (value - coarse) / 15
@@ -83,11 +84,11 @@ def find_crossing(
         jnp.where(has_crossing, FOUND, status),
     )
     status = jnp.where(usable, status, INVALID)
-    root = jnp.where(status == FOUND, lower + search.new[0] * (upper - lower), lower)
+    root = jnp.where(status == FOUND, lower + search.new.position * (upper - lower), lower)
     gap = search.first_gap
     rise = abs(pick(search.probed, gap + 1) - pick(search.probed, gap))
     # A bracket that has closed on a smooth outcome has all but the level at its ends.
-    jumps = abs(search.new[1]) > method.tolerance * (abs(level) + rise)
+    jumps = abs(search.new.value) > method.tolerance * (abs(level) + rise)
     return {
         "threshold": jnp.where((status == FOUND) | (status == ALREADY_MET), root, jnp.nan),
         "status": status,
@@ -132,9 +133,15 @@ def _crossing(inputs: tuple[Model, Array], *, question: Question) -> dict[str, A
 
 
 @_crossing.def_jvp
-def _crossing_jvp(primals: Any, tangents: Any, *, question: Question) -> Any:
-    """The implicit function theorem: dx = -(d outcome - d level) / (d outcome / dx)."""
-    ((model, limits),), ((model_change, limits_change),) = primals, tangents
+def _crossing_jvp(
+    primals: tuple[tuple[Model, Array]],
+    tangents: tuple[tuple[Model, Array | None]],
+    *,
+    question: Question,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Apply the implicit function theorem: dx = -(d outcome - d level) / (d outcome / dx)."""
+    ((model, limits),) = primals
+    ((model_change, limits_change),) = tangents
     result = _crossing((model, limits), question=question)
     is_found = result["status"] == FOUND
     varied, held = eqx.partition(
@@ -161,7 +168,7 @@ def _crossing_jvp(primals: Any, tangents: Any, *, question: Question) -> Any:
 
 @functools.partial(jax.jit, static_argnames="question")
 def crossing(model: Model, question: Question, limits: Float[Array, "3"]) -> dict[str, Array]:
-    """One model's threshold, and a flag for each status. Where it is NaN, so are its derivatives."""
+    """Find one model's threshold, with a flag for each status. Where it is NaN, so are its derivatives."""
     result = _crossing((model, limits), question=question)
     flags = {name: result["status"] == code for code, name in enumerate(STATUS_NAMES)}
     threshold = nan_unless(~jnp.isnan(result["threshold"]), result["threshold"], (model, limits))

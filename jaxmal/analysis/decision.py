@@ -1,12 +1,12 @@
 """A threshold under a fit's uncertainty: how much is enough with a given probability."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxmal.analysis.arguments import Interval
 from jaxmal.analysis.threshold import threshold
 from jaxmal.core.model import Model
 from jaxmal.errors import InputError, SolveError, warn
@@ -39,7 +39,7 @@ def warn_of_doubts(doubts: Sequence[str] | None) -> None:
 
 
 def fitted_draws(model: Model) -> pd.DataFrame:
-    """The estimates that a fitted scenario holds, and under them its draws; or an empty table.
+    """Tabulate a fitted scenario's estimates, and under them its draws. With no fit, the table is empty.
 
     A value that has been set since the fit is not drawn.
     """
@@ -69,6 +69,7 @@ def fitted_draws(model: Model) -> pd.DataFrame:
 
 
 def required_draws(model: Model) -> pd.DataFrame:
+    """Give `fitted_draws`, or refuse a scenario that has none."""
     if (table := fitted_draws(model)).empty:
         raise InputError(
             "A probability needs the draws of a fit, and this scenario has none. Use one that a fit wrote."
@@ -83,21 +84,32 @@ def decision(
     level: float | None = None,
     *,
     probability: float = 0.9,
-    between: Any = None,
+    between: Interval | None = None,
     goal: str = "below",
     draws: pd.DataFrame | None = None,
 ) -> xr.Dataset:
-    """A threshold for a fitted scenario, with the fit's uncertainty and any drift still to come.
+    """Find a threshold for a fitted scenario, with the fit's uncertainty and any drift still to come.
 
     Args:
-        model: As in `threshold`, like `solve_for`, `outcome`, `level`, `between` and `goal`.
+        model: A fitted scenario, such as `Fit.model`; or with `draws`, any model.
+        solve_for, outcome, level, between, goal: As in `threshold`.
         probability: How sure ``assured`` has to be of meeting the level.
-        draws: The estimates and under them draws, with a column a path; by default the scenario's.
+        draws: A table with a column for each path, whose first row holds the estimates and whose
+            other rows are draws; by default the scenario's.
 
     Returns:
         ``threshold`` at the estimates; ``lower`` and ``upper`` of its 95% interval; ``assured``, the
         value that meets the level with `probability`; and the share of draws that are
         ``unreachable``. A value that is out of reach is infinite.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import pandas as pd
+        >>> model = jm.load("assembly")
+        >>> draws = pd.DataFrame({"biting_rate": [16, 14, 15, 16, 17, 18]})  # the estimate comes first
+        >>> needed = jm.decision(model, "mda.coverage", "incidence.patch2", probability=0.75, draws=draws)
+        >>> print(f"{needed['threshold'].item():.2f} {needed['assured'].item():.2f}")
+        0.81 0.90
     """
     check_probability(probability)
     table = required_draws(model) if draws is None else draws

@@ -17,7 +17,7 @@ from jaxmal.errors import InputError, suggest
 
 
 def _chances(name: str, happened: Bool[np.ndarray, "replicates ..."]) -> dict[str, np.ndarray]:
-    """The share of runs, with Wilson's 95% interval."""
+    """Give the share of runs in which something happened, with Wilson's 95% interval."""
     count = len(happened)
     share = happened.mean(0)
     extra = stats.norm.ppf(0.975) ** 2 / count
@@ -27,7 +27,7 @@ def _chances(name: str, happened: Bool[np.ndarray, "replicates ..."]) -> dict[st
 
 
 def by_outcome(model: Model, runs: xr.Dataset) -> dict[str, xr.Variable]:
-    """The chance that each outcome is below its level, and that it is so in all patches at once."""
+    """Estimate the chance that each outcome is below its level, and that it is so in all patches at once."""
     names = runs["outcome"].values.tolist()
     levels = np.array([declared_outcome(model, name).elimination for name in names], float)
     is_below = runs["outcome_value"].values < levels
@@ -73,7 +73,7 @@ def _had_no_case(model: Model, runs: xr.Dataset) -> xr.DataArray:
 
 
 def through_time(model: Model, runs: xr.Dataset, infected: Sequence[str]) -> dict[str, xr.Variable]:
-    """The chance that each patch is clear at each time, and that all are at once."""
+    """Estimate the chance that each patch is clear at each time, and that all are at once."""
     if infected:
         is_clear = xr.concat([by_patch(runs, name) for name in infected], "state").sum("state") == 0
         meaning = f"nobody is in {', '.join(infected)}"

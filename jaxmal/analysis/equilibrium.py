@@ -1,7 +1,6 @@
 """Equilibria over many points: in closed form by age, or else as any model's steady state."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import xarray as xr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxmal.analysis.arguments import Grid, PointTable
 from jaxmal.analysis.cautions import warn_if_idle
 from jaxmal.analysis.labels import in_order, provenance, series_attributes, warn_of_failures
 from jaxmal.batches.points import LABEL, Points
@@ -33,6 +33,7 @@ def has_equilibrium(model: Model) -> bool:
 
 
 def closed_form(model: Model) -> Equilibrium:
+    """Give the model's equilibrium in closed form, or refuse a model that has none."""
     if (equilibrium := abilities_of(model).equilibrium) is None:
         raise InputError(
             f"The model '{model.name}' has no equilibrium in closed form. Simulate it instead, or "
@@ -47,12 +48,16 @@ def _if_valid(function: OfPoint, method: Method, model: Model, extra: Array) -> 
 
 
 def at_points(
-    model: Model, where: Points, function: OfPoint, extra: np.ndarray, runs: bool = False
+    model: Model, where: Points, function: OfPoint, extra: np.ndarray, by_runs: bool = False
 ) -> Readings:
-    """`function` takes a method, a model and its number from `extra`, and gives a vector and a status."""
+    """Evaluate `function` at each point. Those that fail or break a constraint hold NaN.
+
+    `function` takes a method, a model and the point's number from `extra`, and gives a vector and a
+    status. `by_runs` says that it solves through time, so that a failed point is worth more steps.
+    """
     columns = np.column_stack([where.block(0, where.count), extra])
     methods: Iterable[Method]
-    if runs:
+    if by_runs:
         execution = Execution()
         methods = fallback_methods(model, 2)
     else:
@@ -78,6 +83,7 @@ def _flat_steady(_method: Method, model: Model, _: Array) -> tuple[Array, Array]
 
 
 def _steady_states(model: Model, where: Points) -> xr.Dataset:
+    """Find the steady state at each point, for a model with no closed form."""
     read, status = at_points(model, where, _flat_steady, np.zeros(where.count))
     if failed := int((status != OK).sum()):
         message = (
@@ -102,12 +108,27 @@ def _steady_states(model: Model, where: Points) -> xr.Dataset:
 
 
 def equilibrium(
-    model: Model, vary: Mapping[str, Any] | None = None, *, points: Any = None
+    model: Model, vary: Grid | None = None, *, points: PointTable | None = None
 ) -> xr.Dataset:
-    """The steady state by age band, at the model's values or over a grid or table as in `sweep`.
+    """Find the steady state by age band, at the model's values or at many points.
 
-    The ability `Equilibrium` is the pure function behind it. A model with none gets its `steady_state`,
-    by its own strata. Points that break a constraint, or have no such state, hold NaN.
+    The ability `Equilibrium` is the pure function behind it. A model with none gets its
+    `steady_state`, by its own strata.
+
+    Args:
+        model: The model, such as ``jm.load("griffin")``.
+        vary, points: A grid or a table of values, as in `sweep`.
+
+    Returns:
+        A dataset with a variable for each output, by the points and by ``age`` or the model's
+        strata. Points that break a constraint, or have no such state, hold NaN.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> steady = jm.equilibrium(jm.load("griffin"), {"eir": [1, 10, 100]})
+        >>> prevalence = steady["pos_M"].sum("age")  # by microscopy, over all ages
+        >>> prevalence.values.round(2).tolist()
+        X
     """
     model = prepare(model)
     if not has_equilibrium(model):
@@ -132,7 +153,7 @@ def equilibrium(
         path for path in ("eir", "treated") if path in declarations(type(model))
     ]
     constants = {path: model.get(path) for path in lookup_paths if path not in where.paths}
-    coordinates: dict[str, Any] = {
+    coordinates: dict[str, object] = {
         **where.coordinates(),
         **constants,
         "age": ("age", list(model.get("ages")), {"units": "years"}),

@@ -1,13 +1,13 @@
 """What matters over whole ranges: Sobol indices and derivative-based measures."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 from scipy import stats
 
+from jaxmal.analysis.arguments import Devices
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance
 from jaxmal.analysis.threshold import continuous, search_interval
@@ -44,6 +44,7 @@ def _all_solved(readings: Readings) -> Float[np.ndarray, "points readings"]:
 
 
 def _indices(outcomes: Float[np.ndarray, "designs samples"]) -> Float[np.ndarray, "2 paths"]:
+    """Estimate the first and total Sobol indices from the outcomes of a Saltelli design."""
     # SciPy centres its inputs in place, so it gets a copy.
     rows = outcomes.copy()
     # It also fails on a single parameter, so the last is given twice.
@@ -89,6 +90,7 @@ def _saltelli_design(
 
 
 def _check_work(model: Model, outcome: str, samples: int, parameters: int) -> None:
+    """Refuse a design that would take more than about a day to solve."""
     duration = last_read(model, [outcome]) - model.start
     steps = model.solver_steps_per_year * duration / model._clock.year
     solves = samples * (parameters + 2)
@@ -105,17 +107,33 @@ def global_sensitivity(
     *,
     samples: int = 1024,
     seed: int = 0,
-    devices: Sequence[Any] | int | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """How the outcome's variance divides among parameters that are uniform over `ranges`.
+    """Divide an outcome's variance among parameters that are uniform over `ranges`.
 
     It takes ``samples * (len(ranges) + 2)`` solves, and gradients at up to 1,024 points.
+
+    Args:
+        model: The model, which gives every value that has no range.
+        outcome: One outcome, such as ``"incidence.patch2"``.
+        ranges: By path, a lower and an upper end.
+        samples: The size of each Sobol sample, which is a power of two.
+        seed: For the samples and the bootstrap.
+        devices, progress: As in `sweep`.
 
     Returns:
         By parameter: the Sobol indices ``first`` and ``total`` with 95% bootstrap intervals;
         the ``mean_absolute_derivative``; and ``derivative_bound``, the upper bound on the total
         index that the mean squared derivative gives.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly")
+        >>> ranges = {"biting_rate": (12, 20), "connectedness": (0, 1)}
+        >>> indices = jm.global_sensitivity(model, "incidence.patch2", ranges, samples=64)
+        >>> indices["total"].idxmax().item()
+        'biting_rate'
     """
     model = prepare(model)
     name = one_outcome(model, outcome)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,15 @@ Result = TypeVar("Result")
 Variables = dict[str, tuple[str | tuple[str, ...], np.ndarray, dict[str, str]]]
 
 
+class HasResult(Protocol):
+    """An object that holds a result's dataset, as a `Fit` does."""
+
+    @property
+    def result(self) -> xr.Dataset: ...
+
+
 def _caveat(model: Model, kind: str) -> str:
+    """Give the model's caveat on interventions, if this kind of result or this scenario involves any."""
     abilities = abilities_of(model)
     if not abilities.caveat or kind in ("sweep", "threshold", "decision", "plan"):
         return abilities.caveat
@@ -34,8 +42,8 @@ def _caveat(model: Model, kind: str) -> str:
     return abilities.caveat if is_intervening else ""
 
 
-def provenance(model: Model, kind: str, **more: Any) -> dict[str, Any]:
-    """The attributes that say what a result is, and let it be made again."""
+def provenance(model: Model, kind: str, **more: object) -> dict[str, Any]:
+    """Build the attributes that say what a result is, and let it be made again."""
     clock = model._clock
     attributes: dict[str, Any] = {
         "kind": kind,
@@ -68,10 +76,10 @@ def clock_of(result: xr.Dataset) -> Clock:
     return Clock(result.attrs.get("time_unit", "year"), result.attrs.get("origin", ""))
 
 
-def time_coordinates(model: Model, times: tuple[float, ...]) -> dict[str, Any]:
-    """``time``; and ``date``, for days or weeks from an origin."""
+def time_coordinates(model: Model, times: tuple[float, ...]) -> dict[str, object]:
+    """Build the coordinate ``time``; and ``date`` too, for days or weeks from an origin."""
     clock = model._clock
-    coordinates: dict[str, Any] = {"time": ("time", list(times), {"units": clock.unit})}
+    coordinates: dict[str, object] = {"time": ("time", list(times), {"units": clock.unit})}
     if clock.origin and (days := clock.days(np.array(times))) is not None:
         coordinates["date"] = "time", days.astype(str).astype(object)
     return coordinates
@@ -94,7 +102,7 @@ def series_attributes(model: Model, name: str, period: str) -> dict[str, str]:
     return {"role": "output", "units": model.units().get(name, "")}
 
 
-def as_dataset(result: Any) -> xr.Dataset:
+def as_dataset(result: object) -> xr.Dataset:
     """Give the dataset of a result, or of a fit that holds one."""
     dataset = result if isinstance(result, xr.Dataset) else getattr(result, "result", None)
     if not isinstance(dataset, xr.Dataset) or "kind" not in dataset.attrs:
@@ -118,7 +126,8 @@ def with_its_warnings(tool: Callable[Arguments, Result]) -> Callable[Arguments, 
     return noting
 
 
-def outcome_attributes(model: Model, name: str) -> dict[str, Any]:
+def outcome_attributes(model: Model, name: str) -> dict[str, str | float]:
+    """Give an outcome's units, its name without a patch, its period, and any level of elimination."""
     stem = next(stem for stem in model._outcomes() if f"{name}.".startswith(f"{stem}."))
     outcome = declared_outcome(model, name)
     level = {} if outcome.elimination is None else {"elimination": outcome.elimination}

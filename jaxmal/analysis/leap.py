@@ -27,6 +27,8 @@ from jaxmal.engine.solve import solve_surely, solve_trajectory, trajectory_reado
 from jaxmal.errors import SolveError
 from jaxmal.tracing.outline import outline
 
+#: The key of the outcomes among a replicate's readings. It sorts first, and names no series.
+OUTCOMES = ""
 _LEAST_REFINEMENT = 4
 _HALVINGS = 7
 _MOST_STEPS = 2e7
@@ -45,11 +47,12 @@ class Leap(NamedTuple):
 
 
 def euler(model: Model, refinement: int) -> Method:
+    """Give the method for stochastic steps at this refinement."""
     return dataclasses.replace(next(fallback_methods(model)), refinement=refinement)
 
 
 def _exit_rates(model: Model, times: Float[Array, " times"], levels: Arrays) -> Arrays:
-    """By compartment, the rate a head at which people leave it, in each stratum and at each time."""
+    """Give the rate a head at which people leave each compartment, by time and stratum."""
 
     def at(t: Float[Array, ""], states: Arrays) -> Arrays:
         rates = {name: jnp.zeros(model.shape) for name in model.compartments}
@@ -85,7 +88,10 @@ def _turnover(model: Model, since: float) -> tuple[float, bool]:
 
 def _mean_error(mean: dict[str, np.ndarray], exact: dict[str, np.ndarray]) -> float:
     """Find the largest relative error: of a series by its peak, and of an outcome by itself."""
-    sizes = {name: abs(values).max(0) if name else abs(values) for name, values in exact.items()}
+    sizes = {
+        name: abs(values) if name == OUTCOMES else abs(values).max(0)
+        for name, values in exact.items()
+    }
     with np.errstate(invalid="ignore"):
         return max(float(np.max(abs(mean[k] - exact[k]) / (sizes[k] + 1e-6))) for k in exact)
 
@@ -98,14 +104,14 @@ def longest_leap(
     run: Partial,
     bias: float,
 ) -> Leap:
-    """The fewest steps that keep both errors within `bias`. `run` gives the mean by a method."""
+    """Find the fewest steps that keep both errors within `bias`. `run` gives the mean by a method."""
     rate, are_large = _turnover(model, since)
     # At a refinement of 1.
     chance_of_leaving = rate * model._clock.year / model.solver_steps_per_year
     allowed = bias * (_LOOSER_FOR_MANY if are_large else 1)
     least = max(math.ceil(chance_of_leaving / allowed), _LEAST_REFINEMENT)
     exact = solve_trajectory(model, trajectory)
-    exact[""] = solve_surely(model, outcomes)["values"]
+    exact[OUTCOMES] = solve_surely(model, outcomes)["values"]
     for refinement in (least * 2**halvings for halvings in range(_HALVINGS)):
         method = euler(model, refinement)
         if method.steps_in_a_run(model) > _MOST_STEPS:

@@ -1,7 +1,7 @@
 """Stochastic replicates, their prediction bands, and the probability of elimination."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,11 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 from scipy import stats
 
+from jaxmal.analysis.arguments import Devices, Time, Values
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.decision import fitted_draws
 from jaxmal.analysis.elimination import by_outcome, infected_compartments, through_time
 from jaxmal.analysis.labels import provenance
-from jaxmal.analysis.leap import euler, longest_leap
+from jaxmal.analysis.leap import OUTCOMES, Leap, euler, longest_leap
 from jaxmal.analysis.simulate import labelled_run
 from jaxmal.analysis.sweep import chosen_outcomes
 from jaxmal.analysis.threshold import continuous, search_interval
@@ -41,7 +42,33 @@ from jaxmal.errors import InputError, SolveError, check_replicates
 from jaxmal.progress import progress_bar
 
 
-def _intervals(model: Model, draw: bool | Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+@dataclasses.dataclass(frozen=True)
+class _Setup:
+    """What all replicates share."""
+
+    #: In 64 bits, and with fixed steps.
+    model: Model
+    #: It has the times that were asked for, those that outcomes read, and when chance begins.
+    trajectory: Trajectory
+    #: One replicate, as a function of a method, a model and a key.
+    run: Partial
+    leap: Leap
+
+    @classmethod
+    def of(
+        cls, model: Model, times: np.ndarray, outcomes: Outcomes, since: float, bias: float
+    ) -> "_Setup":
+        """Choose the step, by solving for the mean run."""
+        model = in_float64(model).set({"solver.method": "fixed"})
+        trajectory = trajectory_readout(model, distinct_times(np.append(times, since)))
+        run = Partial(replicate, (trajectory, outcomes, since))
+        leap = longest_leap(model, trajectory, outcomes, since, run, bias)
+        return cls(model, trajectory, run, leap)
+
+
+def _intervals(
+    model: Model, draw: bool | Mapping[str, tuple[float, float]]
+) -> dict[str, tuple[float, float]]:
     """Give 95% intervals by path. A declared one moves in proportion when its value has been changed."""
     if isinstance(draw, Mapping):
         resolve_distinct(model, list(draw))
@@ -67,7 +94,7 @@ def _intervals(model: Model, draw: bool | Mapping[str, Any]) -> dict[str, tuple[
 
 
 def _draws(
-    model: Model, intervals: Mapping[str, Any], seed: int, count: int
+    model: Model, intervals: Mapping[str, tuple[float, float]], seed: int, count: int
 ) -> Float[np.ndarray, "replicates paths"]:
     """Draw from normals cut to each parameter's range. More replicates leave the first as they were."""
     values = np.random.default_rng(seed).random((count, len(intervals)))
@@ -82,7 +109,7 @@ def _draws(
 def _random_run(
     run: Partial, method: Method, model: Model, numbers: Float[Array, "2"]
 ) -> tuple[Array, Array]:
-    """`numbers` are the seed and the replicate's number. The outcomes are read first."""
+    """Run one replicate, as a vector that begins with its outcomes. `numbers` are the seed and its number."""
     seed, number = numbers.astype("uint32")
     values, status = run(method, model, jax.random.fold_in(jax.random.key(seed), number))
     return ravel_pytree(values)[0], status
@@ -144,22 +171,57 @@ def _check_all_solved(status: np.ndarray) -> None:
         )
 
 
+def _solve_replicates(
+    setup: _Setup,
+    paths: tuple[str, ...],
+    drawn: Float[np.ndarray, "replicates paths"],
+    seed: int,
+    execution: Execution,
+    progress: bool | None,
+) -> dict[str, np.ndarray]:
+    """Run a replicate for each row of `drawn`. One that fails is tried again with shorter steps."""
+    count = len(drawn)
+    columns = np.column_stack([drawn, np.full(count, seed), np.arange(count)])
+    methods = (euler(setup.model, setup.leap.refinement * factor) for factor in (1, 4, 16))
+    task = Partial(_random_run, (setup.run,))
+    with progress_bar(count, "runs", progress) as report:
+        read, status = map_points(task, setup.model, paths, columns, methods, execution, report)
+    _check_all_solved(status)
+    return unflattened(read, {name: mean.shape for name, mean in setup.leap.mean.items()})
+
+
+def _labelled(
+    model: Model,
+    trajectory: Trajectory,
+    values: dict[str, np.ndarray],
+    outcomes: tuple[str, ...],
+    infected: Sequence[str],
+) -> xr.Dataset:
+    """Build the dataset of runs, with their outcomes and the chances of elimination."""
+    series = {name: value for name, value in values.items() if name != OUTCOMES}
+    result = labelled_run(model, trajectory, series, ("replicate",))
+    replicates = np.arange(len(values[OUTCOMES]))
+    result = result.assign_coords(replicate=replicates, outcome=np.array(outcomes, object))
+    result["outcome_value"] = ("replicate", "outcome"), values[OUTCOMES], {"table": "outcomes"}
+    return result.assign(by_outcome(model, result) | through_time(model, result, infected))
+
+
 def simulate_stochastic(
     model: Model,
     replicates: int,
     *,
     seed: int,
-    times: Any = None,
-    since: float | None = None,
+    times: Values | None = None,
+    since: Time | None = None,
     draw: bool | Mapping[str, tuple[float, float]] = False,
     bias: float = 0.02,
     outcomes: str | Sequence[str] | None = None,
     infected: str | Sequence[str] = (),
     chunk_size: int | None = None,
-    devices: Sequence[Any] | int | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Runs with whole people, in which every flow is a random count.
+    """Simulate runs with whole people, in which every flow is a random count.
 
     Args:
         model: The model.
@@ -174,12 +236,25 @@ def simulate_stochastic(
             Unlike `sweep`, this takes no `Outcome` made on the spot.
         infected: The compartments that are empty where a place is clear. By default they are the
             model's; and if it names none, a place is clear after a year with no case.
-        chunk_size: As in `sweep`, like `devices` and `progress`.
+        chunk_size, devices, progress: As in `sweep`.
 
     Returns:
         The trajectory by ``replicate``; ``outcome_value`` by replicate and outcome; their
         ``elimination_probability`` with a 95% interval for its sampling error; by time, the chance
         that each patch is ``clear`` and that they are ``all_clear`` at once; and what was drawn.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Outbreak(jm.Model):
+        ...     compartments = ("S", "I")
+        ...     end = 5
+        ...     def initial(self):
+        ...         return {"S": 999.0, "I": 1.0}
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "I", 4 * y.I / y.population), jm.Flow("I", "S", 2.0)]
+        >>> runs = jm.simulate_stochastic(Outbreak(), 2000, seed=0, times=[0, 5], infected="I")
+        >>> print(f"{runs['all_clear'].sel(time=5).item():.1f}")  # one case dies out with the chance 1 / R0
+        0.5
     """
     check_replicates(replicates)
     model = prepare(model)
@@ -193,10 +268,7 @@ def simulate_stochastic(
     _check_request(model, replicates, kept, since, bias)
     _check_whole_people(model)
     infected = infected_compartments(model, infected)
-    plain = in_float64(model).set({"solver.method": "fixed"})
-    trajectory = trajectory_readout(plain, distinct_times(np.append(kept, since)))
-    run = Partial(replicate, (trajectory, Outcomes(names), since))
-    leap = longest_leap(plain, trajectory, Outcomes(names), since, run, bias)
+    setup = _Setup.of(model, kept, Outcomes(names), since, bias)
 
     intervals = _intervals(model, draw)
     joint = fitted_draws(model)[1:] if draw is True else pd.DataFrame()
@@ -206,40 +278,22 @@ def simulate_stochastic(
             "This model declares no intervals to draw from, and holds no draws of a fit. In Python, "
             "give your own as draw={'PATH': (lower, upper)}."
         )
-    columns = np.column_stack([drawn, np.full(replicates, seed), np.arange(replicates)])
-    methods = (euler(plain, leap.refinement * factor) for factor in (1, 4, 16))
-    with progress_bar(replicates, "runs", progress) as report:
-        read, status = map_points(
-            Partial(_random_run, (run,)),
-            plain,
-            paths,
-            columns,
-            methods,
-            Execution(chunk_size, devices),
-            report,
-        )
-    _check_all_solved(status)
+    execution = Execution(chunk_size, devices)
+    values = _solve_replicates(setup, paths, drawn, seed, execution, progress)
 
-    values = unflattened(read, {name: mean.shape for name, mean in leap.mean.items()})
-    values = _at_times(asked, trajectory, values)
-    of_outcomes = values.pop("")
-    result = labelled_run(model, Trajectory(asked, trajectory.counted), values, ("replicate",))
-    result = result.assign_coords(replicate=np.arange(replicates), outcome=np.array(names, object))
-    result["outcome_value"] = ("replicate", "outcome"), of_outcomes, {"table": "outcomes"}
-    result = result.assign(by_outcome(model, result) | through_time(model, result, infected))
+    values = _at_times(asked, setup.trajectory, values)
+    result = _labelled(model, Trajectory(asked, setup.trajectory.counted), values, names, infected)
     if paths:
         result["drawn"] = xr.DataArray(
             drawn,
             {"replicate": result["replicate"], "parameter": np.array(paths, object)},
             attrs={"table": "drawn"},
         )
-    attributes = {
-        "seed": seed,
-        "since": since,
-        "steps_per_year": leap.refinement * model.solver_steps_per_year,
-        "bias": max(leap.mean_error, leap.variance_error / 2),
-    }
-    return result.assign_attrs(provenance(model, "replicates", **attributes))
+    return result.assign_attrs(
+        provenance(model, "replicates", seed=seed, since=since),
+        steps_per_year=setup.leap.refinement * model.solver_steps_per_year,
+        bias=max(setup.leap.mean_error, setup.leap.variance_error / 2),
+    )
 
 
 def _at_times(
@@ -250,9 +304,10 @@ def _at_times(
     firsts = np.append(0, rows[:-1] + 1)
 
     def thinned(name: str, value: np.ndarray) -> np.ndarray:
+        if name == OUTCOMES:
+            return value
         if name in kept.counted:
             return np.add.reduceat(value[:, : rows[-1] + 1], firsts, axis=1)
         return value[:, rows]
 
-    # The outcomes, which have no name here, have no time axis.
-    return {name: thinned(name, value) if name else value for name, value in values.items()}
+    return {name: thinned(name, value) for name, value in values.items()}

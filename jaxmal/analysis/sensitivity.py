@@ -1,7 +1,7 @@
 """What matters, at the scenario's own values: derivatives and elasticities."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
+from jaxmal.analysis.arguments import Interval, Values
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import provenance, time_coordinates
 from jaxmal.analysis.threshold import continuous, threshold
@@ -70,12 +71,12 @@ def _pick(tree: Model, elements: list[_Element]) -> Float[np.ndarray, " numbers"
 def _labelled(
     model: Model, elements: list[_Element], outcome: float | np.ndarray, slopes: np.ndarray
 ) -> xr.Dataset:
-    """`slopes` has parameters as its last axis, after time if there is one."""
+    """Build the dataset of derivatives. `slopes` has parameters as its last axis, after any time."""
     values = _pick(model, elements)
     dims = ("time", "parameter")[-slopes.ndim :]
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = np.where(outcome == 0, np.nan, slopes / outcome) + 0.0
-    units = np.array([address.parameter.unit for _, address, _ in elements], dtype=object)
+    units = np.array([element.address.parameter.unit for element in elements], dtype=object)
     variables = {
         "value": ("parameter", values),
         "derivative": (dims, slopes + 0.0),
@@ -88,13 +89,14 @@ def _labelled(
 
 
 def gradient(name: str, method: Method, model: Model) -> tuple[tuple[Array, Array], Array]:
-    """An outcome, with its derivatives by all the model's numbers as one vector; and its fault."""
+    """Compute an outcome, its derivatives by all the model's numbers as one vector, and its fault."""
     variation = variation_of_leaves(model, range(len(jax.tree.leaves(model))))
     derivatives = differentiate(variation, Outcomes((name,)), method, weights=jnp.ones(1))
     return (derivatives.values_or_nan[0], derivatives.checked), derivatives.fault
 
 
 def _shaped_like(model: Model, numbers: Float[np.ndarray, " numbers"]) -> Model:
+    """Fill the model's leaves from one flat vector."""
     leaves, structure = jax.tree.flatten(model)
     pieces = np.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves], dtype=int))
     return jax.tree.unflatten(structure, map(np.reshape, pieces, map(np.shape, leaves)))
@@ -111,7 +113,7 @@ def _slopes(
     value, derivatives = by_methods_in_turn(task, model, gradient_methods(model), wanted)
     value = float(value)
     slopes = derivatives[positions]
-    warn_of_derivatives(model, [path for path, _, _ in elements], slopes[None])
+    warn_of_derivatives(model, [element.path for element in elements], slopes[None])
     return value, slopes
 
 
@@ -122,35 +124,58 @@ def sensitivity(
     *,
     solve_for: str | None = None,
     level: float | None = None,
-    between: Any = None,
+    between: Interval | None = None,
 ) -> xr.Dataset:
-    """The derivative and elasticity of an outcome by every parameter, from one reverse pass.
+    """Differentiate an outcome, or a threshold, by many parameters in one reverse pass.
 
-    With `solve_for`, they are those of the threshold at which the outcome crosses `level`. A date
-    has an arbitrary zero, so read its ``relative_derivative`` (the share by which the result
-    changes in a unit of time) and not its elasticity.
+    A date has an arbitrary zero, so read its ``relative_derivative`` and not its elasticity.
+
+    Args:
+        model: The model, at whose values the derivatives are taken.
+        outcome: One outcome, such as ``"incidence.patch2"``.
+        parameters: The paths to differentiate by; by default all but whole numbers and modules.
+        solve_for: Differentiate the threshold of this path, at which `outcome` crosses `level`.
+        level, between: As in `threshold`. They need `solve_for`.
+
+    Returns:
+        A dataset with a ``parameter`` for each number that the paths name. It has that number's
+        ``value`` and ``unit``, the ``derivative``, the ``elasticity``, and the
+        ``relative_derivative``: the share by which the result changes for one unit of the parameter.
+        The attribute ``result`` is the outcome or the threshold itself.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly")
+        >>> slopes = jm.sensitivity(model, "incidence.patch2", "biting_rate")
+        >>> print(f"{slopes['elasticity'].sel(parameter='biting_rate.patch2').item():.1f}")
+        1.7
     """
     model = prepare(model)
     name = one_outcome(model, outcome)
     elements = _elements(model, parameters)
-    if solve_for is None:
-        if level is not None or between is not None:
-            raise InputError(
-                "A level or an interval belongs to a threshold. Give --solve-for, or solve_for=."
-            )
-        caution(model, {}, last_read(model, [name]))
-        value, slopes = _slopes(model, name, elements)
-        result = _labelled(model, elements, value, slopes)
-        return result.assign_attrs(
-            provenance(
-                model,
-                "sensitivity",
-                of=name,
-                result=float(value),
-                meaning=outcome_meaning(model, name),
-            )
+    if solve_for is not None:
+        return _of_threshold(model, name, elements, solve_for, level, between)
+    if level is not None or between is not None:
+        raise InputError(
+            "A level or an interval belongs to a threshold. Give --solve-for, or solve_for=."
         )
+    caution(model, {}, last_read(model, [name]))
+    value, slopes = _slopes(model, name, elements)
+    meaning = outcome_meaning(model, name)
+    return _labelled(model, elements, value, slopes).assign_attrs(
+        provenance(model, "sensitivity", of=name, result=float(value), meaning=meaning)
+    )
 
+
+def _of_threshold(
+    model: Model,
+    name: str,
+    elements: list[_Element],
+    solve_for: str,
+    level: float | None,
+    between: Interval | None,
+) -> xr.Dataset:
+    """Find a threshold of the outcome `name`, and differentiate it by the implicit function theorem."""
     search = threshold(model, solve_for, name, level, between=between)
     if (status := search["status"].item()) != "found":
         raise InputError(
@@ -163,7 +188,7 @@ def sensitivity(
         )
     root = search["threshold"].item()
     solved = _elements(model, solve_for)
-    solved_paths = {path for path, _, _ in solved}
+    solved_paths = {element.path for element in solved}
     elements = [element for element in elements if element.path not in solved_paths]
     partial = _slopes(model.set({solve_for: root}), name, [*solved, *elements])[1]
     slopes = -partial[len(solved) :] / partial[: len(solved)].sum()
@@ -181,14 +206,34 @@ def sensitivity_over_time(
     model: Model,
     series: str,
     parameters: str | Sequence[str] | None = None,
-    times: Any = None,
+    times: Values | None = None,
 ) -> xr.Dataset:
-    """Like `sensitivity`, for a column of the trajectory such as ``prevalence.patch2``."""
+    """Differentiate one series of the trajectory by many parameters, at each time.
+
+    Args:
+        model: The model, at whose values the derivatives are taken.
+        series: A column of the trajectory, such as ``"prevalence.patch2"``.
+        parameters: As in `sensitivity`.
+        times: As in `simulate`.
+
+    Returns:
+        The variables of `sensitivity`, with the derivatives and elasticities by ``time`` and
+        ``parameter``; and ``result``, the series itself.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly")
+        >>> slopes = jm.sensitivity_over_time(
+        ...     model, "prevalence.patch2", "biting_rate.patch2", times=[2017, 2019]
+        ... )
+        >>> slopes["elasticity"].sel(parameter="biting_rate.patch2").values.round(1).tolist()
+        [1.7, 1.6]
+    """
     model = prepare(model)
     trajectory = trajectory_readout(model, listed_times(model, times))
     readout = SeriesReadout.named(model, series, trajectory)
     elements = _elements(model, parameters)
-    paths = tuple(path for path, _, _ in elements)
+    paths = tuple(element.path for element in elements)
     values, slopes = batch_slopes(
         model, readout, paths, fallback_methods(model, readout.refinement, "forward")
     )

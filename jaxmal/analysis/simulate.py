@@ -1,14 +1,14 @@
 """One run through time."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxmal.analysis.arguments import PointTable, Values
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.decision import fitted_draws
 from jaxmal.analysis.labels import (
+    Variables,
     in_order,
     provenance,
     series_attributes,
@@ -31,6 +31,7 @@ from jaxmal.tracing.outline import outline
 
 
 def _period(times: tuple[float, ...], clock: Clock) -> str:
+    """Say in words what period each count covers, for the units of a counter."""
     lengths = {"a year": 1, "a month": 1 / 12, "a week": 1 / 52, "a day": 1 / 365}
     years = np.diff(times) / clock.year
     fits = (words for words, length in lengths.items() if np.allclose(years, length, rtol=5e-3))
@@ -42,7 +43,7 @@ def labelled_run(
     model: Model, readout: Trajectory, values: dict[str, np.ndarray], leading: tuple[str, ...] = ()
 ) -> xr.Dataset:
     """Name the axes and units of a trajectory whose arrays begin with `leading`, then time."""
-    variables: dict[str, Any] = {}
+    variables: Variables = {}
     for name in in_order(model, values):
         axes = axes_of(model, name, values[name].shape[len(leading) + 1 :])
         attributes = series_attributes(model, name, _period(readout.times, model._clock))
@@ -56,6 +57,7 @@ def labelled_run(
 
 
 def _at_points(model: Model, readout: Trajectory, where: Points) -> xr.Dataset:
+    """Solve a trajectory at each point, and label them with a ``point`` dimension."""
     with progress_bar(where.count, "points") as report:
         values, status = solve_points(
             model, readout, where.paths, where.block(0, where.count), report
@@ -82,9 +84,13 @@ def _with_bands(
 
 
 def simulate(
-    model: Model, times: Any = None, *, points: Any = None, bands: bool = True
+    model: Model,
+    times: Values | None = None,
+    *,
+    points: PointTable | None = None,
+    bands: bool = True,
 ) -> xr.Dataset:
-    """Every compartment, output and counter of `model` through time.
+    """Solve `model` through time, for every compartment, output and counter.
 
     Steps are refined until the error check passes; `SolveError` says that none did.
 
@@ -97,6 +103,19 @@ def simulate(
             `jaxmal.bands` sums them up.
         bands: For a fitted scenario, add ``NAME_lower`` and ``NAME_upper``: the 95% interval of each
             series by patch, from the fit's draws. It holds none of the noise in observations.
+
+    Returns:
+        A dataset with a variable for each series, by ``time`` and the model's strata. With `points`,
+        each series is by ``point`` too, and ``status`` says which points were solved.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly")
+        >>> run = jm.simulate(model, [2017, 2018, 2019])
+        >>> run["prevalence"].dims
+        ('time', 'patch')
+        >>> (100 * run["prevalence"]).sel(patch="patch1").values.round(2).tolist()  # in %
+        X
     """
     model = prepare(model)
     readout = trajectory_readout(model, listed_times(model, times))

@@ -10,7 +10,7 @@ _RUNS = ("replicate", "point")
 
 
 def by_patch(result: xr.Dataset, name: str) -> xr.DataArray:
-    """People and counts are summed over a patch's strata; other outputs are averaged over people."""
+    """Reduce a series to one value a patch: sum people and counts, and average other outputs over people."""
     variable = result[name]
     strata = [dim for dim in variable.dims if dim not in (*_RUNS, "quantile", "time", "patch")]
     if not strata:
@@ -23,13 +23,32 @@ def by_patch(result: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def has_many_runs(result: xr.Dataset) -> bool:
-    return result.attrs.get("kind") in ("trajectory", "replicates") and bool(
-        {*_RUNS} & {*result.dims}
-    )
+    """Tell whether `result` holds a trajectory for each of several replicates or points."""
+    is_through_time = result.attrs.get("kind") in ("trajectory", "replicates")
+    return is_through_time and any(dimension in result.dims for dimension in _RUNS)
 
 
 def bands(replicates: xr.Dataset, probability: float = 0.95) -> xr.Dataset:
-    """The median and a band of each series by patch, from `simulate_stochastic`, or `simulate` at points."""
+    """Summarise many runs by the median and a central band of each series, by patch.
+
+    Args:
+        replicates: The result of `simulate_stochastic`, or of `simulate` with `points`.
+        probability: The share of the runs that the band holds.
+
+    Returns:
+        A dataset with each series by ``time``, any ``patch``, and ``quantile``: the lower end of
+        the band, the median and the upper end.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly")
+        >>> runs = jm.simulate(model, [2016, 2017], points={"biting_rate": [14, 16, 18]})
+        >>> spread = jm.bands(runs, 0.9)
+        >>> spread["quantile"].values.tolist()
+        [0.05, 0.5, 0.95]
+        >>> (100 * spread["prevalence"]).sel(time=2017, patch="patch1").values.round(1).tolist()  # in %
+        X
+    """
     if not has_many_runs(replicates) or not 0 < probability < 1:
         raise InputError(
             "bands takes the result of simulate_stochastic or of simulate at points, and a "

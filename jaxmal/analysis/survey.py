@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
 
+from jaxmal.analysis.arguments import PointTable
 from jaxmal.analysis.equilibrium import at_points, closed_form
 from jaxmal.analysis.labels import provenance, warn_of_failures
 from jaxmal.analysis.root_finder import first_crossing
@@ -46,7 +48,7 @@ def _survey(model: Model, pcr: bool) -> SeriesReadout:
 
 
 def _needs_runs(model: Model) -> bool:
-    """Whether a season or a measure takes the model from its equilibrium before the survey."""
+    """Tell whether a season or a measure takes the model from its equilibrium before the survey."""
     lasts_until = closed_form(model).lasts_until
     if lasts_until is None or lasts_until(model.get("survey.time")):
         return False
@@ -63,7 +65,7 @@ def _at_equilibrium(model: Model, pcr: bool, log_eir: Array) -> Array:
 
 
 def _steady_root(model: Model, target: Array, pcr: bool) -> tuple[Array, Array, Array]:
-    """The logarithm of the EIR, a status, and at how many EIRs the prevalence is reached."""
+    """Find the log of the EIR at equilibrium, a status, and how many EIRs give the prevalence."""
 
     def shortfall(share: Array) -> tuple[Array, Array]:
         value = _at_equilibrium(model, pcr, LOWEST + share * (HIGHEST - LOWEST))
@@ -82,8 +84,20 @@ def _steady_root(model: Model, target: Array, pcr: bool) -> tuple[Array, Array, 
         [MISSING, INVALID, FAILED, TOO_LOW, UNREACHABLE],
         OK,
     )
-    root = jnp.where(status == OK, LOWEST + search.new[0] * (HIGHEST - LOWEST), 0.0)
+    root = jnp.where(status == OK, LOWEST + search.new.position * (HIGHEST - LOWEST), 0.0)
     return root, status, search.crosses.sum()
+
+
+class _Secant(NamedTuple):
+    """The state of a secant search for the logarithm of the EIR."""
+
+    runs: Array
+    #: Where the next run will be, and where the last one was.
+    following: Array
+    latest: Array
+    #: The logarithm of the last run's prevalence over the target.
+    excess: Array
+    status: Array
 
 
 def _root_of_runs(
@@ -92,23 +106,27 @@ def _root_of_runs(
     """Search by secants from the equilibrium's root, since a run at a far higher EIR is slow."""
     close = 1e-3 * method.tolerance
 
-    def goes_on(search: Any) -> Array:
-        runs, _, (_, excess), status = search
-        return (status == OK) & (abs(excess) > close) & (runs < _MOST_RUNS)
+    def goes_on(search: _Secant) -> Array:
+        return (search.status == OK) & (abs(search.excess) > close) & (search.runs < _MOST_RUNS)
 
-    def step(search: Any) -> Any:
-        runs, x, (before, excess_before), _ = search
+    def step(search: _Secant) -> _Secant:
+        x = search.following
         solution = solve_checked(model.set({"eir": jnp.exp(x)}), readout, method)
         excess = jnp.log(solution.values["series"][0] / target)
-        slope = jnp.where(runs == 0, 1 - target, (excess - excess_before) / (x - before))
+        slope = jnp.where(
+            search.runs == 0, 1 - target, (excess - search.excess) / (x - search.latest)
+        )
         following = jnp.clip(x - jnp.clip(excess / jnp.fmax(slope, 1e-3), -1, 1), LOWEST, HIGHEST)
         is_beyond = (following == x) & (abs(excess) > close)
         status = jnp.where(is_beyond, jnp.where(excess > 0, TOO_LOW, UNREACHABLE), OK)
-        return runs + 1, following, (x, excess), jnp.where(solution.fault, solution.status, status)
+        runs = search.runs + 1
+        return _Secant(
+            runs, following, x, excess, jnp.where(solution.fault, solution.status, status)
+        )
 
-    search = jnp.zeros((), int), first, (first, jnp.ones(())), status
-    _, _, (root, excess), status = jax.lax.while_loop(goes_on, step, search)
-    return root, jnp.where((status == OK) & (abs(excess) > close), FAILED, status)
+    start = _Secant(jnp.zeros((), int), first, first, jnp.ones(()), status)
+    end = jax.lax.while_loop(goes_on, step, start)
+    return end.latest, jnp.where((end.status == OK) & (abs(end.excess) > close), FAILED, end.status)
 
 
 def _invert(model: Model, prevalence: Float[Array, ""], pcr: bool, method: Method | None) -> Arrays:
@@ -139,7 +157,7 @@ class _Inversion(Task):
 def _differentiable(
     model: Model, prevalence: Array, pcr: bool, by_runs: bool
 ) -> tuple[Array, Array]:
-    """The EIR, with its implicit derivatives, and whether it was found."""
+    """Find the EIR, with its implicit derivatives, and say whether it was found."""
     if by_runs:
         held, target = jax.lax.stop_gradient((model, jnp.asarray(prevalence, float)))
         search = dict(
@@ -149,7 +167,7 @@ def _differentiable(
         search = _invert(model, prevalence, pcr, None)
     is_found = search["status"] == OK
 
-    def seen(log_eir: Array) -> Array:
+    def prevalence_at(log_eir: Array) -> Array:
         if not by_runs:
             return _at_equilibrium(model, pcr, log_eir)
         at_eir = model.set({"eir": jnp.exp(log_eir)})
@@ -157,7 +175,7 @@ def _differentiable(
         return readings["series"][0]
 
     log_eir = jax.lax.custom_root(
-        lambda x: seen(x) - jnp.where(is_found, prevalence, 0.5),
+        lambda x: prevalence_at(x) - jnp.where(is_found, prevalence, 0.5),
         search["root"],
         lambda _, x: x,
         lambda slope, y: y / slope(1.0),
@@ -168,12 +186,13 @@ def _differentiable(
 def _flat_inverse(
     pcr: bool, by_runs: bool, method: Method, model: Model, prevalence: Float[Array, "1"]
 ) -> tuple[Array, Array]:
+    """Give one point's EIR and its number of crossings as a vector, with a status."""
     search = _invert(model, prevalence[0], pcr, method if by_runs else None)
     eir = jnp.where(search["status"] == OK, jnp.exp(search["root"]), jnp.nan)
     return jnp.stack([eir, search["crossings"]]), search["status"]
 
 
-def _checked_prevalences(prevalence: Any) -> Float[np.ndarray, " points"]:
+def _checked_prevalences(prevalence: npt.ArrayLike) -> Float[np.ndarray, " points"]:
     values = np.ravel(as_numbers(prevalence, "prevalence"))
     wrong = values[(values < 0) | (values > 1)]
     if wrong.size:
@@ -182,7 +201,7 @@ def _checked_prevalences(prevalence: Any) -> Float[np.ndarray, " points"]:
     return values
 
 
-def _survey_points(model: Model, points: Any, count: int) -> Points:
+def _survey_points(model: Model, points: PointTable | None, count: int) -> Points:
     """Make a point for each of `count` prevalences."""
     table = pd.DataFrame(points if points is not None else {}).reset_index(drop=True)
     if not count or (table.size and len(table) != count) or "eir" in table:
@@ -202,7 +221,7 @@ def _soonest_values(model: Model, where: Points) -> dict[str, float]:
     return soonest
 
 
-def _coordinates(model: Model, where: Points, prevalence: Any) -> dict[str, Any]:
+def _coordinates(model: Model, where: Points, prevalence: npt.ArrayLike) -> dict[str, object]:
     coordinates = {path: column for path, column in where.coordinates().items() if path != "eir"}
     # What the answer rests on most is shown beside it, also where it is a default.
     for path in ("treated", "survey.age_from", "survey.age_to"):
@@ -214,9 +233,9 @@ def _coordinates(model: Model, where: Points, prevalence: Any) -> dict[str, Any]
 
 
 def eir_from_prevalence(
-    model: Model, prevalence: Any, *, points: Any = None, pcr: bool = False
+    model: Model, prevalence: npt.ArrayLike, *, points: PointTable | None = None, pcr: bool = False
 ) -> Any:
-    """The EIR whose equilibrium has each `prevalence`, between the model's survey ages.
+    """Find the EIR whose equilibrium has each `prevalence`, between the model's survey ages.
 
     Where a season or a measure acts before ``survey.time``, as in `imperial`, it is the EIR at the
     start of a run that has that prevalence then.
@@ -231,6 +250,12 @@ def eir_from_prevalence(
         ``eir`` and ``status``: ``found``; ``too_low`` or ``unreachable`` where no EIR from 1e-6 to
         2,000 gives it; or ``missing``. Under `jit`, `vmap` or `grad`, a dictionary of arrays with
         ``eir`` and ``found``.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> result = jm.eir_from_prevalence(jm.load("griffin"), [0.1, 0.4])
+        >>> result["eir"].values.round(1).tolist()
+        [0.8, 8.3]
     """
     model = prepare(model, may_be_traced=True)
     closed_form(model)

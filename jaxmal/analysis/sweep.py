@@ -4,10 +4,11 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from jaxmal.analysis.arguments import Devices, Grid, PointTable
 from jaxmal.analysis.cautions import caution
 from jaxmal.analysis.labels import outcome_attributes, provenance, warn_of_failures
 from jaxmal.batches.blocks import Box, Job, block_shape, box_shape, boxes
@@ -26,17 +27,23 @@ from jaxmal.engine.readouts import Outcomes
 from jaxmal.errors import InputError
 from jaxmal.progress import progress_bar
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 #: Names; outcomes, which are named after what they read; or outcomes by name.
-Asked = str | Outcome | Sequence[str | Outcome] | Mapping[str, Outcome] | None
+OutcomeChoice = str | Outcome | Sequence[str | Outcome] | Mapping[str, Outcome] | None
 
 
 def chosen_outcomes(model: Model, outcomes: str | Sequence[str] | None) -> tuple[str, ...]:
-    asked: Any = [None] if outcomes is None else listed(outcomes) or [None]
+    """Expand `outcomes` into a name for each patch. With none given, take the model's default ones."""
+    asked: Sequence[str | None] = [] if outcomes is None else listed(outcomes)
+    if not asked:
+        asked = [None]
     return tuple(dict.fromkeys(name for outcome in asked for name in model.outcome_names(outcome)))
 
 
-def with_outcomes(model: Model, outcomes: Asked) -> tuple[Model, list[str] | None]:
-    """`model` with any outcomes that were made on the spot, and the names of all that are asked for."""
+def with_outcomes(model: Model, outcomes: OutcomeChoice) -> tuple[Model, list[str] | None]:
+    """Add to `model` any outcomes that were made on the spot, and name all that are asked for."""
     if outcomes is None:
         return model, None
     if isinstance(outcomes, Mapping):
@@ -59,6 +66,7 @@ def with_outcomes(model: Model, outcomes: Asked) -> tuple[Model, list[str] | Non
 
 
 def _usual_name(outcome: str | Outcome) -> str:
+    """Name an outcome after what it reads."""
     if isinstance(outcome, Total):
         return "incidence" if isinstance(outcome, Incidence) else outcome.counter
     if isinstance(outcome, Level | SteadyState):
@@ -66,23 +74,28 @@ def _usual_name(outcome: str | Outcome) -> str:
     return outcome if isinstance(outcome, str) else type(outcome).__name__
 
 
-def _counts(model: Model) -> set[str]:
+def _campaign_outcomes(model: Model) -> set[str]:
     """Name the outcomes that count what a campaign hands out."""
     counters = campaign.counters.values() if (campaign := model.campaign()) else ()
     return {name for name in model.outcome_names() if name.partition(".")[0] in counters}
 
 
 def _outcomes_to_resume(model: Model, names: tuple[str, ...], store: Path) -> tuple[str, ...]:
-    """Let a store from before its model had further outcomes go on without them."""
+    """Leave out the campaign's outcomes, if the store was begun before the model had them."""
     stored = tuple(stored_outcomes(store))
-    if stored and names[: len(stored)] == stored and set(names[len(stored) :]) <= _counts(model):
+    if (
+        stored
+        and names[: len(stored)] == stored
+        and set(names[len(stored) :]) <= _campaign_outcomes(model)
+    ):
         return stored
     return names
 
 
 def _split_blocks(gathered: Memory) -> tuple[list[Box], list[Box]]:
     """List the blocks that are still to be solved, and those that are done."""
-    todo, done = [], []
+    todo = []
+    done = []
     for box in boxes(gathered.where.shape, gathered.block):
         if gathered.is_done(box):
             done.append(box)
@@ -93,15 +106,15 @@ def _split_blocks(gathered: Memory) -> tuple[list[Box], list[Box]]:
 
 def sweep(
     model: Model,
-    vary: Mapping[str, Any] | None = None,
+    vary: Grid | None = None,
     *,
-    points: Any = None,
-    outcomes: Asked = None,
+    points: PointTable | None = None,
+    outcomes: OutcomeChoice = None,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | int | None = None,
+    devices: Devices = None,
     share_history: bool = True,
     store: str | Path | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Solve `model` at many points, each with its own error check.
@@ -124,6 +137,15 @@ def sweep(
     Returns:
         A variable for each outcome, such as ``incidence.patch1``, and ``status``: ``ok``,
         ``failed`` or ``invalid``. Points that are not ``ok`` hold NaN.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> model = jm.load("assembly")
+        >>> grid = jm.sweep(model, {"mda.coverage": [0, 0.4, 0.8]}, outcomes="incidence")
+        >>> grid["incidence.patch2"].values.round(1).tolist()
+        [2.2, 1.7, 1.0]
+        >>> grid["status"].values.tolist()
+        ['ok', 'ok', 'ok']
     """
     model, outcomes = with_outcomes(model, outcomes)
     model = prepare(model)

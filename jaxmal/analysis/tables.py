@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmal.analysis.labels import as_dataset
+from jaxmal.analysis.labels import HasResult, as_dataset
 from jaxmal.batches.store import LARGE
 from jaxmal.errors import InputError, suggest
 
 
 def row_blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
-    """Rows over every dimension of the result, the last one fastest."""
+    """Yield tables of up to `size` rows, over every dimension of the result, the last one fastest."""
     widest = sorted(result.data_vars.values(), key=lambda variable: -variable.ndim)
     dimensions = list(dict.fromkeys(dim for variable in widest for dim in variable.dims))
     shape = [result.sizes[dim] for dim in dimensions]
@@ -48,9 +47,9 @@ def row_blocks(result: xr.Dataset, size: int) -> Iterator[pd.DataFrame]:
 
 def parts_of(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
     """Split a result into tables: the main one under None, and the others by the attribute ``table``."""
-    groups: dict[str | None, list[Any]] = {}
+    groups: dict[str | None, list[str]] = {}
     for name, variable in result.data_vars.items():
-        groups.setdefault(variable.attrs.get("table"), []).append(name)
+        groups.setdefault(variable.attrs.get("table"), []).append(str(name))
     # Tables whose columns have the same names hold them as TABLE.NAME.
     parts = {
         table: result[names].rename({name: name.removeprefix(f"{table}.") for name in names})
@@ -61,10 +60,28 @@ def parts_of(result: xr.Dataset) -> dict[str | None, xr.Dataset]:
     return parts
 
 
-def to_table(result: Any, part: str | None = None, *, missing_ok: bool = False) -> pd.DataFrame:
-    """Give a result as the flat table of its main CSV file, or of the further file named `part`.
+def to_table(
+    result: xr.Dataset | HasResult, part: str | None = None, *, missing_ok: bool = False
+) -> pd.DataFrame:
+    """Give a result as a flat table, with the rows and columns of its CSV file.
 
-    With `missing_ok`, a part that the result lacks is an empty table.
+    Args:
+        result: That of any tool, a fit included.
+        part: A further table in place of the main one, by the end of its file's name, such as a
+            forecast's ``"totals"``.
+        missing_ok: Give an empty table, and no error, for a part that the result lacks.
+
+    Returns:
+        A row for each combination of the result's dimensions.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> grid = jm.sweep(jm.load("assembly"), {"mda.coverage": [0, 0.9]}, outcomes=["incidence"])
+        >>> table = jm.to_table(grid)
+        >>> list(table.columns)
+        ['mda.coverage', 'incidence.patch1', 'incidence.patch2', 'status']
+        >>> len(table)
+        2
     """
     parts = parts_of(as_dataset(result))
     if part not in parts and missing_ok:

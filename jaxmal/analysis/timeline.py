@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxmal.analysis.wording import plain
 from jaxmal.core.derived import abilities_of, events_of, schedules_of
@@ -16,10 +17,10 @@ from jaxmal.core.schedules import Pulse, Ramp, Step
 from jaxmal.tracing.outline import outline
 
 
-def _stated(model: Model) -> Iterator[Intervention]:
+def _inferred_interventions(model: Model) -> Iterator[Intervention]:
     """Read interventions from the schedules and events of a model that declares none."""
 
-    def intervention(name: str, size: Any, start: Any, *rounds: Any) -> Intervention:
+    def intervention(name: str, size: ArrayLike, start: ArrayLike, *rounds: Any) -> Intervention:
         by_place = np.shape(size) == np.shape(start)
         return Intervention(plain(name), size if by_place else np.any(size), start, *rounds)
 
@@ -37,17 +38,20 @@ def _stated(model: Model) -> Iterator[Intervention]:
 
 
 def timeline(model: Model) -> str:
-    """The spans of each intervention that is on, by its label, as JSON."""
+    """List the spans of each intervention that is on, by its label, as JSON."""
     declared = abilities_of(model).interventions
     spans: dict[str, list[tuple[float, float]]] = {}
-    for intervention in declared() if declared else _stated(model):
+    for intervention in declared() if declared else _inferred_interventions(model):
         spans.setdefault(intervention.label, []).extend(intervention.spans())
     return json.dumps({label: periods for label, periods in spans.items() if periods})
 
 
 def cases_of(model: Model, counter: str | None = None) -> dict[str, Any]:
-    """A result's attributes: the counter of `cases`, what they are `called`, and the
-    `elimination` level for 1,000 people a year. By default it is the counter of the first incidence."""
+    """Give the attributes that describe a result's cases, or none if the model counts nothing.
+
+    They are ``cases``, the counter; ``called``, its name in words; and any level of ``elimination``,
+    for 1,000 people a year. By default the counter is that of the first incidence.
+    """
     totals = [outcome for outcome in model.outcomes().values() if isinstance(outcome, Total)]
     totals.sort(key=lambda outcome: not isinstance(outcome, Incidence))
     if not counter:

@@ -21,7 +21,7 @@ _MOST_FAILED = 0.01
 
 
 def unflattened(read: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
-    """Each point's readings by name, from rows that hold them in the order of their names."""
+    """Split each point's row into readings by name. A row holds them in the order of their names."""
     names = sorted(shapes)
     pieces = np.split(read, np.cumsum([math.prod(shapes[name]) for name in names])[:-1], axis=1)
     return {k: piece.reshape(-1, *shapes[k]) for k, piece in zip(names, pieces, strict=True)}
@@ -30,7 +30,7 @@ def unflattened(read: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[st
 def solve_points(
     model: Model, readout: Trajectory, paths: tuple[str, ...], values: np.ndarray, report: Report
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The readings with points as their first axis, and each point's status."""
+    """Solve at each row of `values`, for the readings with points as their first axis, and statuses."""
     if len(values) * len(readout.times) * state_size(model) > MOST_NUMBERS:
         raise InputError(
             f"These runs would hold over {MOST_NUMBERS:,} numbers. Use fewer points or times."
@@ -40,7 +40,7 @@ def solve_points(
 
 
 def over_draws(model: Model, readout: ByPatch, draws: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The readings at each of a fit's draws, with NaN for the few that may fail; or none, if many do."""
+    """Solve at each of a fit's draws. A few that fail hold NaN; if many do, warn and give nothing."""
     with progress_bar(len(draws), "draws") as report:
         read, status = solve_batch(model, tuple(draws), draws.to_numpy(), readout, report=report)
     if (failed := (status != OK).mean()) <= _MOST_FAILED:

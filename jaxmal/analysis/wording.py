@@ -1,17 +1,14 @@
-"""Paths and numbers in words, for figures and sentences."""
+"""A model's parameters and values in words, which a result stores for its figures and sentences."""
 
-import functools
 import json
 import re
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from jaxmal.core.declarations import Parameter, declarations, parameters_of
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of
-from jaxmal.dates import Clock
 
 _SPELT = {word.lower(): word for word in ("MDA", "RCD", "SMC", "EIR", "PCR", "PBO", "DALYs")}
 #: Paths that say little when their parts are read out.
@@ -25,12 +22,14 @@ _GREEK = "alpha gamma delta epsilon theta kappa lambda sigma omega"
 
 
 def plain(name: str) -> str:
+    """Write a path as words, such as "MDA coverage"."""
     return _PHRASES.get(name) or " ".join(
         _SPELT.get(word, word) for word in re.split(r"[._]+", name)
     )
 
 
 def _parameter_words(parameter: Parameter) -> str:
+    """Name a parameter by its path or, where that is a mere symbol, by its description too."""
     path = parameter.path
     is_symbol = len(path) <= 4 or path in _GREEK.split() or not path.islower() or path == "g_inf"
     if "." in path or path in _SPELT or not is_symbol:
@@ -43,7 +42,7 @@ def _parameter_words(parameter: Parameter) -> str:
 
 
 def names_of(model: Model) -> str:
-    """The words for each parameter and outcome, and under "" the patches: a result's ``names``."""
+    """Give a result's ``names``, as JSON: the words for each path, and under "" the patches."""
     declared = declarations(type(model)).values()
     names = {
         declaration.path: _parameter_words(declaration)
@@ -97,53 +96,8 @@ def values_as_json(model: Model) -> str:
     return json.dumps(rows)
 
 
-_parsed = functools.lru_cache(8)(json.loads)
-
-
-def words(result: Any, path: Any) -> str:
-    """``mda.coverage.north`` as "MDA coverage in north". The names of places stay as they are."""
-    names = _parsed(result.attrs.get("names", "{}"))
-    path = str(path)
-    stems = [stem for stem in names if stem and f"{path}.".startswith(f"{stem}.")]
-    # A state or a counter is not among the names.
-    stem = max(stems, key=len, default=path.partition(".")[0] if names else path)
-    phrase = names.get(stem) or plain(stem)
-    rest = path[len(stem) + 1 :]
-    if not rest:
-        return phrase
-    is_patch = rest in names[""]
-    return f"{phrase} in {rest}" if is_patch else f"{phrase}, {rest}"
-
-
-def amount(value: Any) -> str:
+def amount(value: float | np.number | xr.DataArray) -> str:
     """Write a number to three digits, or as a whole number where it is large."""
-    return f"{float(value):,.0f}" if abs(value) >= 100 else f"{float(value) + 0.0:.3g}"
-
-
-def target(result: Any) -> str:
-    """Say what a threshold aims for."""
-    attributes: Mapping[str, Any] = result.attrs
-    meaning = f" ({attributes['meaning']})" if attributes.get("meaning") else ""
-    outcome = words(result, attributes["outcome"])
-    return f"{outcome} {attributes['goal']} {attributes['level']:g}{meaning}"
-
-
-def subject(result: Any) -> str:
-    """Say what a sensitivity is of."""
-    of = result.attrs["of"]
-    # Stored results of earlier releases hold a threshold's parts only in this sentence.
-    if match := re.fullmatch(r"the threshold of (.*) for (.*) = (\S+)", of):
-        path, outcome, level = match.groups()
-        return f"the {words(result, path)} that brings {words(result, outcome)} to {level}"
-    return words(result, of)
-
-
-def moment(result: Any, row: int) -> str:
-    """Write the time at `row` of a run."""
-    unit = result.attrs.get("time_unit", "year")
-    text = Clock(unit).text(result["time"].values[row])
-    return text if unit == "year" else f"{unit} {text}"
-
-
-def period(result: Any) -> str:
-    return f"From {moment(result, 0)} to {moment(result, -1)}"
+    # Adding zero turns -0.0 into 0.0.
+    number = float(value) + 0.0
+    return f"{number:,.0f}" if abs(number) >= 100 else f"{number:.3g}"

@@ -139,7 +139,4 @@ def allocate(
         seed=seed,
         **reading,
     )
-    averted = f"{result.objective}_averted"
-    shown = ["district", "option", "cost", averted, "share_of_cases_averted", "firmness"]
-    o.print_rows(jm.to_table(result).filter(shown), is_for_managers=True)
     o.finish(result, folder.write(result, handout.files(result)))

@@ -72,6 +72,4 @@ def equilibrium(
         result = jm.equilibrium(
             model, **o.where(vary, points, decimal=decimal, sheet=sheet, encoding=encoding)
         )
-    if kind != "equilibrium":
-        o.print_table(result)
     o.finish(result, folder.write(result))

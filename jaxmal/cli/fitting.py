@@ -228,8 +228,6 @@ def fit(
     finally:
         # The fit is kept even if what follows it fails or is stopped.
         files |= {name: writer for result in further for name, writer in files_of(result).items()}
-        files |= Handout.of(report).files(fitted.result, *further[profile:])
+        files |= Handout.of(report).files(fitted.result, *further)
         written = folder.write(fitted.result, files)
-    for result in further:
-        o.print_table(result)
-    o.finish(fitted.result, written, *further[profile:])
+    o.finish(fitted.result, written, *further)

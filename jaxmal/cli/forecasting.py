@@ -1,7 +1,7 @@
 """The command that forecasts a file of cases."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -11,38 +11,6 @@ from jaxmal.cli import fitting as f
 from jaxmal.cli import options as o
 from jaxmal.cli.reporting import Handout, MapFile, Report
 from jaxmal.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-
-def _print_first_period(result: "xr.Dataset") -> None:
-    if result.sizes["place"] > o.MOST_ROWS:
-        return
-    first = result.isel(start=0)
-    levels = {"median": 0.5, "lower": 0.025, "upper": 0.975}
-    rows = first["place"].to_dataframe()[["place"]]
-    rows = rows.assign(
-        **{name: first["count"].sel(quantile=level) for name, level in levels.items()}
-    )
-    if "baseline.count" in first:
-        rows["median without"] = first["baseline.count"].sel(quantile=0.5)
-    typer.echo(f"Cases in the period from {result['origin'].values[0]}, with a 95% interval:")
-    o.print_rows(rows)
-
-
-def _print_backtest(result: "xr.Dataset") -> None:
-    scores = jm.to_table(result, "backtest").dropna()
-    o.print_rows(scores)
-    scores = scores[scores["place"].isin(result["place"].values[result["is_in_totals"].values])]
-    count = scores["periods"].sum()
-    means = scores.iloc[:, 2:].mul(scores["periods"], axis=0).sum() / count
-    typer.echo(
-        f"Backtest on {count:,} counts: the median was off by {means['error']:,.1f} on average, and "
-        f"the same period of last year by {means['error_of_last_year']:,.1f}. The 95% interval held "
-        f"{means['within_95']:.0%}, and the 50% interval {means['within_50']:.0%}. For totals:"
-    )
-    o.print_rows(jm.to_table(result, "backtest_totals", missing_ok=True))
 
 
 @d.reads_cases
@@ -112,11 +80,8 @@ def forecast(
         backtest=backtest,
         seed=seed,
     )
-    _print_first_period(result)
     if "population" not in cases:
         typer.echo("The file gives no population, so each place has one assumed; see --population.")
-    if backtest:
-        _print_backtest(result)
     files = handout.files(result)
     if hub_format:
         from jaxmal.io.hubverse import hubverse_file

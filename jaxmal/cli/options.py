@@ -16,7 +16,6 @@ from jaxmal.errors import InputError, ignoring_warnings
 from jaxmal.io.inputs import note_input
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
     from jaxmal.core.model import Model
@@ -61,7 +60,7 @@ Devices = Annotated[int | None, typer.Option(metavar="N", help="How many cores o
 Pcr = Annotated[bool, typer.Option("--pcr", help="The prevalence is by PCR, not microscopy.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The seed of the random numbers.")]
 DEFAULT_OUT = Path("results")
-MOST_ROWS = 25
+_MOST_FILES_NAMED = 25
 
 
 def pairs(option: str, texts: list[str] | None, repeats: bool = False) -> dict[str, str]:
@@ -178,35 +177,6 @@ def warn_if_overridden(sets: list[str] | None, moved: Iterable[str]) -> None:
             )
 
 
-def print_rows(rows: "pd.DataFrame", is_for_managers: bool = False) -> None:
-    """Show a short table, with no exponents in large numbers. Managers get dollars and percentages."""
-    from jaxmal.report.columns import column_of, plain_number
-
-    if 0 < len(rows) <= MOST_ROWS:
-        formatters = {name: column_of(name).text for name in rows} if is_for_managers else None
-        options = {"float_format": plain_number, "formatters": formatters}
-        typer.echo(rows.to_string(index=False, na_rep="", **options))
-
-
-def print_table(result: "xr.Dataset") -> None:
-    """Show a result that is short enough to read, and what its outcomes mean."""
-    shown = [variable for variable in result.data_vars.values() if "table" not in variable.attrs]
-    if max(variable.size for variable in shown) <= MOST_ROWS:
-        print_rows(jm.to_table(result))
-    meanings = {
-        variable.attrs.get("outcome", variable.name): ", ".join(
-            filter(None, (variable.units, variable.period))
-        )
-        for variable in shown
-        if "period" in variable.attrs
-    }
-    if "meaning" in result.attrs:
-        meanings = {result.attrs["outcome"]: result.attrs["meaning"]}
-    for name, meaning in meanings.items():
-        if meaning:
-            typer.echo(f"{name}: {meaning}")
-
-
 def output_folder(out: Path, kind: str, *unread: Path | None) -> "OutputFolder":
     """Make the command's `OutputFolder`. `unread` are inputs that the command has yet to read."""
     from jaxmal.io.output_folder import OutputFolder
@@ -217,14 +187,18 @@ def output_folder(out: Path, kind: str, *unread: Path | None) -> "OutputFolder":
 
 
 def finish(result: "xr.Dataset", written: list[Path], *further: "xr.Dataset") -> None:
-    """Answer in words, say what was written, and exit with 1 if some points failed."""
-    from jaxmal.report.answers import answer
+    """Print the results' tables and answers, say what was written, and exit with 1 if some points failed."""
+    from jaxmal.report.kinds import answer, kind_of
 
-    typer.echo(" ".join(map(answer, (result, *further))))
+    results = (result, *further)
+    for shown in results:
+        for block in filter(None, kind_of(shown).printed(shown)):
+            typer.echo(block)
+    typer.echo(" ".join(filter(None, map(answer, results))))
     if caveat := result.attrs.get("caveat"):
         typer.echo(caveat)
-    shown = written[:MOST_ROWS]
-    more = f", and {len(written) - len(shown)} more" if written != shown else ""
-    typer.echo(f"Wrote {', '.join(map(str, shown))}{more}")
+    names = ", ".join(map(str, written[:_MOST_FILES_NAMED]))
+    unnamed = len(written) - _MOST_FILES_NAMED
+    typer.echo(f"Wrote {names}, and {unnamed} more" if unnamed > 0 else f"Wrote {names}")
     if result.attrs.get("failed"):
         raise typer.Exit(1)

@@ -50,14 +50,4 @@ def project(
         seed=seed,
         **{name: context.params[name] for name in ("decimal", "dates", "encoding")},
     )
-    if "past.fall" in result:
-        typer.echo("The fall in reported cases after past campaigns, with a 90% interval:")
-        o.print_rows(jm.to_table(result, "past").round(2).drop(columns="expected_without"))
-    if result.sizes["district"] <= o.MOST_ROWS:
-        typer.echo("Clinical cases averted, reported or not, with a 90% interval:")
-        averted = jm.to_table(result, "averted").query("averted == 'clinical cases'")
-        with_commas = averted[["median", "lower", "upper"]].map(
-            "{:,.0f}".format, na_action="ignore"
-        )
-        o.print_rows(averted[["district"]].assign(**with_commas))
     o.finish(result, folder.write(result, handout.files(result)))

@@ -53,7 +53,6 @@ def threshold(
         result = jm.decision(
             model, solve_for, outcome, level, probability=probability, between=search, goal=goal
         )
-        o.print_table(result)
         return o.finish(result, folder.write(result))
     result = jm.threshold(
         model,
@@ -68,8 +67,6 @@ def threshold(
         devices=devices,
     )
     o.warn_if_overridden(sets, [result.solve_for, *map(str, result.coords)])
-    typer.echo(f"Searched {result.solve_for} from {result.lower:g} to {result.upper:g}.")
-    o.print_table(result)
     o.finish(result, folder.write(result))
 
 
@@ -124,7 +121,6 @@ def sensitivity(
             path: o.interval(model, path, text) for path, text in o.pairs("--range", ranges).items()
         }
         result = jm.global_sensitivity(model, outcome, ends, samples=samples, seed=seed)
-        o.print_rows(jm.to_table(result)[["parameter", "first", "total"]])
     elif over_time:
         result = jm.sensitivity_over_time(model, outcome, parameter)
     else:
@@ -132,11 +128,6 @@ def sensitivity(
         result = jm.sensitivity(
             model, outcome, parameter, solve_for=solve_for, level=level, between=search
         )
-        # A date's elasticity means nothing, so dates are left to the files.
-        rows = jm.to_table(result).query(f"unit != '{model._clock.unit}'").iloc[:, :4]
-        o.print_rows(rows.sort_values("elasticity", key=abs, ascending=False).head(10))
-    if not over_time:
-        typer.echo(f"{outcome}: {result.meaning}")
     o.finish(result, folder.write(result))
 
 
@@ -190,5 +181,4 @@ def optimise(
         probability=probability,
     )
     o.warn_if_overridden(sets, map(str, result.filter_by_attrs(role="chosen")))
-    o.print_table(result)
     o.finish(result, folder.write(result))

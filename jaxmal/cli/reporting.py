@@ -44,12 +44,12 @@ class Handout:
         if not self.with_report and not self.features:
             return {}
         from jaxmal.io.reports import report_files
-        from jaxmal.report.answers import answer
+        from jaxmal.report.kinds import answer
 
         return report_files(
             result,
             self.features,
             with_report=self.with_report,
             command=COMMAND.get(),
-            further_answers=[answer(other) for other in further],
+            further_answers=list(filter(None, map(answer, further))),
         )

@@ -132,8 +132,6 @@ def simulate(
             infected=infected or (),
             **bias_option,
         )
-        chances = jm.to_table(result, "elimination").dropna(subset="elimination_probability")
-        o.print_rows(chances.rename(columns=lambda name: name.split("probability_")[-1]))
     extra_figures = compartments_figure(result) if compartments else {}
     o.finish(result, folder.write(result, extra_figures))
 
@@ -172,5 +170,4 @@ def compare(
     after = o.load_model(scenario or baseline, sets, model_file, moves_nothing=True)
     folder = o.output_folder(out, "comparison")
     result = jm.compare(before, after, times, series=series)
-    o.print_table(result)
     o.finish(result, folder.write(result))

@@ -121,5 +121,4 @@ def sweep(
         delete_store(working_store)
     if not working_store and (earlier := out / "sweep.zarr").exists():
         typer.echo(f"Warning: {earlier} is from another sweep, and is left as it is.", err=True)
-    o.print_table(result)
     o.finish(result, [*written, kept_store] if kept_store else written)

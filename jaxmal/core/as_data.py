@@ -13,7 +13,7 @@ DATA_SIZE = 32
 
 
 def as_data(values: npt.ArrayLike | Array) -> Shaped[Array, "..."]:
-    """`values` as a JAX array that is cut from a constant large enough to be data."""
+    """Return `values` as a JAX array, cut from a constant that is large enough to count as data."""
     if isinstance(values, jax.Array) or np.size(values) >= DATA_SIZE:
         return jnp.asarray(values)
     padded = np.pad(np.ravel(values), (0, DATA_SIZE - np.size(values)))
@@ -21,5 +21,5 @@ def as_data(values: npt.ArrayLike | Array) -> Shaped[Array, "..."]:
 
 
 def rounded_up(size: int, least: int = 1) -> int:
-    """The next power of two, so that a few shapes serve arrays of any size."""
+    """Round `size` up to a power of two, so that a few shapes serve arrays of any size."""
     return max(1 << (size - 1).bit_length(), least)

@@ -9,7 +9,7 @@ M = TypeVar("M", bound=eqx.Module)
 
 
 def replaced(module: M, /, **fields: object) -> M:
-    """A copy with fields swapped as they are, unchecked. Unlike `eqx.tree_at`, it takes static ones."""
+    """Copy a module with some fields swapped, unchecked. Unlike `eqx.tree_at`, it swaps static ones too."""
     copy = object.__new__(type(module))
     for field in dataclasses.fields(module):
         object.__setattr__(copy, field.name, fields.get(field.name, getattr(module, field.name)))

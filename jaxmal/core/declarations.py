@@ -39,13 +39,13 @@ class Range:
         )
 
     def holds(self, value: Any) -> Any:
-        """Whether each element lies in the range; NaN never does."""
+        """Say whether each element lies in the range. NaN never does."""
         above = value > self.lower if self.open_lower else value >= self.lower
         below = value < self.upper if self.open_upper else value <= self.upper
         return above & below
 
     def inner(self) -> tuple[float, float]:
-        """Ends that can be solved at: an open end moves in by 0.1% of a finite width."""
+        """Give ends that can be solved at: an open end moves in by 0.1% of a finite width."""
         width = self.upper - self.lower
         margin = 1e-3 * width if math.isfinite(width) else 1e-6
         return self.lower + margin * self.open_lower, self.upper - margin * self.open_upper
@@ -91,6 +91,7 @@ class Parameter:
             raise InputError(f"{path} is {broken[0]:g}, but it has to be a whole number.")
 
     def _complaint(self, value: float) -> str:
+        """Finish the sentence that refuses `value`, which is out of range."""
         if not math.isfinite(value):
             return f"which is not a usable number. Give a number in {self.range}."
         fault = f"outside its range {self.range}."
@@ -139,7 +140,7 @@ def parameter(
         doc: What it means, with the paper's symbol.
         unit: Its unit. The model's unit of time, such as ``"year"`` or ``"day"``, marks a point
             in time, which also takes dates. For a duration, write ``"years"`` or ``"days"``.
-        range: The values allowed, as ``"[0, 1)"`` or ``(0, 1)`` for closed ends.
+        range: The values allowed, as ``"[0, 1)"``, or as ``(0, 1)`` for closed ends.
         source: Where the default comes from.
         path: Its public name, such as ``"mda.coverage"``. The field's name by default.
         by: The axes it has a value for, such as ``"patch"``; or the path of a whole-number
@@ -148,6 +149,24 @@ def parameter(
         whole: Whether it counts something. `Model.most` gives a bound to size arrays by.
         interval: A 95% interval ``(lower, upper)`` for the default, or a mapping from
             label to interval.
+
+    Returns:
+        A dataclass field, to assign to an annotated name in the body of a `Model`.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Netted(jm.Model):
+        ...     compartments = ("S", "I")
+        ...     patches = ("north", "south")
+        ...     use: float = jm.parameter(0.4, "Net use", range="[0, 1]", path="nets.use", by="patch")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 1000.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "I", 0.5 * (1 - self.use))]
+        >>> Netted().set({"nets.use.south": 0.7}).get("nets.use").tolist()
+        [0.4, 0.7]
     """
     axes = (by,) if isinstance(by, str) else tuple(by)
     declared = Parameter(path, doc, unit, Range.parse(range), source, axes, timed, whole, interval)
@@ -155,6 +174,7 @@ def parameter(
 
 
 def _of_module(declared: Parameter) -> Parameter:
+    """Adapt a declaration to a field that holds an Equinox module."""
     return dataclasses.replace(declared, range=Range.parse("(-inf, inf)"), is_module=True)
 
 
@@ -166,12 +186,41 @@ def setting(
     choices: Sequence[str] = (),
     range: str = "(-inf, inf)",
 ) -> Any:
-    """Declare a choice of structure: text, a flag, a number or a tuple. Changing it recompiles."""
+    """Declare a choice of structure, which a model's code can branch on.
+
+    A setting is a plain Python value, and is never traced. Changing it recompiles the model, and it
+    cannot be swept, differentiated or fitted: use `parameter` for that.
+
+    Args:
+        default: Text, a flag, a number or a tuple. Later values are converted to its type.
+        doc: What it means.
+        path: Its public name, such as ``"mda.rounds"``. The field's name by default.
+        choices: For text, the values allowed. By default any is.
+        range: For a number, the values allowed, as ``"[1, 12]"``.
+
+    Returns:
+        A dataclass field, to assign to an annotated name in the body of a `Model`.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Recovering(jm.Model):
+        ...     compartments = ("S", "I", "R")
+        ...     immunity: bool = jm.setting(False, "Whether those who recover are immune")
+        ...
+        ...     def initial(self):
+        ...         return {"I": 100.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("I", "R" if self.immunity else "S", 2.0)]
+        >>> print(f"{jm.evaluate(Recovering(immunity=True, end=1), 'R'):.0f}")
+        86
+    """
     declared = Setting(path, doc, default, tuple(choices), Range.parse(range))
     return _field(declared, default)
 
 
 def _field(declared: Parameter | Setting, default: Any) -> Any:
+    """Make the dataclass field that carries a declaration in its metadata."""
     return eqx.field(
         default_factory=lambda: default,
         static=isinstance(declared, Setting),
@@ -181,7 +230,7 @@ def _field(declared: Parameter | Setting, default: Any) -> Any:
 
 
 def declared_by(field: dataclasses.Field) -> Any:
-    """The `Parameter` or `Setting` of a field, or None."""
+    """Return the declaration that a field carries, if it has one."""
     return field.metadata.get(_METADATA_KEY)
 
 
@@ -195,7 +244,7 @@ def with_default(field: dataclasses.Field, default: Any, source: str) -> Any:
 
 @functools.cache
 def declarations(model_class: type) -> dict[str, Parameter | Setting]:
-    """The parameters and settings of a model class, by path."""
+    """Collect the parameters and settings of a model class, by path."""
     for base in model_class.__mro__:
         for name, member in vars(base).items():
             if isinstance(member, dataclasses.Field):
@@ -218,7 +267,7 @@ def declarations(model_class: type) -> dict[str, Parameter | Setting]:
 
 
 def parameters_of(model: Any) -> list[Parameter]:
-    """The parameters that `model` has a value for."""
+    """List the parameters that `model` has a value for."""
     return [
         declared
         for declared in declarations(model.__class__).values()

@@ -8,10 +8,10 @@ from jaxtyping import PyTree
 
 
 def depends(function: Callable[[PyTree, PyTree], PyTree], marked: PyTree, other: PyTree) -> PyTree:
-    """For each array of ``function(marked, other)``, whether it may depend on `marked`.
+    """Say for each array of ``function(marked, other)`` whether it may depend on `marked`.
 
-    Mapped over `marked`, just those arrays get a batch axis. Nothing is computed, so `other` may
-    hold shapes in place of values.
+    When the function is mapped over `marked`, just those arrays get a batch axis. Nothing is computed,
+    so `other` may hold shapes in place of values.
     """
     verdicts = []
 

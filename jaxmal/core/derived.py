@@ -31,7 +31,7 @@ LARGE_STATE = 600
 
 
 def horizon(model: Equations) -> float:
-    """The last time that a simulation or an outcome reaches."""
+    """Find the last time that a simulation or an outcome reaches."""
     times = itertools.chain(*(outcome.times() for outcome in model._outcomes().values()))
     return max([model.end, *times])
 
@@ -42,13 +42,13 @@ def abilities_of(model: Equations) -> Abilities:
 
 
 def pruned(model: M, varied: Collection[str]) -> M:
-    """A quicker model with the same outcomes, as long as only `varied` paths change."""
+    """Return a quicker model with the same outcomes, as long as only the `varied` paths change."""
     prune = abilities_of(model).pruned
     return model if prune is None else prune(varied)
 
 
 def state_size(model: Equations) -> int:
-    """About how many numbers the state holds."""
+    """Estimate how many numbers the state holds."""
     return len(model.compartments) * math.prod(model.shape)
 
 
@@ -70,7 +70,7 @@ def initial_states(model: Equations) -> Arrays:
 
 
 def as_y(model: Equations, states: Arrays, population: Any = None) -> Named:
-    """The `y` that a model's methods take."""
+    """Build the `y` that a model's methods take. By default `population` sums the compartments."""
     if population is None:
         population = add_up(states[name] for name in model.compartments)
     return Named({**states, "population": population})
@@ -83,7 +83,7 @@ def people_by_patch(model: Equations) -> Float[np.ndarray, " patches"]:
 
 
 def as_now(t: Float[Array, ""], inputs: Arrays) -> Named:
-    """The `now` that a model's methods take."""
+    """Build the `now` that a model's methods take."""
     return Named({"t": t, **inputs})
 
 
@@ -114,13 +114,14 @@ def lags_of(model: Equations, states: Arrays, now: Named | None = None) -> dict[
 
 
 def events_of(model: Equations, kind: Any = object) -> dict[str, Any]:
+    """Return the model's events by name, or only those of one `kind`."""
     # A model may have a parameter called `events`.
     events = model.events() if callable(model.events) else {}
     return {name: event for name, event in events.items() if isinstance(event, kind)}
 
 
 def happened_at_start(model: Equations, states: Arrays) -> Arrays:
-    """For each event, 1 where it lies before the run, and else 0."""
+    """Give each event the value 1 where it lies before the run, and else 0."""
     y = as_y(model, states)
     return {
         name: jnp.zeros(jnp.shape(event.condition(y)))
@@ -131,7 +132,7 @@ def happened_at_start(model: Equations, states: Arrays) -> Arrays:
 
 
 def present_inputs(model: Equations, states: Arrays, t: Float[Array, ""]) -> Arrays:
-    """What `now` holds outside the stepping loop: lags at their present value, and no events yet."""
+    """Compute the inputs in `now` outside a solve: lags have their present value, and no event fires."""
     scheduled = {name: schedule(t) for name, schedule in schedules_of(model).items()}
     lags = lags_of(model, states, as_now(t, scheduled))
     return {
@@ -142,6 +143,7 @@ def present_inputs(model: Equations, states: Arrays, t: Float[Array, ""]) -> Arr
 
 
 def present_flows(model: Equations, states: Arrays, t: Float[Array, ""]) -> Sequence[Flow]:
+    """Return the flows at `states` and `t`, with the inputs of `present_inputs`."""
     return model.flows(as_y(model, states), as_now(t, present_inputs(model, states, t)))
 
 
@@ -180,7 +182,7 @@ def run_of(
 
 
 def one_outcome(model: Equations, name: str) -> str:
-    """The full name of an outcome that has to be a single number."""
+    """Return the full name of an outcome, and refuse one that is not a single number."""
     names = model.outcome_names(name)
     if len(names) > 1:
         raise InputError(
@@ -190,13 +192,14 @@ def one_outcome(model: Equations, name: str) -> str:
 
 
 def declared_outcome(model: Equations, name: str) -> Outcome:
-    """The declaration behind an outcome's name."""
+    """Find the `Outcome` behind a name such as ``incidence.patch1``."""
     first = model.outcome_names(name)[0]
     outcomes = model._outcomes(with_totals=True)
     return next(outcome for stem, outcome in outcomes.items() if first in model.outcome_names(stem))
 
 
 def outcome_period(model: Equations, name: str) -> str:
+    """Put into words the time that an outcome covers, such as ``2019.0 to 2020.0``."""
     times = declared_outcome(model, name).times()
     unit = model._clock.unit
     if unit != "year":
@@ -224,7 +227,7 @@ def last_read(model: Equations, names: Sequence[str]) -> float:
 
 
 def axes_of(model: Equations, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
-    """The axes of a state or output: the model's first ones."""
+    """Name the axes of a state or output of this `shape`. They are the model's first ones."""
     if shape != model.shape[: len(shape)]:
         raise InputError(f"{name} has shape {shape}, which does not fit strata of {model.shape}.")
     return tuple(model.axes())[: len(shape)]

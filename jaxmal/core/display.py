@@ -15,6 +15,7 @@ _HEADINGS = ("path", "value", "unit", "range", "meaning", "source of the default
 
 
 def _brief(value: Any) -> str:
+    """Write a value in a few characters."""
     if isinstance(value, Table):
         return (
             _brief(value.values[..., 0])
@@ -33,6 +34,7 @@ def _brief(value: Any) -> str:
 
 
 def _rows(model: Equations) -> list[tuple[str, ...]]:
+    """Make a row under `_HEADINGS` for each setting and parameter."""
     settings = [
         (s.path, _brief(getattr(model, s.name)), "", "setting", s.doc, "")
         for s in settings_of(model)

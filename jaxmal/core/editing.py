@@ -63,19 +63,20 @@ def kernel_model(model: M) -> M:
 
 
 def structure_of(model: Equations) -> Structure:
+    """Find what a model's trace depends on, as a key for caches."""
     leaves, treedef = jax.tree.flatten(kernel_model(model))
     return Structure(treedef, tuple(map(np.shape, leaves)))
 
 
 def abstract_model(structure: Structure) -> Any:
-    """A model with shapes in place of its values."""
+    """Build a model with shapes in place of its values."""
     return structure.treedef.unflatten(
         jax.ShapeDtypeStruct(shape, float) for shape in structure.shapes
     )
 
 
 def in_float64(model: M) -> M:
-    """`kernel_model`, for work that needs more digits than float32 has."""
+    """Copy the model as `kernel_model` does, for work that needs more digits than float32 has."""
     return replaced(kernel_model(model), solver_precision="float64")
 
 
@@ -129,7 +130,7 @@ def _ceilings(model: Equations) -> tuple[tuple[str, int], ...]:
 
 
 def sized_for(model: M, path: str, largest: float) -> M:
-    """A copy whose arrays are sized for the parameter at `path` to be traced up to `largest`."""
+    """Copy the model with arrays sized for the parameter at `path` to be traced up to `largest`."""
     parameter = resolve(model, path).parameter
     if not parameter.whole:
         # A parameter that is absent until given can bring states and switches with it.
@@ -140,7 +141,7 @@ def sized_for(model: M, path: str, largest: float) -> M:
 
 
 def _carried_over(old: Equations, new: Equations, parameter: Parameter) -> Any:
-    """A parameter's value after its axes have changed, or None where that cannot be known."""
+    """Fit a parameter's value to the axes of the `new` model. Return None where that is ambiguous."""
     leaf = getattr(old, parameter.name)
     before = axis_labels(old, parameter)
     after = axis_labels(new, parameter)
@@ -187,6 +188,7 @@ def _with_settings(model: M, fields: dict[str, Any], reset: set[str]) -> M:
 
 
 def _with_parameter(model: M, path: str, value: Any) -> M:
+    """Copy the model with `value` at `path`, which names a whole parameter or part of one."""
     address = resolve(model, path)
     parameter = address.parameter
     leaf = getattr(model, parameter.name)
@@ -249,6 +251,7 @@ def shifted(model: M, paths: Sequence[str], changes: Float[Array | np.ndarray, "
 
 
 def value_at(model: Equations, path: str) -> Any:
+    """Return the value at `path`, as `Model.get` describes it."""
     declared = find_declared(model, path)
     leaf = getattr(model, declared.name)
     if isinstance(declared, Setting) or leaf is None:
@@ -265,7 +268,7 @@ def value_at(model: Equations, path: str) -> Any:
 
 
 def single_value(model: Equations, path: str) -> float:
-    """The one value at `path`, which may name several numbers if they are equal."""
+    """Return the one value at `path`, which may name several numbers if they are equal."""
     if value_at(model, path) is None:
         raise InputError(f"{path} has no value here. Set one first.")
     values = np.unique(np.asarray(numbers_of(value_at(model, path))))
@@ -317,13 +320,14 @@ def validate(model: Equations) -> None:
 
 
 def _allowed(parameter: Parameter, leaf: Any) -> Any:
+    """Say whether each number of a parameter is in its range, or is finite for an unchecked table."""
     if isinstance(leaf, Table) and leaf.unchecked:
         return abs(leaf.values) < np.inf
     return parameter.range.holds(numbers_of(leaf))
 
 
 def is_valid(model: Equations) -> Bool[Array, ""]:
-    """Whether traced values keep their ranges and the model's constraints."""
+    """Say, in JAX, whether traced values keep their ranges and the model's constraints."""
     holds = list(model.constraints().values())
     if model._equations:
         holds += conditions(model).values()

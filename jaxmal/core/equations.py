@@ -22,20 +22,26 @@ from jaxmal.errors import InputError, suggest
 
 
 def dotted(stem: str, labels: Sequence[Sequence[str]]) -> list[str]:
-    """`stem` followed by each combination of labels, in the order of a flattened array."""
+    """Join `stem` to each combination of labels, in the order of a flattened array."""
     return [".".join((stem, *combination)) for combination in itertools.product(*labels)]
 
 
 @dataclasses.dataclass(frozen=True)
 class Campaign:
-    """What `optimise` chooses unless told otherwise.
+    """The intervention that `optimise` plans unless told otherwise, as `Model.campaign` returns it.
 
     Args:
-        coverage: The path of the coverage.
+        coverage: The path of its coverage.
         start: The path of its start time.
         doses: The doses that full coverage takes, for each patch, in a model that counts none.
-        cases: The outcome to minimise within a budget.
-        counters: By the path of a coverage, the counter of what it hands out, which plans pay for.
+        cases: The name of the outcome to minimise within a budget.
+        counters: For the path of each coverage, the counter of what it hands out. Plans pay for that.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> campaign = jm.load("assembly").campaign()
+        >>> campaign.coverage, campaign.start, campaign.cases
+        ('mda.coverage', 'mda.start', 'cases')
     """
 
     coverage: str
@@ -96,59 +102,116 @@ class Equations(eqx.Module):
 
     @abc.abstractmethod
     def initial(self) -> Mapping[str, ArrayLike]:
-        """The states at `start`. A compartment that is left out starts empty.
+        """Give the states at `start`. Every model has to.
 
-        Any other name is a state that is not people, such as immunity, in the shape given here.
+        Returns:
+            Values by name. A compartment that is left out starts empty. Any name that is not a
+            compartment is a state that is not people, such as immunity, in the shape given here.
         """
 
     @abc.abstractmethod
     def flows(self, y: Named, now: Named) -> Sequence[Flow]:
-        """The flows, from the states `y` (and `y.population`) and the inputs `now` (and `now.t`)."""
+        """Give the flows between the states. Every model has to.
+
+        Args:
+            y: The states by name, as ``y.S`` or ``y["S"]``. ``y.population`` is the sum of the
+                compartments, in each stratum.
+            now: The present value of each schedule, lag and event by name, and the time as ``now.t``.
+
+        Returns:
+            One flat list of `Flow`.
+        """
 
     def axes(self) -> dict[str, tuple[str, ...]]:
-        """The labels of each axis of a compartment. Patches, if there are any, come first."""
+        """Name the axes of a compartment. Override this to add strata, such as age groups.
+
+        Returns:
+            The labels of each axis, by its name. ``"patch"`` comes first, if there are patches.
+        """
         return {"patch": self.patches} if self.patches else {}
 
     def schedules(self) -> Mapping[str, Schedule]:
-        """All that jumps or has kinks in time. `flows` reads their values from `now`."""
+        """Declare every input that jumps or has kinks in time, so that the solver's steps end there.
+
+        Returns:
+            A `Schedule` by name. `flows` and `outputs` read its present value as ``now.NAME``.
+        """
         return {}
 
     def lags(self, y: Named) -> Mapping[str, Lag]:
-        """Quantities that act after a delay. `flows` reads their past values from `now`.
+        """Declare the quantities that act after a delay.
 
         With a second argument, ``now``, they can depend on the time and the schedules too.
+
+        Args:
+            y: The states, as for `flows`.
+
+        Returns:
+            A `Lag` by name. `flows` reads its past value as ``now.NAME``.
         """
         return {}
 
     def events(self) -> Mapping[str, Transfer | Trigger]:
-        """What happens at an instant. In `now`, each is 0 until it has happened, and then 1."""
+        """Declare what happens at an instant.
+
+        Returns:
+            A `Transfer` or `Trigger` by name. ``now.NAME`` is 0 until it has happened, and then 1.
+        """
         return {}
 
     def outputs(self, y: Named, now: Named) -> Mapping[str, ArrayLike]:
-        """Quantities to report beside the states, such as prevalence."""
+        """Compute quantities to report beside the states, such as prevalence.
+
+        Args:
+            y: The states, as for `flows`.
+            now: The time, the schedules and the events, as for `flows`. It holds no lags.
+
+        Returns:
+            Values by name, each with the model's first axes.
+        """
         return {}
 
     def units(self) -> Mapping[str, str]:
-        """The units of outputs, and of states, counters and compartments that are not people."""
+        """Give the units of outputs, and of states, counters and compartments that are not people.
+
+        Returns:
+            A unit by name, for results and figures.
+        """
         return {}
 
     def outcomes(self) -> Mapping[str, Outcome]:
-        """The summaries that sweeps and thresholds use; by default each compartment at `end`."""
+        """Declare the summaries of a run that sweeps, thresholds and other tools use.
+
+        Returns:
+            An `Outcome` by name. The default is a `Level` for each compartment at `end`.
+        """
         return {
             name: Level(name, self.end, unit=self.units().get(name, "people"))
             for name in self.compartments
         }
 
     def constraints(self) -> Mapping[str, ArrayLike]:
-        """Conditions that tie parameters together, each under the message for when it fails."""
+        """Declare conditions that tie parameters together, such as shares that may not exceed 1 in sum.
+
+        Returns:
+            Whether each condition holds, under the message to show when it does not.
+        """
         return {}
 
     def campaign(self) -> Campaign | None:
-        """The intervention that plans are made for."""
+        """Name the intervention that plans are made for.
+
+        Returns:
+            A `Campaign`, or by default None.
+        """
         return None
 
     def abilities(self) -> Abilities:
-        """What else the model can tell the tools."""
+        """Tell the tools what they cannot read from the equations.
+
+        Returns:
+            An `Abilities`, which by default is empty.
+        """
         return Abilities()
 
     @property
@@ -161,7 +224,14 @@ class Equations(eqx.Module):
         return Clock(self._time_unit, origin and str(as_days(origin)))
 
     def most(self, path: str) -> int:
-        """A plain integer that the whole-number parameter at `path` does not exceed."""
+        """Give a bound on a whole-number parameter, to size arrays by even while the parameter is traced.
+
+        Args:
+            path: The path of a parameter that was declared with ``whole=True``.
+
+        Returns:
+            A plain integer, at least 1, that the parameter does not exceed.
+        """
         return dict(self._ceilings)[path]
 
     @property
@@ -180,8 +250,20 @@ class Equations(eqx.Module):
         }
 
     def outcome_names(self, name: str | None = None) -> list[str]:
-        """The names of single numbers, such as ``incidence.patch1``: those of `name`, or else all
-        that are not `on_request`. ``incidence.total`` is that of all patches together."""
+        """List the names of outcomes as single numbers, such as ``incidence.patch1``.
+
+        Args:
+            name: One outcome, in any letter case. ``incidence.total`` is that of all patches together.
+                The default is every outcome that is not `on_request`.
+
+        Returns:
+            A name for each patch of each outcome, or one for an outcome that is not by patch.
+
+        Example:
+            >>> import jaxmal as jm
+            >>> jm.load("assembly").outcome_names("incidence")
+            ['incidence.patch1', 'incidence.patch2']
+        """
         labels = [self.patches] if self.patches else []
         outcomes = self._outcomes(with_totals=name is not None)
         groups = {

@@ -38,19 +38,41 @@ class Named:
 
 @dataclasses.dataclass(frozen=True)
 class Flow:
-    """People moving from `source` to `destination`.
+    """A movement of people from `source` to `destination`, as `Model.flows` lists them.
+
+    States that are not people, such as immunity, change by flows too.
 
     Args:
         source: A compartment, several that share the rate, or None for births and imports.
         destination: A compartment, or None for deaths and exits. With no source either, the
             flow moves nobody and only counts, as for tests.
-        rate: Per head of the source in a unit of time, so not multiplied by it; with no source,
-            people in that time. Its axes are the model's first ones, so a rate by patch
-            applies to all its groups.
-        count: Counters that this flow adds to, in the stratum where people arrive.
+        rate: The rate per head of the source in a unit of time, so do not multiply it by the source.
+            With no source, it is the number of people in that time. Its axes are the model's first
+            ones, so a rate by patch applies to all of that patch's groups.
+        count: One or more counters that this flow adds to, in the stratum where people arrive.
         route: For a move between strata: by axis, a matrix whose row i holds the shares of
             those leaving i who arrive in each j. Rows sum to 1.
         across: For a move from one label of an axis to another: by axis, the two labels.
+
+    Example:
+        Births balance deaths, and a counter records the infections.
+
+        >>> import jaxmal as jm
+        >>> class Village(jm.Model):
+        ...     compartments = ("S", "I")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 1000.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [
+        ...             jm.Flow("S", "I", 0.5, count="infections"),
+        ...             jm.Flow("I", "S", 2.0),
+        ...             jm.Flow(None, "S", 0.02 * y.population),
+        ...             jm.Flow(("S", "I"), None, 0.02),
+        ...         ]
+        >>> print(f"{jm.evaluate(Village(), 'I'):.0f}")
+        198
     """
 
     source: str | Sequence[str] | None
@@ -78,18 +100,45 @@ class Flow:
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """The names of the sources, as a tuple that may be empty."""
         return _names(self.source)
 
     @property
     def counters(self) -> tuple[str, ...]:
+        """The names of the counters, as a tuple that may be empty."""
         return _names(self.count)
 
 
 @dataclasses.dataclass(frozen=True)
 class Lag:
-    """`value` as it was `delay` ago. Before the run starts, it has its starting value.
+    """A quantity that acts after a delay, as `Model.lags` declares it.
 
-    `longest` is a plain number that bounds the delay, and sizes the history that is kept.
+    In `Model.flows`, ``now.NAME`` is `value` as it was `delay` ago. Before the run starts, it has its
+    starting value.
+
+    Args:
+        value: The quantity at present, computed from the states.
+        delay: One number, in the model's unit of time. It may be a parameter, but may not depend on
+            the states or the time.
+        longest: A plain number that bounds the delay. It sizes the history that is kept.
+
+    Example:
+        Each case causes new ones a month later.
+
+        >>> import jaxmal as jm
+        >>> class Incubating(jm.Model):
+        ...     compartments = ("I",)
+        ...
+        ...     def initial(self):
+        ...         return {"I": 10.0}
+        ...
+        ...     def lags(self, y):
+        ...         return {"earlier": jm.Lag(y.I, delay=1 / 12, longest=0.1)}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow(None, "I", 6.0 * now.earlier)]
+        >>> print(f"{jm.evaluate(Incubating(end=1 / 12), 'I'):.1f}")
+        15.0
     """
 
     value: Any
@@ -107,12 +156,12 @@ def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
 
 
 def add_up(terms: Iterable[Any]) -> Any:
-    """Like `sum`, without the addition of zero that floating point cannot drop."""
+    """Sum `terms` without starting from zero, an addition that the compiler may not drop."""
     return functools.reduce(operator.add, terms)
 
 
 def once(value: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`value`, computed once. XLA copies cheap arithmetic into each of its uses, but no division."""
+    """Make XLA compute `value` only once. It copies cheap arithmetic into each use, but no division."""
     return value / (1 + 0 * jax.lax.stop_gradient(value))
 
 
@@ -127,7 +176,7 @@ def align(value: ArrayLike, strata: tuple[int, ...], what: str) -> Float[Array, 
 
 
 def aligned_rate(flow: Flow, states: Arrays) -> Float[Array, "..."]:
-    """The flow's rate, in the precision of the states and ready to broadcast against them."""
+    """Return the flow's rate in the precision of the states, ready to broadcast against them."""
     ends = flow.sources + _names(flow.destination)
     if not ends and not flow.count:
         raise flow._slip("A flow has neither a source nor a destination, and counts nothing.")
@@ -147,6 +196,7 @@ def aligned_rate(flow: Flow, states: Arrays) -> Float[Array, "..."]:
 
 
 def route_axis(axes: Axes, axis: str) -> int:
+    """Find the position of the axis that a flow moves along."""
     if axis not in axes:
         raise InputError(f"A flow is routed along '{axis}'. {suggest(axis, axes)}")
     return list(axes).index(axis)
@@ -155,7 +205,7 @@ def route_axis(axes: Axes, axis: str) -> int:
 def crossings(
     flow: Flow, axes: Axes
 ) -> list[tuple[int, Bool[np.ndarray, "..."], Bool[np.ndarray, "..."]]]:
-    """For each axis in `across`: its position, and masks of the label left and the one reached."""
+    """List each axis in `flow.across` as its position, and masks of the label left and the one reached."""
     masks = []
     for axis, ends in (flow.across or {}).items():
         position = route_axis(axes, axis)
@@ -197,7 +247,7 @@ def _arriving(flows: Sequence[Flow], leaving: list[Array], axes: Axes) -> list[A
 
 
 def rates_of_change(flows: Sequence[Flow], states: Arrays, axes: Axes) -> tuple[Arrays, Arrays]:
-    """The time derivative of each state, and of each counter."""
+    """Compute the time derivative of each state, and of each counter."""
     exit_rates = defaultdict(list)
     leaving = []
     for flow in flows:

@@ -8,16 +8,25 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True)
 class Intervention:
-    """Each number may have a value for each patch.
+    """A description of when an intervention acts, for figures and warnings. It changes no result.
+
+    A model lists these through `Abilities.interventions`. Each number may have a value for each patch.
 
     Args:
         label: Its name in words.
-        size: It is off where this is 0.
+        size: How strong it is, such as its coverage. It is off where this is 0.
         start: When it begins.
         duration: How long each round lasts; 0 for an instant, or for a change that lasts.
-        count: How many rounds there are, `every` apart.
-        needs: The paths that turn it on.
-        terms: How the other paths begin that act through it alone.
+        count: How many rounds there are.
+        every: The time from the start of one round to that of the next.
+        needs: The paths of the parameters that turn it on.
+        terms: The prefixes of other paths that act only through it, such as ``"mda."``. A user who
+            sets one of them while it is off gets a warning.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> jm.Intervention("MDA", size=0.8, start=2027.0, duration=0.25, count=2).spans()
+        [(2027.0, 2027.25), (2028.0, 2028.25)]
     """
 
     label: str
@@ -30,7 +39,11 @@ class Intervention:
     terms: tuple[str, ...] = ()
 
     def spans(self) -> list[tuple[float, float]]:
-        """The first and last time of each round that takes place anywhere."""
+        """List the rounds that take place in any patch.
+
+        Returns:
+            The first and last time of each, in order.
+        """
         numbers = self.size, self.start, self.duration, self.count, self.every
         rows = np.stack(np.broadcast_arrays(*numbers), axis=-1).reshape(-1, 5).tolist()
         return sorted(

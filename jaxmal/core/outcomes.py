@@ -33,12 +33,13 @@ class Run:
     _is_merged: bool = False
 
     def level(self, name: str) -> Float[Array, "times ..."]:
+        """Return a state or output at each saved time, in all its strata."""
         if name not in self.levels:
             raise InputError(f"'{name}' is no state or output. {suggest(name, self.levels)}")
         return self.levels[name]
 
     def rows(self, times: npt.ArrayLike) -> np.ndarray:
-        """The index of each of `times` among those saved."""
+        """Find the index of each of `times` among those saved."""
         return np.searchsorted(self.times, np.asarray(times) - SAME_TIME)
 
     def by_patch(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
@@ -48,7 +49,7 @@ class Run:
         return values.sum(tuple(range(first_summed, values.ndim)))
 
     def per_patch(self, name: str) -> Float[Array, "times ..."]:
-        """People summed over a patch's strata, or any other level averaged over its people."""
+        """Return a level by time and patch. People are summed over strata, and the rest averaged."""
         values = self.level(name)
         people = self.level("population")
         if name in (*self.model.compartments, "population"):
@@ -60,7 +61,7 @@ class Run:
         return self.by_patch(align(values, people.shape, name) * people) / self.by_patch(people)
 
     def counted(self, counter: str, edges: npt.ArrayLike) -> Float[Array, "periods ..."]:
-        """The counter's total in each period between `edges`."""
+        """Sum a counter by patch, in each period between `edges`."""
         rows = self.rows(edges)
         counts = self.by_patch(self.counts[counter])[rows[0] + 1 : rows[-1] + 1]
         if (np.diff(rows) == 1).all():
@@ -71,14 +72,41 @@ class Run:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Outcome(abc.ABC):
-    """A summary of a run, with one value for each patch.
+    """The base class of a summary of a run, which has one value for each patch.
 
-    A subclass is a frozen dataclass that gives `times` and `read`, and `counters` if it reads any.
+    A model names its outcomes in `Model.outcomes`. `Level`, `Total`, `Incidence`, `SteadyState` and
+    `R0` serve most needs. A subclass of your own is a frozen dataclass that gives `times` and `read`,
+    and `counters` if it reads any.
 
     Args:
         unit: Its unit, for results and figures.
         elimination: The level below which malaria counts as eliminated, if there is one.
-        on_request: Give it only where it is named, since each costs time.
+        on_request: Whether to compute it only where it is named, to save time.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class Remaining(jm.Outcome):
+        ...     def times(self):
+        ...         return (0.0, 1.0)
+        ...
+        ...     def read(self, run):
+        ...         before, after = run.per_patch("I")[run.rows(self.times())]
+        ...         return after / before
+        >>> class Clearing(jm.Model):
+        ...     compartments = ("I",)
+        ...
+        ...     def initial(self):
+        ...         return {"I": 100.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("I", None, 1.0)]
+        ...
+        ...     def outcomes(self):
+        ...         return {"remaining": Remaining(unit="proportion")}
+        >>> print(f"{jm.evaluate(Clearing(), 'remaining'):.2f}")
+        0.37
     """
 
     unit: str = ""
@@ -88,10 +116,19 @@ class Outcome(abc.ABC):
 
     @abc.abstractmethod
     def times(self) -> tuple[float, ...]:
-        """The times that it reads, in rising order. They are settings, not parameters."""
+        """Say when the run has to be saved.
+
+        Returns:
+            The times that `read` uses, in rising order. They may depend on settings, but not on
+            parameters.
+        """
 
     def counters(self) -> tuple[str, ...]:
-        """The counters that it reads."""
+        """Say which counters the run has to keep.
+
+        Returns:
+            The names of those that `read` uses. By default there are none.
+        """
         return ()
 
     def _check(self, model: Any) -> None:
@@ -100,12 +137,43 @@ class Outcome(abc.ABC):
 
     @abc.abstractmethod
     def read(self, run: Run) -> Float[Array, "*patches"]:
-        """The value, from the run's ``per_patch``, ``counted`` and ``rows``."""
+        """Compute the outcome from a run, in JAX.
+
+        Args:
+            run: The saved run. ``run.per_patch(name)`` gives a state or output at every saved time,
+                ``run.rows(times)`` the rows of given times, and ``run.counted(counter, edges)`` a
+                counter's total in each period.
+
+        Returns:
+            A value for each patch, or one number for a model with no patches.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
 class Total(Outcome):
-    """What `counter` counted from `start` to `end`."""
+    """An outcome that is a counter's total over a window of time.
+
+    Args:
+        counter: A name that a flow or transfer gives as its ``count``.
+        start, end: The window, in the model's unit of time.
+        unit, elimination, on_request: As for `Outcome`. The unit is ``"people"`` by default.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Importing(jm.Model):
+        ...     compartments = ("I",)
+        ...
+        ...     def initial(self):
+        ...         return {"I": 1.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow(None, "I", 30.0, count="imports")]
+        ...
+        ...     def outcomes(self):
+        ...         return {"imported": jm.Total("imports", start=1, end=3)}
+        >>> print(f"{jm.evaluate(Importing(), 'imported'):.0f}")
+        60
+    """
 
     counter: str
     start: float
@@ -124,9 +192,36 @@ class Total(Outcome):
 
 @dataclasses.dataclass(frozen=True)
 class Incidence(Total):
-    """Counts per `per` people: each of `periods` equal parts over its closing population, summed.
+    """An outcome that is a counter's total over a window of time, relative to the population.
 
-    With `yearly`, the sum is divided by the length of the window in years.
+    The window is cut into equal periods. The count in each is divided by the population at that
+    period's end, and these ratios are summed.
+
+    Args:
+        counter: A name that a flow or transfer gives as its ``count``.
+        start, end: The window, in the model's unit of time.
+        per: The number of people that the result refers to.
+        periods: How many periods the window is cut into.
+        yearly: Whether to divide the sum by the length of the window in years.
+        unit, elimination, on_request: As for `Outcome`. By default the unit follows from `per` and
+            `yearly`.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Clinic(jm.Model):
+        ...     compartments = ("S",)
+        ...
+        ...     def initial(self):
+        ...         return {"S": 5000.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "S", 0.2, count="cases")]
+        ...
+        ...     def outcomes(self):
+        ...         return {"incidence": jm.Incidence("cases", start=0, end=2, yearly=True)}
+        >>> model = Clinic()
+        >>> print(f"{jm.evaluate(model, 'incidence'):.0f}", model.outcomes()["incidence"].unit)
+        200 per 1,000 people a year
     """
 
     per: float = 1000.0
@@ -152,7 +247,34 @@ class Incidence(Total):
 
 @dataclasses.dataclass(frozen=True)
 class Level(Outcome):
-    """A state or output at `time`. Over strata, people are summed, and the rest averaged over people."""
+    """An outcome that is a state or output at one time.
+
+    Over the strata of a patch, a compartment is summed, and anything else is averaged over people.
+
+    Args:
+        name: A state, an output, or ``"population"``.
+        time: When it is read, in the model's unit of time.
+        unit, elimination, on_request: As for `Outcome`.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Surveyed(jm.Model):
+        ...     compartments = ("S", "I")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 600.0, "I": 400.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("I", "S", 1.0)]
+        ...
+        ...     def outputs(self, y, now):
+        ...         return {"prevalence": y.I / y.population}
+        ...
+        ...     def outcomes(self):
+        ...         return {"survey": jm.Level("prevalence", time=1.0)}
+        >>> print(f"{jm.evaluate(Surveyed(), 'survey'):.3f}")
+        0.147
+    """
 
     name: str
     time: float
@@ -173,6 +295,7 @@ class OverPatches(Outcome):
 
     @classmethod
     def of(cls, part: Outcome) -> "OverPatches":
+        """Make the total of `part`, which is computed only on request."""
         # A level for one patch's count says nothing of the sum.
         level = part.elimination if isinstance(part, Incidence | Level) else None
         return cls(part, unit=part.unit, elimination=level, on_request=True)

@@ -40,13 +40,14 @@ class Address:
 
 
 def numbers_of(leaf: Any) -> Any:
-    """The array behind a parameter; a table's has time as its last axis."""
+    """Return the array behind a parameter's value. A table's has time as its last axis."""
     if isinstance(leaf, Table):
         return leaf.values
     return weights_of(leaf) if is_module(leaf) else leaf
 
 
 def with_numbers(leaf: Any, numbers: Any) -> Any:
+    """Return a value of the same kind as `leaf` that holds `numbers`. It undoes `numbers_of`."""
     if isinstance(leaf, Table):
         return leaf.with_values(numbers)
     return with_weights(leaf, numbers) if is_module(leaf) else numbers
@@ -75,12 +76,12 @@ def _all_labels(model: Equations, parameter: Parameter) -> Labels:
 
 
 def scalar_paths(model: Equations, parameter: Parameter) -> list[str]:
-    """A path for each number of `parameter`, in the order of its flattened array."""
+    """List a path for each number of `parameter`, in the order of its flattened array."""
     return dotted(parameter.path, _all_labels(model, parameter))
 
 
 def find_declared(model: Equations, path: str) -> Parameter | Setting:
-    """The parameter or setting that `path` starts with, in any letter case."""
+    """Find the parameter or setting that `path` starts with, in any letter case."""
     if not isinstance(path, str):
         raise InputError(f"{path!r} is not a path. Give a name such as 'mda.coverage.patch1'.")
     declared = declarations(type(model))
@@ -97,7 +98,7 @@ def find_declared(model: Equations, path: str) -> Parameter | Setting:
 
 
 def match_label(name: str, labels: Sequence[str], where: str) -> int:
-    """The position of `name` among `labels`, in any letter case."""
+    """Find the position of `name` among `labels`, in any letter case."""
     folded = [label.casefold() for label in labels]
     if str(name).casefold() not in folded:
         raise InputError(

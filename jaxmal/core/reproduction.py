@@ -56,7 +56,7 @@ def _without_infection(flows: Sequence[Flow], states: Arrays, infected: Names) -
 
 
 def _highest_power(matrix: Matrix, squarings: int) -> tuple[Matrix, Float[Array, ""]]:
-    """The matrix to the power 2 ** `squarings`, scaled; and Gelfand's estimate of its radius."""
+    """Raise a matrix to the power ``2 ** squarings``, scaled. Also give Gelfand's estimate of its radius."""
 
     def squared(power: Matrix, _: None) -> tuple[Matrix, Array]:
         size = jnp.maximum(abs(power).sum(), 1e-150)
@@ -152,10 +152,12 @@ def _faults(model: Equations, infected: Names) -> tuple[dict[str, Any], Bool[Arr
 
 
 def switched_off(model: M, paths: str | Sequence[str]) -> M:
+    """Copy the model with the parameters at `paths` set to 0."""
     return with_values(model, dict.fromkeys(listed(paths), 0.0)) if paths else model
 
 
 def check_infected(model: Equations, infected: Names) -> None:
+    """Refuse a list of infected states that would give a wrong R0, and warn of imports that change it."""
     states = jax.eval_shape(initial_states, model)
     for name in infected or ("",):
         if name not in states:
@@ -182,9 +184,33 @@ def check_infected(model: Equations, infected: Names) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class R0(Outcome):
-    """The reproduction number, given the `infected` states; see `reproduction_number`.
+    """An outcome that is the reproduction number, as `reproduction_number` computes it.
 
-    It is one number for all patches, and its level of elimination is 1.
+    It is one number for all patches. It is NaN where it has no value, as when the model has no steady
+    state that is free of disease.
+
+    Args:
+        infected: The states that hold infection, with latent ones and those of mosquitoes.
+        time: The time at which rates are held, with seasons at their means. By default the start.
+        without: The paths of parameters to set to 0 first, such as that of imported infections.
+        unit, elimination, on_request: As for `Outcome`. The level of elimination is 1 by default.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Invading(jm.Model):
+        ...     compartments = ("S", "I")
+        ...     contact: float = jm.parameter(5.0, "Infectious contacts", unit="per year")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 990.0, "I": 10.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "I", self.contact * y.I / y.population), jm.Flow("I", "S", 2.0)]
+        ...
+        ...     def outcomes(self):
+        ...         return {"R0": jm.R0(infected="I")}
+        >>> print(f"{jm.evaluate(Invading(), 'R0'):.2f}")
+        2.50
     """
 
     infected: str | Sequence[str]

@@ -23,7 +23,7 @@ def _key(name: str) -> str:
 
 
 def _inline(value: Any) -> str:
-    """One line of TOML. No library writes both inline tables and comments."""
+    """Write a value as one line of TOML. No library writes both inline tables and comments."""
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_key(k)} = {_inline(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list | tuple):
@@ -34,12 +34,14 @@ def _inline(value: Any) -> str:
 
 
 def _by_label(values: np.ndarray, labels: Labels) -> Any:
+    """Nest an array as mappings by label. An array that is the same for all labels is written once."""
     if not labels or np.all(values == values[(0,) * len(labels)]):
         return values[(0,) * len(labels)].tolist()
     return {name: _by_label(row, labels[1:]) for name, row in zip(labels[0], values, strict=True)}
 
 
 def _parameter_lines(model: Model, parameter: Parameter) -> list[str]:
+    """Write a parameter's value: on one line if it is short, and else on one for each key."""
     leaf = getattr(model, parameter.name)
     labels = axis_labels(model, parameter)
     path = parameter.path
@@ -63,6 +65,7 @@ def _comment(text: str) -> list[str]:
 
 
 def _parameter_comment(model: Model, parameter: Parameter) -> list[str]:
+    """Write the comment above a parameter, with its meaning, unit, range and source."""
     sentences = [parameter.doc or parameter.path]
     if parameter.unit:
         sentences.append(f"Unit: {parameter.unit}")
@@ -76,6 +79,7 @@ def _parameter_comment(model: Model, parameter: Parameter) -> list[str]:
 
 
 def _fitted_lines(fitted: Fitted) -> list[str]:
+    """Write the ``[fitted]`` section."""
     lines = [
         "",
         "[fitted]",
@@ -95,7 +99,21 @@ def _fitted_lines(fitted: Fitted) -> list[str]:
 
 
 def to_toml(model: Model) -> str:
-    """Every setting and parameter of `model`, as a scenario that `load` reads back."""
+    """Write a model as the text of a complete, commented TOML scenario.
+
+    Args:
+        model: The model. Any sweep, marks or record of a fit that its scenario has are written too.
+
+    Returns:
+        Text with every setting and every parameter that has a value. `from_toml` reads it back, as
+        `load` does from a file.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> text = jm.to_toml(jm.load("assembly").set({"mda.coverage": 0.5}))
+        >>> [line for line in text.splitlines() if line.startswith("mda.coverage")]
+        ['mda.coverage = 0.5']
+    """
     lines = [f"format = {SCENARIO_FORMAT}", f"model = {_inline(model.name)}"]
     if model._study.description:
         lines.append(f"description = {_inline(model._study.description)}")

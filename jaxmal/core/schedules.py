@@ -24,33 +24,79 @@ Piece = Callable[[Float[Array, ""]], Any]
 
 
 class Schedule(eqx.Module):
-    """A function of time, smooth between its knots and switches."""
+    """The base class of a function of time that is smooth between the breakpoints that it declares.
+
+    A model names its schedules in `Model.schedules`, and the solver ends a step on each breakpoint.
+    `Steady`, `Step`, `Ramp`, `Pulse`, `Season` and `Table` serve most needs. Call a schedule with one
+    time to see its value.
+
+    A subclass of your own is an Equinox module that gives `piece`. It declares its breakpoints through
+    `knots` if they are fixed, and through `switches` if parameters move them.
+
+    Example:
+        Protection that starts at a given time, and then wanes:
+
+        >>> import jaxmal as jm
+        >>> import jax.numpy as jnp
+        >>> from jax.tree_util import Partial
+        >>> def waning(start, has_started, t):
+        ...     return jnp.where(has_started, jnp.exp(start - t), 0.0)
+        >>> class Protection(jm.Schedule):
+        ...     start: float
+        ...
+        ...     def switches(self):
+        ...         return jnp.asarray(self.start)
+        ...
+        ...     def piece(self, within, passed):
+        ...         return Partial(waning, self.start, passed)
+        >>> [round(float(Protection(2.0)(t)), 2) for t in (1.0, 2.0, 3.0)]
+        [0.0, 1.0, 0.37]
+    """
 
     def knots(self, start: float, end: float) -> Float[np.ndarray, " knots"]:
-        """Breakpoints that no parameter moves, between `start` and `end`."""
+        """List the breakpoints that no parameter moves.
+
+        Args:
+            start, end: The span of the run.
+
+        Returns:
+            The breakpoints within it, as a NumPy array. By default there are none.
+        """
         return np.empty(0)
 
     def switches(self) -> Float[Array, "..."]:
-        """Breakpoints that may depend on parameters."""
+        """List the breakpoints that may depend on parameters.
+
+        Returns:
+            Their times, as a JAX array of any shape. By default there are none.
+        """
         return jnp.zeros(0)
 
     def opening(self) -> Any:
-        """The leaves that decide the value before the first switch. The others act later."""
+        """Say what decides the value before the first switch.
+
+        Runs that differ only in the schedule's other leaves can share their history until then.
+
+        Returns:
+            A PyTree of those leaves. The default, the whole schedule, is always safe.
+        """
         return self
 
     def _rules(self) -> dict[str, Any]:
-        """What its values have to meet, by a clause that says so."""
+        """Say whether each condition on its values holds, under a clause that states the condition."""
         return {}
 
     def _on(self, clock: Clock) -> "Schedule":
-        """With its dates and seasons, and those of any schedule within it, on a model's `clock`."""
+        """Copy it with its dates and seasons, and those of any schedule within it, on a model's `clock`."""
         return self._with_parts(lambda part: part._on(clock))
 
     def _yearly_mean(self) -> "Schedule":
-        """With each season at its mean."""
+        """Copy it with each season at its mean."""
         return self._with_parts(lambda part: part._yearly_mean())
 
     def _with_parts(self, changed: Callable[["Schedule"], "Schedule"]) -> "Schedule":
+        """Copy it with `changed` applied to each schedule that it holds."""
+
         def is_part(node: Any) -> bool:
             return isinstance(node, Schedule) and node is not self
 
@@ -58,17 +104,25 @@ class Schedule(eqx.Module):
 
     @abc.abstractmethod
     def piece(self, within: Float[Array, ""], passed: Bool[Array, "..."]) -> Piece:
-        """The smooth piece, a callable PyTree, between the knots around `within`.
+        """Give the smooth function that holds between two neighbouring breakpoints.
 
-        `passed` has the shape of `switches()`, and says which have happened.
+        Args:
+            within: A time between the two, which tells the knots that lie on either side.
+            passed: Whether each switch has happened, in the shape of ``switches()``.
+
+        Returns:
+            A function of time that is also a PyTree, such as an Equinox module.
         """
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+        """Return the value at the one time `t`. At a breakpoint, it is the value just after."""
         time = jnp.asarray(t, dtype=float)
         return jnp.asarray(self.piece(time, self.switches() <= time)(time))
 
 
 class Constant(eqx.Module):
+    """A piece of a schedule that is flat."""
+
     value: Any
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, "..."]:
@@ -76,6 +130,8 @@ class Constant(eqx.Module):
 
 
 class Line(eqx.Module):
+    """A piece of a schedule that is straight, and has `value` at the time `origin`."""
+
     value: Any
     slope: Any
     origin: Any
@@ -85,6 +141,8 @@ class Line(eqx.Module):
 
 
 class Cosine(eqx.Module):
+    """The piece of a `Season` in one calendar `year`."""
+
     amplitude: Any
     peak: Any
     year: Any
@@ -96,7 +154,18 @@ class Cosine(eqx.Module):
 
 
 class Steady(Schedule):
-    """A value that never changes. As a schedule it is computed once, and not at every step."""
+    """A schedule whose value never changes.
+
+    As a schedule, a costly function of parameters is computed once, and not at every step.
+
+    Args:
+        value: A number or an array.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> float(jm.Steady(0.3)(2030.0))
+        0.3
+    """
 
     value: Any
 
@@ -105,7 +174,21 @@ class Steady(Schedule):
 
 
 class Step(Schedule):
-    """`before` until `time`, then `after`."""
+    """A schedule that jumps from one value to another.
+
+    Each argument may be an array, such as one with a value for each patch.
+
+    Args:
+        time: When it jumps.
+        before: The value until then.
+        after: The value from then on.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> treated = jm.Step(2027.0, before=0.4, after=0.8)
+        >>> [float(treated(t)) for t in (2026.0, 2027.0, 2028.0)]
+        [0.4, 0.8, 0.8]
+    """
 
     time: Any
     before: Any
@@ -122,7 +205,20 @@ class Step(Schedule):
 
 
 class Ramp(Schedule):
-    """`before` until `start`, then a straight line that reaches `after` in `duration`."""
+    """A schedule that moves from one value to another in a straight line.
+
+    Args:
+        start: When it begins to move.
+        duration: How long it takes. With 0, it is a step.
+        before: The value until `start`.
+        after: The value from ``start + duration`` on.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> net_use = jm.Ramp(2027.0, duration=2.0, before=0.2, after=0.8)
+        >>> [round(float(net_use(t)), 2) for t in (2026.0, 2028.0, 2030.0)]
+        [0.2, 0.5, 0.8]
+    """
 
     start: Any
     duration: Any
@@ -148,10 +244,22 @@ class Ramp(Schedule):
 
 
 class Pulse(Schedule):
-    """`height` for `duration` from `start`, and zero otherwise.
+    """A schedule that is zero except during one or more rounds. Rounds that overlap add up.
 
-    It happens `count` times, `every` apart; pulses that overlap add up. Where `count` is
-    a parameter, give ``most=model.most(path)``.
+    Args:
+        start: When the first round begins.
+        duration: How long each round lasts.
+        height: The value during a round.
+        count: How many rounds there are.
+        every: The time from the start of one round to that of the next.
+        most: A plain integer that bounds `count`. Where `count` is a parameter, give
+            ``most=model.most(path)``. Otherwise leave it out.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> dosing = jm.Pulse(2027.0, duration=0.25, height=4.0, count=2, every=1.0)
+        >>> [float(dosing(t)) for t in (2027.1, 2027.5, 2028.1, 2029.1)]
+        [4.0, 0.0, 4.0, 0.0]
     """
 
     start: Any
@@ -188,7 +296,20 @@ class Pulse(Schedule):
 
 
 class Season(Schedule):
-    """``1 + amplitude cos(2 pi (t - peak))``, with t in years and `peak` a fraction of one."""
+    """A schedule that is a yearly wave about 1: ``1 + amplitude * cos(2 pi (t - peak))``.
+
+    Here t is in years, also in a model that counts days or weeks.
+
+    Args:
+        amplitude: How far it rises above 1 and falls below, at most 1.
+        peak: When it is highest, as a fraction of the year: 0.5 for 1 July.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> biting = jm.Season(amplitude=0.6, peak=0.25)
+        >>> [round(float(biting(t)), 2) for t in (2027.25, 2027.5, 2027.75)]
+        [1.6, 1.0, 0.4]
+    """
 
     amplitude: Any
     peak: Any = 0.0

@@ -8,6 +8,7 @@ METHODS = ("fixed", "adaptive", "stiff")
 
 
 def checked_method(value: Any) -> Any:
+    """Return `value` if ``solver.method`` may be that, and else refuse it."""
     if isinstance(value, str) and value in METHODS:
         return value
     # Only now, since it is slow to import.

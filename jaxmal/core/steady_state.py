@@ -43,6 +43,7 @@ def held_now(model: Equations, states: Arrays, time: float) -> Named:
 def held_flows(
     model: Equations, states: Arrays, time: float, population: Any = None
 ) -> Sequence[Flow]:
+    """Return the flows at `states`, with the inputs held as `held_now` gives them."""
     return model.flows(as_y(model, states, population), held_now(model, states, time))
 
 
@@ -93,7 +94,7 @@ def at_rest(
 
 
 def steady_run(model: Equations, time: Any = None) -> tuple[Run, Bool[Array, ""]]:
-    """The steady state as a run of one row, with counts for a unit of time; and whether there is one."""
+    """Find the steady state as a run of one row, with counts for a unit of time. Say too if there is one."""
     if triggers := events_of(model, Trigger):
         raise InputError(
             f"Where {model.name} comes to rest depends on whether '{min(triggers)}' fires. Read a "
@@ -121,7 +122,31 @@ def steady_run(model: Equations, time: Any = None) -> tuple[Run, Bool[Array, ""]
 
 @dataclasses.dataclass(frozen=True)
 class SteadyState(Outcome):
-    """A state, an output or a counter's rate, where the model comes to rest; see `steady_state`."""
+    """An outcome that is read where the model comes to rest, as `steady_state` finds it.
+
+    It is NaN where the model has no such state.
+
+    Args:
+        name: A state, an output, or a counter. For a counter, it gives the count in a unit of time.
+        time: The time at which rates are held, with seasons at their means. By default the end.
+        unit, elimination, on_request: As for `Outcome`.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Settling(jm.Model):
+        ...     compartments = ("S", "I")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 990.0, "I": 10.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "I", 5.0 * y.I / y.population), jm.Flow("I", "S", 2.0)]
+        ...
+        ...     def outcomes(self):
+        ...         return {"endemic": jm.SteadyState("I")}
+        >>> print(f"{jm.evaluate(Settling(), 'endemic'):.0f}")
+        600
+    """
 
     name: str
     time: float | None = None

@@ -22,6 +22,8 @@ class Fitted:
 
 @dataclasses.dataclass(frozen=True)
 class Study:
+    """The parts of a scenario that change no equation: its name, sweep, marks and record of a fit."""
+
     name: str = ""
     description: str = ""
     sweep: tuple[tuple[str, str | tuple[float, ...]], ...] = ()

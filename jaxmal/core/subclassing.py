@@ -69,7 +69,11 @@ class _CalledByInit:
 
 
 def read_class_body(cls: type, base: type) -> None:
-    """Run on a subclass of `base` before it becomes a dataclass."""
+    """Rewrite and check a subclass of `base`, before Equinox makes it a dataclass.
+
+    It applies ``time_unit``, wraps a user's ``__init__``, turns plain values into new defaults, and
+    refuses names that clash with those of every model.
+    """
     inherited = getattr(cls, "__dataclass_fields__", {})
     annotations = dict(inspect.get_annotations(cls))
     _read_time_unit(cls, annotations)

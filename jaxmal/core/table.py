@@ -16,17 +16,30 @@ from jaxmal.errors import InputError
 
 
 class Table(Schedule):
-    """Values at listed times, such as spraying by year or rain by month.
+    """A schedule given as values at listed times, such as spraying by year or rain by month.
+
+    It is also the value to give a parameter that was declared with ``timed=True``.
 
     Args:
         times: The model's times or dates, in rising order. A time given twice is a jump.
-        values: A value for each time (along the last axis), or a mapping from patch to those.
+        values: A value for each time (along the last axis). For a parameter, it may also be a mapping
+            from patch to those.
         between: ``"linear"``, or ``"step"`` to keep a value until the next time. The last step
             lasts as long as the one before it.
-        yearly: Repeat each year; `times` are then fractions of a year, from 0 to below 1.
-        hold: Keep the first and last values outside `times`. Otherwise a run that the table
-            does not cover is refused.
-        unchecked: Allow values outside the parameter's range, to reproduce a published slip.
+        yearly: Whether to repeat each year. `times` are then fractions of a year, from 0 to below 1.
+        hold: Whether to keep the first and last values outside `times`. Otherwise a run that a
+            parameter's table does not cover is refused.
+        unchecked: Whether to allow values outside the parameter's range, as to reproduce a mistake in
+            a publication.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> spraying = jm.Table([2020, 2022, 2024], [0.2, 0.6, 0.5])
+        >>> print(f"{spraying(2021.0):.2f}")
+        0.40
+        >>> rain = jm.Table([0.0, 0.5], [120.0, 10.0], between="step", yearly=True)
+        >>> float(rain(2031.75))
+        10.0
     """
 
     times: tuple[float, ...] = eqx.field(static=True)
@@ -74,13 +87,30 @@ class Table(Schedule):
 
     @classmethod
     def constant(cls, value: Any) -> "Table":
+        """Make a table that has one value at all times.
+
+        Args:
+            value: A NumPy or JAX array, which may have no axes.
+
+        Returns:
+            A table of one time, whose value is held.
+        """
         return cls([0.0], value[..., None], "step", hold=True)
 
     @property
     def is_constant(self) -> bool:
+        """Whether the table has only one time, and so never changes."""
         return len(self.times) == 1
 
     def with_values(self, values: Any) -> "Table":
+        """Copy the table with other values.
+
+        Args:
+            values: A value for each time, along the last axis. They are not checked.
+
+        Returns:
+            A table with the same times and options.
+        """
         return replaced(self, values=np.asarray(values) if isinstance(values, list) else values)
 
     def _on(self, clock: Clock) -> "Table":
@@ -95,7 +125,15 @@ class Table(Schedule):
         return Steady((jnp.asarray(self.values, float) * weights).sum(-1))
 
     def check_covers(self, name: str, start: float, end: float) -> None:
-        """Refuse a run from `start` to `end` that reaches outside the table."""
+        """Refuse a run that reaches outside the table, unless the table is yearly or held.
+
+        Args:
+            name: What to call the table in the message.
+            start, end: The span of the run.
+
+        Raises:
+            InputError: If the table does not cover that span.
+        """
         if self.yearly or self.hold:
             return
         first, last = self.times[0], self.times[-1]

@@ -35,7 +35,11 @@ KINDS = {"seasonal": "A yearly curve in", "drift": "A course through time in"}
 
 
 def shift(value: Any, by: Any, allowed: Range) -> Any:
-    """Add to the log-odds between a range's two ends, to the logarithm from one, or to the value."""
+    """Shift `value` on a scale that keeps it within the `allowed` range.
+
+    That scale is the log-odds for a range with two finite ends, the logarithm of the distance from the
+    end for a range with one, and the value itself for a range with none.
+    """
     lower, upper = allowed.lower, allowed.upper
     if math.isfinite(upper - lower):
         odds = (value - lower) * jnp.exp(by)
@@ -62,6 +66,7 @@ def _shifted(model: M, shifts: Callable[[str], Array]) -> M:
 
 
 def _tables(model: Equations) -> dict[str, Table]:
+    """Return the table of each time-varying effect, by its path, on the model's clock."""
     paths = [f"{kind}.{path}" for path in varied(model) for kind in KINDS]
     declared = declarations(type(model))
     return {path: getattr(model, declared[path].name)._on(model._clock) for path in paths}

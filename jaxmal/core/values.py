@@ -21,19 +21,22 @@ from jaxmal.errors import InputError, suggest
 
 
 def is_traced(tree: Any) -> bool:
+    """Say whether JAX is tracing any leaf of `tree`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def array_module(tree: Any) -> Any:
+    """Choose `jax.numpy` for traced values, and NumPy otherwise."""
     return jnp if is_traced(tree) else np
 
 
 def listed(names: str | Iterable[str]) -> list[str]:
-    """One name or several, as a list."""
+    """Return one name or several as a list."""
     return [names] if isinstance(names, str) else list(names)
 
 
 def as_numbers(value: Any, path: str) -> Any:
+    """Convert `value` to an array of floats, or refuse it with the likeliest remedy."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
@@ -51,7 +54,10 @@ def as_numbers(value: Any, path: str) -> Any:
 
 
 def labelled_array(value: Any, labels: Labels, path: str, tail: tuple[int, ...] = ()) -> Any:
-    """An array over `labels`, from one value for all, a sequence, or a mapping by label."""
+    """Build an array over `labels` from one value for all, a sequence, or a mapping or pandas object.
+
+    `tail` is the shape of any further axes that have no labels, such as a table's times.
+    """
     if hasattr(value, "columns"):
         value = {name: dict(row.items()) for name, row in value.iterrows()}
     elif hasattr(value, "index") and hasattr(value, "items") and not tail:
@@ -92,7 +98,7 @@ def as_module(value: Any, parameter: Parameter, present: Any = None) -> Any:
 
 
 def as_parameter(value: Any, parameter: Parameter, labels: Labels, clock: Clock) -> Any:
-    """The leaf that a model holds for `value`."""
+    """Convert `value` to what a model holds for the parameter: an array, a table or a module."""
     if parameter.is_module:
         return as_module(value, parameter)
     if isinstance(value, Table):
@@ -106,7 +112,7 @@ def as_parameter(value: Any, parameter: Parameter, labels: Labels, clock: Clock)
 
 
 def as_setting(value: Any, setting: Setting, clock: Clock) -> Any:
-    """`value` in the type of the setting's default, checked."""
+    """Convert `value` to the type of the setting's default, and check it."""
     default, path = setting.default, setting.path
     if path == "solver.method":
         return checked_method(value)

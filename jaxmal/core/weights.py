@@ -22,6 +22,7 @@ from jaxmal.errors import InputError
 
 
 def is_module(value: Any) -> bool:
+    """Say whether `value` is an Equinox module with weights to fit, which a schedule is not."""
     return isinstance(value, eqx.Module) and not isinstance(value, Schedule)
 
 
@@ -70,6 +71,7 @@ class Weights(eqx.Module):
 
 
 def packed(module: Any) -> Weights:
+    """Turn a module into `Weights`, whose only leaves are arrays of floats."""
     if isinstance(module, Weights):
         return module
     leaves, structure = jax.tree.flatten(module)
@@ -78,6 +80,7 @@ def packed(module: Any) -> Weights:
 
 
 def unpacked(module: Any) -> Any:
+    """Turn `Weights` back into the module. Any other module is returned as it is."""
     if not isinstance(module, Weights):
         return module
     arrays = iter(module._arrays)
@@ -91,11 +94,13 @@ def unpacked(module: Any) -> Any:
 
 
 def weights_of(module: Any) -> Float[Array | np.ndarray, " weights"]:
+    """Flatten all of a module's weights into one vector."""
     arrays = packed(module)._arrays
     return _numpy_for(arrays).concatenate([np.empty(0), *(array.ravel() for array in arrays)])
 
 
 def with_weights(module: Any, weights: Float[Array | np.ndarray, " weights"]) -> Any:
+    """Copy a module with the vector of `weights`. It undoes `weights_of`."""
     stand_in = packed(module)
     ends = [0, *itertools.accumulate(math.prod(array.shape) for array in stand_in._arrays)]
     spans = zip(stand_in._arrays, itertools.pairwise(ends), strict=True)
@@ -114,13 +119,14 @@ def _names(structure: Any, is_weight: tuple[bool, ...]) -> list[str]:
 
 
 def named_arrays(module: Any) -> dict[str, Any]:
-    """Its arrays of weights, under names such as ``layers_0_bias``."""
+    """Return a module's arrays of weights, under names such as ``layers_0_bias``."""
     stand_in = packed(module)
     names = _names(stand_in._structure, tuple(leaf is None for leaf in stand_in._others))
     return dict(zip(names, stand_in._arrays, strict=True))
 
 
 def weight_labels(module: Any) -> tuple[str, ...]:
+    """Name each entry of `weights_of`, as in ``layers_0_bias_3``."""
     arrays = named_arrays(module).items()
     return tuple(f"{name}_{at}" for name, array in arrays for at in range(math.prod(array.shape)))
 

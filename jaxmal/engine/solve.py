@@ -28,6 +28,7 @@ MOST_SAVED_TIMES = 100_000
 def checked_values(
     readout: Readout, method: Method, model: Model
 ) -> tuple[Arrays, Float[Array, ""]]:
+    """Solve, and return the values, which are NaN if the check fails, with the fault's number."""
     solution = solve_checked(model, readout, method)
     return solution.values_or_nan, solution.fault.astype(float)
 
@@ -46,12 +47,29 @@ def _read_and_explain(model: Model, readout: Readout) -> Arrays:
 
 
 def evaluate(model: Model, outcome: str | None = None) -> Any:
-    """The value of an outcome: a scalar for ``incidence.patch2``, a vector for ``incidence``.
+    """Compute a model's outcomes. It composes with `jit`, `vmap` and `grad`.
 
-    With no name, a dictionary of them all. A value or a derivative that fails its error check is
-    solved again with more steps, also under `jit`, `vmap` and `grad`. If it still
+    A value or a derivative that fails its error check is solved again with more steps. If it still
     fails it is NaN, and outside `jit` and `vmap` a warning says why a value did. Mask a failed
     value with ``jnp.where`` and it adds nothing to a gradient.
+
+    Args:
+        model: The model, whose values may be traced.
+        outcome: An outcome's name. By default, all of them.
+
+    Returns:
+        A scalar for a name such as ``incidence.patch2``, a vector by patch for ``incidence``, or
+        with no name a dictionary of scalars.
+
+    Example:
+        >>> import jax
+        >>> import jaxmal as jm
+        >>> def incidence(coverage):
+        ...     model = jm.load("assembly").set({"mda.coverage.patch2": coverage})
+        ...     return jm.evaluate(model, "incidence.patch2")
+        >>> value, slope = jax.value_and_grad(incidence)(0.5)
+        >>> print(f"{value:.1f} {slope:.1f}")
+        ?
     """
     model = prepare(model, may_be_traced=True)
     names = model.outcome_names(outcome)
@@ -62,7 +80,7 @@ def evaluate(model: Model, outcome: str | None = None) -> Any:
 
 
 def saved_times(model: Model, times: ArrayLike | None) -> tuple[float, ...]:
-    """`times`, checked; by default each month, week or day from the model's start, and its end."""
+    """Check `times`. By default give each month, week or day from the model's start, and its end."""
     if times is None:
         rows_per_unit = round(1 / model._clock.period)
         count = math.ceil(rows_per_unit * (model.end - model.start) - 1e-5)
@@ -87,10 +105,22 @@ def trajectory_readout(model: Model, times: ArrayLike | None) -> Trajectory:
 
 
 def solve(model: Model, times: ArrayLike | None = None) -> Arrays:
-    """Every state, output and counter at `times`, with time as the first axis.
+    """Solve a model through time. It composes with `jit`, `vmap` and `grad`.
 
-    A counter holds what it counted since the time before, or since the start for the first.
-    Failure is marked with NaN, as in `evaluate`.
+    Args:
+        model: The model, whose values may be traced.
+        times: When to save, in rising order. By default each month, or a daily model's each day.
+
+    Returns:
+        Every state, output and counter by name, with time as the first axis. A counter holds what
+        it counted since the time before, or since the start for the first. A solve that fails is
+        NaN, as in `evaluate`.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> run = jm.solve(jm.load("assembly"), times=[2018.0, 2019.0, 2020.0])
+        >>> run["cases"].shape
+        (3, 2)
     """
     model = prepare(model, may_be_traced=True)
     return _read_and_explain(model, trajectory_readout(model, times))
@@ -99,10 +129,10 @@ def solve(model: Model, times: ArrayLike | None = None) -> Arrays:
 def by_methods_in_turn(
     function: Partial, model: Model, methods: Iterable[Method], wanted: np.ndarray | bool = True
 ) -> PyTree:
-    """One concrete model's numbers, each from the first method that vouches for it.
+    """Compute one concrete model's numbers, each by the first method that passes its check.
 
     Args:
-        function: From a method and the model, a PyTree with NaN where it cannot vouch, and a fault.
+        function: From a method and the model, a PyTree with NaN where its check fails, and a fault.
         model: The model.
         methods: Those to try.
         wanted: Which numbers, flattened, are worth another method. One that none gives stays NaN.
@@ -126,12 +156,12 @@ def _flattened(numbers: PyTree) -> np.ndarray:
 
 
 def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:
-    """One concrete model's values, by the first method that passes its check."""
+    """Solve one concrete model, by the first method that passes its check."""
     solve = Partial(checked_values, (readout,))
     return by_methods_in_turn(solve, model, fallback_methods(model, readout.refinement))
 
 
 def solve_trajectory(model: Model, readout: Trajectory) -> dict[str, np.ndarray]:
-    """As `solve_surely`, by a kernel that also serves other times."""
+    """Solve as `solve_surely` does, by a kernel that also serves other times."""
     padded = solve_surely(model, readout.padded(model))
     return {name: rows[: len(readout.times)] for name, rows in padded.items()}

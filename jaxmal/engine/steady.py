@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmal.core.editing import is_valid, kernel_model
 from jaxmal.core.flows import Arrays
@@ -38,26 +38,47 @@ def _explained(result: tuple[Any, Bool[Array, ""]], reason: str) -> Any:
     return values
 
 
-def steady_values(model: Model, time: Any = None) -> tuple[Arrays, Bool[Array, ""]]:
+def steady_values(model: Model, time: ArrayLike | None = None) -> tuple[Arrays, Bool[Array, ""]]:
     run, is_found = steady_run(model, time)
     return {name: rows[0] for name, rows in (run.levels | run.counts).items()}, is_found
 
 
-def steady_state(model: Model, time: Any = None) -> Arrays:
-    """Every state and output, and each counter's rate, where `model` comes to rest.
+def steady_state(model: Model, time: ArrayLike | None = None) -> Arrays:
+    """Find the stable state where a model comes to rest, which keeps each total that it conserves.
 
-    Its rates are held as they are at `time`, by default its end, with seasons at their means. The
-    state is stable, and keeps each total that the model conserves. Where there is no such state, it
-    is NaN. It composes with `jit`, `vmap` and `grad`; to sweep it, use the outcome `SteadyState`.
+    It composes with `jit`, `vmap` and `grad`; to sweep it, use the outcome `SteadyState`.
+
+    Args:
+        model: The model.
+        time: The rates are held as they are then; by default the end. Seasons count at their means.
+
+    Returns:
+        Every state and output, and each counter's rate, by name. Where there is no such state, NaN.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Endemic(jm.Model):
+        ...     compartments = ("S", "I")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 990.0, "I": 10.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "I", 5.0 * y.I / y.population), jm.Flow("I", "S", 2.0)]
+        >>> print(f"{jm.steady_state(Endemic())['I']:.0f}")
+        600
     """
     result = _or_nan(steady_values, kernel_model(prepare(model, may_be_traced=True)), (time,))
     return _explained(result, f"{model.name} has no one stable steady state. {NO_STEADY_STATE}")
 
 
 def reproduction_number(
-    model: Model, infected: str | Sequence[str], time: Any = None, without: str | Sequence[str] = ()
+    model: Model,
+    infected: str | Sequence[str],
+    time: ArrayLike | None = None,
+    without: str | Sequence[str] = (),
 ) -> Float[Array, ""]:
-    """The spectral radius of the next-generation matrix, at the steady state with no disease.
+    """Compute R0: the spectral radius of the next-generation matrix, at the disease-free state.
 
     It composes with `jit`, `vmap` and `grad`; to sweep it, use the outcome `R0`.
 
@@ -68,6 +89,22 @@ def reproduction_number(
         time: When the rates are taken; by default the start. Seasons count at their means.
         without: Paths to set to 0 first, such as that of imported infections. Their flow into the
             infected is left out anyway, but not their part in a rate of reinfection.
+
+    Returns:
+        R0, or NaN with a warning if the model has no steady state without infection.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Spreading(jm.Model):
+        ...     compartments = ("S", "I")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 990.0, "I": 10.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "I", 5.0 * y.I / y.population), jm.Flow("I", "S", 2.0)]
+        >>> print(f"{jm.reproduction_number(Spreading(), 'I'):.2f}")
+        2.50
     """
     model = switched_off(kernel_model(prepare(model, may_be_traced=True)), without)
     names = tuple(listed(infected))

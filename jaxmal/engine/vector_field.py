@@ -61,11 +61,32 @@ class VectorField(eqx.Module):
 
 
 def vector_field(model: Model, counters: bool = False) -> VectorField:
-    """The model's ``f(t, y, args)`` over a dictionary of states, ready for ``diffrax.ODETerm``.
+    """Give a model's right-hand side, ready for ``diffrax.ODETerm``.
 
-    Its ``initial`` is the full state at ``model.start``, and its ``breakpoints`` are the times that
-    a solver must not step across. With `counters`, the state has their running totals too. A solve
-    of your own has none of jaxmal's checks; ``solver.method`` takes a Diffrax solver and keeps them.
+    A solve of your own has none of jaxmal's checks; ``solver.method`` takes a Diffrax solver and
+    keeps them.
+
+    Args:
+        model: A model without events or delays.
+        counters: Add the counters' running totals to the state.
+
+    Returns:
+        ``f(t, y, args)`` over a dictionary of states. Its ``initial`` is the full state at
+        ``model.start``, and its ``breakpoints`` are the times that a solver must not step across.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> class Rising(jm.Model):
+        ...     compartments = ("S", "I")
+        ...
+        ...     def initial(self):
+        ...         return {"S": 990.0, "I": 10.0}
+        ...
+        ...     def flows(self, y, now):
+        ...         return [jm.Flow("S", "I", 5.0 * y.I / y.population), jm.Flow("I", "S", 2.0)]
+        >>> field = jm.vector_field(Rising())
+        >>> print(f"{field(0.0, field.initial, None)['I']:.1f}")
+        29.5
     """
     model = prepare(model, may_be_traced=True)
     features = outline(model)

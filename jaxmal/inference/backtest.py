@@ -51,6 +51,7 @@ def _last_year(
 
 
 def _scores(truths: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Give the error of the draws' median, and whether their 95% and 50% intervals hold the truth."""
     lowest, low, median, high, highest = np.moveaxis(quantiles_of(draws, _LEVELS), -1, 0)
     return {
         "error": abs(median - truths),

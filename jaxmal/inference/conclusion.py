@@ -67,7 +67,9 @@ def as_table(problem: Problem, points: Positions) -> pd.DataFrame:
 
 
 def _fitted_model(findings: Findings, until: float) -> Model:
-    problem, point = findings.problem, findings.estimate.point
+    """Set the model to the estimates, and store the draws in it. The fitted data end at `until`."""
+    problem = findings.problem
+    point = findings.estimate.point
     is_fitted = findings.estimate.posterior.data.is_fitted
 
     def predict(fields: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -81,6 +83,7 @@ def _fitted_model(findings: Findings, until: float) -> Model:
 
 
 def _concerns(findings: Findings, compared: pd.DataFrame) -> list[str]:
+    """List every warning that the fit gives. `compared` has the fitted values beside the data."""
     optimum = findings.optimum
     curvature = Curvature(optimum)
     concerns = [] if optimum.converged else [findings.convergence]
@@ -121,7 +124,9 @@ def _array(column: pd.Series) -> np.ndarray:
 
 
 def _dataset(findings: Findings, model: Model, compared: pd.DataFrame) -> xr.Dataset:
-    estimates, unknowns = findings.estimates, findings.problem.unknowns
+    """Gather the estimates, the fitted rows and the draws into one dataset."""
+    estimates = findings.estimates
+    unknowns = findings.problem.unknowns
     result = xr.Dataset(coords={"parameter": estimates.index.to_numpy(object)})
     for name, column in estimates.items():
         result[name] = "parameter", _array(column)
@@ -142,7 +147,8 @@ def _dataset(findings: Findings, model: Model, compared: pd.DataFrame) -> xr.Dat
 
 def _scores(findings: Findings) -> dict[str, float]:
     """Compute the log-likelihood and the AIC at the most likely values."""
-    optimum, unknowns = findings.optimum, findings.problem.unknowns
+    optimum = findings.optimum
+    unknowns = findings.problem.unknowns
     assert optimum.prediction is not None
     values = unknowns.natural(optimum.point)
     log_likelihood = float(optimum.posterior.log_likelihood(values, optimum.prediction.readings))
@@ -151,7 +157,9 @@ def _scores(findings: Findings) -> dict[str, float]:
 
 
 def conclude(findings: Findings) -> Conclusion:
-    problem, rows = findings.problem, findings.posed.rows
+    """Turn a fit's findings into its fitted model, its dataset and its warnings."""
+    problem = findings.problem
+    rows = findings.posed.rows
     compared = beside_the_data(rows, findings.estimate, findings.draws, findings.seed)
     concerns = _concerns(findings, compared)
     model = _fitted_model(findings, float(rows["end"][~rows["held_out"]].max()))

@@ -19,7 +19,7 @@ Flags = Bool[np.ndarray, " unknowns"]
 
 def information_at(search: Search) -> Square:
     """Return Fisher's information, taken from the marginal likelihood for random effects' variances."""
-    information = search.near.information.copy()
+    information = search.expansion.information.copy()
     variances = np.flatnonzero(search.posterior.problem.is_variance)
     count = len(variances)
     if count:
@@ -33,7 +33,7 @@ def information_at(search: Search) -> Square:
 class Curvature:
     """Laplace's normal approximation at the end of a search, for the named unknowns.
 
-    The free scale stretches without end towards the edge of a range, so an estimate at an edge is
+    The unconstrained scale stretches without end towards the edge of a range, so an estimate at an edge is
     treated as normal on its natural scale, and cut off at the edge.
     """
 
@@ -44,7 +44,7 @@ class Curvature:
         return self.search.posterior.problem.unknowns
 
     @property
-    def free(self) -> ByUnknown:
+    def point(self) -> ByUnknown:
         return self.search.point[: len(self.unknowns)]
 
     @functools.cached_property
@@ -62,17 +62,18 @@ class Curvature:
         is_random = ~problem.padded(~self.unknowns.has_role(Role.WEIGHT))
         for pool in self.unknowns.pools:
             is_random[[*pool.members, pool.mean]] = True
-        prior_share = (self._inverse * self.search.near.prior_precision).sum(1)
+        prior_share = (self._inverse * self.search.expansion.prior_precision).sum(1)
         return problem.size - float(prior_share[is_random].sum())
 
     @functools.cached_property
     def widening(self) -> float:
-        """How much wider intervals have to be when the noise is estimated from few rows.
+        """Give the factor that widens intervals when the noise is estimated from few rows.
 
         As in a regression, the most likely variance is too small, and its own error calls for
         Student's quantile.
         """
-        problem, is_fitted = self.search.posterior.problem, self.search.posterior.data.is_fitted
+        problem = self.search.posterior.problem
+        is_fitted = self.search.posterior.data.is_fitted
         noise_count = self.unknowns.has_role(Role.NOISE).sum()
         if not noise_count or problem.is_variance.any():
             return 1.0
@@ -95,7 +96,7 @@ class Curvature:
 
     @property
     def at_edge(self) -> Flags:
-        return self.unknowns.at_edge(self.free, self.deviation**2)
+        return self.unknowns.at_edge(self.point, self.deviation**2)
 
     @property
     def is_unbounded(self) -> Flags:
@@ -105,18 +106,18 @@ class Curvature:
         """Return 95% intervals. One that the data do not bound reaches the end of its range."""
         unknowns = self.unknowns
         shifts = np.outer([-Z95, Z95], self.deviation)
-        straight = unknowns.natural(self.free) + shifts * unknowns.slopes(self.free)
-        curved = unknowns.natural(np.clip(self.free + shifts, -100, 100))
-        ends = np.sort(np.where(self.at_edge, np.clip(straight, *unknowns.ends), curved), axis=0)
-        is_reached = np.isclose(ends, unknowns.ends, rtol=1e-15, atol=1e-40)
-        return np.where(is_reached | self.is_unbounded, unknowns.ends, ends)
+        straight = unknowns.natural(self.point) + shifts * unknowns.slopes(self.point)
+        curved = unknowns.natural(np.clip(self.point + shifts, -100, 100))
+        ends = np.sort(np.where(self.at_edge, np.clip(straight, *unknowns.bounds), curved), axis=0)
+        is_reached = np.isclose(ends, unknowns.bounds, rtol=1e-15, atol=1e-40)
+        return np.where(is_reached | self.is_unbounded, unknowns.bounds, ends)
 
     def concerns(self) -> list[str]:
         """List warnings about estimates that should not be taken at face value."""
         names = np.array(self.unknowns.names)
         count = len(self.unknowns)
         is_named = ~self.unknowns.has_role(Role.WEIGHT)
-        is_asked = is_named & ~np.array([unknown.is_added for unknown in self.unknowns.each])
+        is_asked = is_named & ~np.array([unknown.is_added for unknown in self.unknowns.entries])
         precision_alone = self._information.diagonal()[:count] / self.widening**2
         concerns = []
         if self.at_edge.any():

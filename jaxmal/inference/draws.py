@@ -1,6 +1,6 @@
 """Draws from a posterior, checked against it.
 
-Laplace's approximation is tested by importance sampling. If it fails, it is bent along the
+Laplace's approximation is tested by importance sampling. If it fails, it is curved along the
 posterior's ridges and tested again. If that fails, the draws are moved by sequential Monte Carlo.
 If that cannot finish within a budget of work, the draws carry a doubt wherever they go.
 """
@@ -52,13 +52,15 @@ class Draws(NamedTuple):
     order: Int[np.ndarray, " points"] | None = None
 
 
-class _Budgeted:
+class _BudgetedSolver:
     """A solver of points for one posterior, which counts the solves that are left."""
 
     def __init__(
         self, predictor: Predictor, posterior: Posterior, solves: float, report: Report
     ) -> None:
-        self._predictor, self._posterior, self._report = predictor, posterior, report
+        self._predictor = predictor
+        self._posterior = posterior
+        self._report = report
         self.solves_left = solves
         #: In the latest batch of particles.
         self.unsolved_share = 0.0
@@ -88,7 +90,7 @@ def usual_count(predictor: Predictor) -> int:
 
 
 def posterior_mode(predictor: Predictor, estimate: Search) -> Search:
-    """The mode of the density on the free scale. Unlike an estimate, it is never at an edge."""
+    """Find the mode of the density on the unconstrained scale. Unlike an estimate, it is never at an edge."""
     prior = estimate.posterior.prior.for_draws(estimate.point)
     posterior = dataclasses.replace(estimate.posterior, prior=prior)
     start = dataclasses.replace(estimate, posterior=posterior, fits_variances=False)
@@ -96,6 +98,7 @@ def posterior_mode(predictor: Predictor, estimate: Search) -> Search:
 
 
 def cut_off_doubts(posterior: Posterior, points: Positions) -> tuple[str, ...]:
+    """Word a warning if more than a few draws lie past the cut-off of an improper prior."""
     is_cut_off = (posterior.prior.past_cut_offs(points) != 0).mean(0) > _FEW_CUT_OFF
     if not is_cut_off.any():
         return ()
@@ -107,36 +110,40 @@ def cut_off_doubts(posterior: Posterior, points: Positions) -> tuple[str, ...]:
 
 
 def _first_sample(
-    solver: _Budgeted, straight: Coordinates, count: int, random: np.random.Generator
+    solver: _BudgetedSolver, straight: Coordinates, count: int, random: np.random.Generator
 ) -> tuple[Coordinates, smc.Particles]:
     """Draw `count` particles, along the ridges if that does clearly better than straight axes."""
     standard = smc.reference_draws(count, straight.size, random)
     particles = solver.particles(straight, standard)
     share = effective_share(particles.log_weights)
-    bent = straight.following_ridges()
-    is_worth_bending = share < (_NEAR_PERFECT if solver.solves_left > 20 * count else _ENOUGH)
-    if not is_worth_bending or solver.solves_left <= 0 or len(bent.levels) == 1:
+    curved = straight.following_ridges()
+    is_worth_curving = share < (_NEAR_PERFECT if solver.solves_left > 20 * count else _ENOUGH)
+    if not is_worth_curving or solver.solves_left <= 0 or len(curved.levels) == 1:
         return straight, particles
-    on_ridges = solver.particles(bent, standard)
+    on_ridges = solver.particles(curved, standard)
     # Following the ridges takes several solves a point, so for SMC it has to be clearly better.
     temperatures = [smc.next_temperature(sample.log_weights) for sample in (particles, on_ridges)]
     if (
         effective_share(on_ridges.log_weights) > max(share, _ENOUGH)
         or temperatures[1] > 1.5 * temperatures[0]
     ):
-        return bent, on_ridges
+        return curved, on_ridges
     return straight, particles
 
 
 def _passes(particles: smc.Particles, worth: float) -> bool:
-    """Whether an importance sample is worth so many draws, and its weights' tail is not too heavy."""
+    """Tell whether an importance sample is worth so many draws, with weights not too heavy-tailed."""
     log_weights = particles.log_weights
     is_enough = effective_share(log_weights) * len(log_weights) >= worth
     return is_enough and pareto_smoothed(log_weights).shape <= LARGEST_SHAPE
 
 
 def _growing_sample(
-    solver: _Budgeted, straight: Coordinates, count: int, worth: float, random: np.random.Generator
+    solver: _BudgetedSolver,
+    straight: Coordinates,
+    count: int,
+    worth: float,
+    random: np.random.Generator,
 ) -> tuple[Coordinates, smc.Particles]:
     """Draw `count` particles, and then more until they are `worth` so many or the solves run out."""
 
@@ -145,22 +152,23 @@ def _growing_sample(
 
     coordinates = straight
     particles = drawn(straight, count)
-    bent = straight.following_ridges()
-    if effective_share(particles.log_weights) < _POOR and len(bent.levels) > 1:
-        coordinates = bent
-        particles = drawn(bent, count // 2)
+    curved = straight.following_ridges()
+    if effective_share(particles.log_weights) < _POOR and len(curved.levels) > 1:
+        coordinates = curved
+        particles = drawn(curved, count // 2)
     while solver.solves_left > 0 and not _passes(particles, worth):
         particles = particles.joined(drawn(coordinates, count // 2))
     return coordinates, particles
 
 
 def _drawn(
-    solver: _Budgeted,
+    solver: _BudgetedSolver,
     straight: Coordinates,
     count: int,
     worth: float | None,
     random: np.random.Generator,
 ) -> Draws:
+    """Draw by importance sampling; and if that fails its check, correct the draws by SMC."""
     if worth is None:
         coordinates, particles = _first_sample(solver, straight, count, random)
     else:
@@ -207,7 +215,7 @@ def checked_draws(
     random = np.random.default_rng(seed)
     count = 2 ** math.ceil(math.log2(max(count, _LEAST_COUNT)))
     usual_solves = _BUDGET * max(count / _USUAL_COUNT, 1) / work_of_a_point(predictor)
-    solver = _Budgeted(predictor, mode.posterior, most_solves or usual_solves, report)
+    solver = _BudgetedSolver(predictor, mode.posterior, most_solves or usual_solves, report)
     # Many effects are drawn given their variances, which are then drawn by themselves.
     is_apart = problem.is_variance & bool(len(problem.effects))
     draws = _drawn(solver, Coordinates.straight(mode, ~is_apart), count, worth, random)

@@ -23,6 +23,7 @@ def special_functions(*arrays: Numbers) -> ModuleType:
 
 
 def array_functions(*arrays: Numbers) -> ModuleType:
+    """Give `jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
     return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
@@ -34,7 +35,7 @@ class Derivatives(NamedTuple):
 
 
 class Elementwise:
-    """`function`, compiled anew, so that it reads its globals as they are now.
+    """A function applied to each element. It is compiled anew, so that it reads its globals as they are now.
 
     Args:
         function: A function of scalars.

@@ -1,7 +1,7 @@
 """How observations scatter about what a model predicts.
 
-A family's noise is its own unknowns, such as a dispersion. Its link is the scale on which
-predictions are nearest to linear in the parameters: the logarithm, unless they can be negative.
+A family's noise is the unknowns that set its spread, such as a dispersion. Its link is the scale on
+which predictions are nearest to linear in the parameters: the logarithm, unless they can be negative.
 """
 
 import abc
@@ -24,6 +24,8 @@ _LOG_ROOT_TAU = float(np.log(2 * np.pi) / 2)
 _ALMOST_ONE = 1 - 1e-12
 #: NumPy draws no Poisson count with a far larger mean.
 _LARGEST_MEAN = 1e15
+#: A user's likelihood whose first argument has one of these names has its arguments swapped.
+_NAMES_OF_A_PREDICTION = ("expected", "predicted", "mean", "mu", "fitted")
 
 
 class Observations(NamedTuple):
@@ -47,6 +49,8 @@ class Scores(NamedTuple):
 
 
 class Family(abc.ABC):
+    """A distribution of observations about a prediction. Methods take the noise in `noise_starts`' order."""
+
     name: ClassVar[str]
     #: Whether it observes whole people.
     is_of_counts: ClassVar[bool] = False
@@ -54,28 +58,30 @@ class Family(abc.ABC):
     can_draw: ClassVar[bool] = True
 
     def noise_starts(self, values: Rows) -> dict[str, float]:
-        """By name, where the search for each unknown of the noise begins."""
+        """Name each unknown of the noise, with the value at which its search begins."""
         return {}
 
-    def refusal(self, values: Rows) -> str:
-        """What is wrong with `values`, if this family cannot give them."""
+    def fault_in(self, values: Rows) -> str:
+        """Say what is wrong with `values` if this family cannot give them, or give an empty string."""
         return "a count that is negative" if (values < 0).any() else ""
 
     @abc.abstractmethod
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers: ...
+    def log_density(
+        self, observed: Observations, expected: Numbers, *noise: Numbers
+    ) -> Numbers: ...
 
     @abc.abstractmethod
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores: ...
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores: ...
 
     def draw(
-        self, random: np.random.Generator, seen: Observations, expected: Rows, *noise: Rows
+        self, random: np.random.Generator, observed: Observations, expected: Rows, *noise: Rows
     ) -> Rows:
-        """New observations. A family that cannot be drawn from gives the prediction itself."""
+        """Draw new observations. A family that cannot be drawn from gives the prediction itself."""
         return expected
 
-    def residuals(self, seen: Observations, expected: Rows, *noise: Rows) -> Rows:
-        """Pearson's."""
-        scores = self.scores(seen, expected, *noise)
+    def residuals(self, observed: Observations, expected: Rows, *noise: Rows) -> Rows:
+        """Compute Pearson's residuals."""
+        scores = self.scores(observed, expected, *noise)
         return scores.score / np.sqrt(np.maximum(scores.weight, 1e-300))
 
 
@@ -83,16 +89,16 @@ class Poisson(Family):
     name = "poisson"
     is_of_counts = True
 
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
+    def log_density(self, observed: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
         log = array_functions(expected).log
-        gammaln = special_functions(seen.value).gammaln
-        return seen.value * log(expected) - expected - gammaln(seen.value + 1)
+        gammaln = special_functions(observed.value).gammaln
+        return observed.value * log(expected) - expected - gammaln(observed.value + 1)
 
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores:
-        return Scores(seen.value - expected, expected)
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores:
+        return Scores(observed.value - expected, expected)
 
     def draw(
-        self, random: np.random.Generator, seen: Observations, expected: Rows, *noise: Rows
+        self, random: np.random.Generator, observed: Observations, expected: Rows, *noise: Rows
     ) -> Rows:
         return random.poisson(np.minimum(expected, _LARGEST_MEAN))
 
@@ -106,14 +112,21 @@ class NegativeBinomial(Family):
     def noise_starts(self, values: Rows) -> dict[str, float]:
         return {"dispersion": 0.05}
 
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
-        xp, gammaln = array_functions(expected), special_functions(expected).gammaln
-        count, size = seen.value, 1 / (noise[0] + seen.excess)
-        ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
-        return ways + count * xp.log(expected / size) - (count + size) * xp.log1p(expected / size)
+    def log_density(self, observed: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
+        xp = array_functions(expected)
+        gammaln = special_functions(expected).gammaln
+        count = observed.value
+        size = 1 / (noise[0] + observed.excess)
+        log_coefficient = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+        return (
+            log_coefficient
+            + count * xp.log(expected / size)
+            - (count + size) * xp.log1p(expected / size)
+        )
 
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores:
-        count, size = seen.value, 1 / (noise[0] + seen.excess)
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores:
+        count = observed.value
+        size = 1 / (noise[0] + observed.excess)
         inflation = 1 + expected / size
         score = (count - expected) / inflation
         by_size = special.digamma(count + size) - special.digamma(size) - np.log1p(expected / size)
@@ -123,7 +136,7 @@ class NegativeBinomial(Family):
         return Scores(score, expected / inflation, (noise_score,), (noise_weight,))
 
     def draw(
-        self, random: np.random.Generator, seen: Observations, expected: Rows, *noise: Rows
+        self, random: np.random.Generator, observed: Observations, expected: Rows, *noise: Rows
     ) -> Rows:
         means = expected * random.gamma(1 / noise[0], noise[0], expected.shape)
         return random.poisson(np.minimum(means, _LARGEST_MEAN))
@@ -136,19 +149,20 @@ class Normal(Family):
     def noise_starts(self, values: Rows) -> dict[str, float]:
         return {"noise_sd": float(values.std() / 2) or 1.0}
 
-    def refusal(self, values: Rows) -> str:
+    def fault_in(self, values: Rows) -> str:
         return ""
 
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
-        errors = (seen.value - expected) / noise[0]
+    def log_density(self, observed: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
+        errors = (observed.value - expected) / noise[0]
         return -(errors**2) / 2 - array_functions(expected).log(noise[0]) - _LOG_ROOT_TAU
 
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores:
-        errors, ones = (seen.value - expected) / noise[0], np.ones_like(expected)
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores:
+        errors = (observed.value - expected) / noise[0]
+        ones = np.ones_like(expected)
         return Scores(errors / noise[0], ones / noise[0] ** 2, (errors**2 - 1,), (2 * ones,))
 
     def draw(
-        self, random: np.random.Generator, seen: Observations, expected: Rows, *noise: Rows
+        self, random: np.random.Generator, observed: Observations, expected: Rows, *noise: Rows
     ) -> Rows:
         return random.normal(expected, noise[0])
 
@@ -161,19 +175,21 @@ class LogNormal(Family):
     def noise_starts(self, values: Rows) -> dict[str, float]:
         return {"noise_sd": 0.5}
 
-    def refusal(self, values: Rows) -> str:
+    def fault_in(self, values: Rows) -> str:
         return "a value of 0 or less" if (values <= 0).any() else ""
 
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
+    def log_density(self, observed: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
         log = array_functions(expected).log
-        logged = seen._replace(value=log(seen.value))
+        logged = observed._replace(value=log(observed.value))
         return Normal().log_density(logged, log(expected), *noise) - logged.value
 
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores:
-        return Normal().scores(seen._replace(value=np.log(seen.value)), np.log(expected), *noise)
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores:
+        return Normal().scores(
+            observed._replace(value=np.log(observed.value)), np.log(expected), *noise
+        )
 
     def draw(
-        self, random: np.random.Generator, seen: Observations, expected: Rows, *noise: Rows
+        self, random: np.random.Generator, observed: Observations, expected: Rows, *noise: Rows
     ) -> Rows:
         return random.lognormal(np.log(expected), noise[0])
 
@@ -184,22 +200,25 @@ class Binomial(Family):
     name = "binomial"
     is_of_counts = True
 
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
-        xp, gammaln = array_functions(expected), special_functions(seen.value).gammaln
-        positive, negative = seen.value, seen.reference - seen.value
+    def log_density(self, observed: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
+        xp = array_functions(expected)
+        gammaln = special_functions(observed.value).gammaln
+        positive, negative = observed.value, observed.reference - observed.value
         chance = xp.minimum(expected, _ALMOST_ONE)
-        ways = gammaln(seen.reference + 1) - gammaln(positive + 1) - gammaln(negative + 1)
-        return ways + positive * xp.log(chance) + negative * xp.log1p(-chance)
+        log_coefficient = (
+            gammaln(observed.reference + 1) - gammaln(positive + 1) - gammaln(negative + 1)
+        )
+        return log_coefficient + positive * xp.log(chance) + negative * xp.log1p(-chance)
 
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores:
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores:
         chance = np.minimum(expected, _ALMOST_ONE)
-        mean = seen.reference * chance
-        return Scores((seen.value - mean) / (1 - chance), mean / (1 - chance))
+        mean = observed.reference * chance
+        return Scores((observed.value - mean) / (1 - chance), mean / (1 - chance))
 
     def draw(
-        self, random: np.random.Generator, seen: Observations, expected: Rows, *noise: Rows
+        self, random: np.random.Generator, observed: Observations, expected: Rows, *noise: Rows
     ) -> Rows:
-        return random.binomial(seen.reference.round().astype(int), np.minimum(expected, 1))
+        return random.binomial(observed.reference.round().astype(int), np.minimum(expected, 1))
 
 
 class Elimination(Family):
@@ -210,24 +229,24 @@ class Elimination(Family):
     def __init__(self, width: float) -> None:
         self.width = width
 
-    def _log_odds(self, seen: Observations, expected: Numbers) -> Numbers:
-        return array_functions(expected).log(seen.reference / expected) / self.width
+    def _log_odds(self, observed: Observations, expected: Numbers) -> Numbers:
+        return array_functions(expected).log(observed.reference / expected) / self.width
 
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
-        against = (1 - 2 * seen.value) * self._log_odds(seen, expected)
+    def log_density(self, observed: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
+        against = (1 - 2 * observed.value) * self._log_odds(observed, expected)
         return -array_functions(expected).logaddexp(0, against)
 
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores:
-        chance = special.expit(self._log_odds(seen, expected))
-        return Scores((chance - seen.value) / self.width, chance * (1 - chance) / self.width**2)
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores:
+        chance = special.expit(self._log_odds(observed, expected))
+        return Scores((chance - observed.value) / self.width, chance * (1 - chance) / self.width**2)
 
     def draw(
-        self, random: np.random.Generator, seen: Observations, expected: Rows, *noise: Rows
+        self, random: np.random.Generator, observed: Observations, expected: Rows, *noise: Rows
     ) -> Rows:
-        return random.binomial(1, special.expit(self._log_odds(seen, expected)))
+        return random.binomial(1, special.expit(self._log_odds(observed, expected)))
 
 
-class Own(Family):
+class UserDefined(Family):
     """A user's function ``(observed, expected)``. Its further arguments in `free` are its noise."""
 
     name = "own"
@@ -246,23 +265,25 @@ class Own(Family):
     def noise_starts(self, values: Rows) -> dict[str, float]:
         return self._starts
 
-    def refusal(self, values: Rows) -> str:
+    def fault_in(self, values: Rows) -> str:
         return ""
 
-    def log_density(self, seen: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
-        return self._density(seen.value, expected, *map(array_functions(expected).log, noise))
+    def log_density(self, observed: Observations, expected: Numbers, *noise: Numbers) -> Numbers:
+        return self._density(observed.value, expected, *map(array_functions(expected).log, noise))
 
-    def scores(self, seen: Observations, expected: Rows, *noise: Rows) -> Scores:
-        first, second = self._density.derivatives(seen.value, expected, *map(np.log, noise))
+    def scores(self, observed: Observations, expected: Rows, *noise: Rows) -> Scores:
+        first, second = self._density.derivatives(observed.value, expected, *map(np.log, noise))
         # In a heavy tail, or for a density with a corner, the score says more than the curvature.
         weights = np.where(second < 0, -second, first**2)
         return Scores(first[0], weights[0], tuple(first[1:]), tuple(weights[1:]))
 
-    def residuals(self, seen: Observations, expected: Rows, *noise: Rows) -> Rows:
-        """Deviance residuals."""
-        exact = np.where(seen.value == 0, 1e-30, seen.value)
-        shortfall = self.log_density(seen, exact, *noise) - self.log_density(seen, expected, *noise)
-        return np.sign(seen.value - expected) * np.sqrt(2 * np.maximum(shortfall, 0))
+    def residuals(self, observed: Observations, expected: Rows, *noise: Rows) -> Rows:
+        """Compute deviance residuals."""
+        exact = np.where(observed.value == 0, 1e-30, observed.value)
+        shortfall = self.log_density(observed, exact, *noise) - self.log_density(
+            observed, expected, *noise
+        )
+        return np.sign(observed.value - expected) * np.sqrt(2 * np.maximum(shortfall, 0))
 
 
 def _noise_arguments(function: Callable[..., Array], free: Collection[str]) -> dict[str, float]:
@@ -270,13 +291,7 @@ def _noise_arguments(function: Callable[..., Array], free: Collection[str]) -> d
     name = getattr(function, "__name__", "The likelihood")
     arguments = list(inspect.signature(function).parameters.values())
     usage = f"Write it as {name}(observed, expected), with a default for any further argument."
-    is_swapped = arguments and arguments[0].name in (
-        "expected",
-        "predicted",
-        "mean",
-        "mu",
-        "fitted",
-    )
+    is_swapped = bool(arguments) and arguments[0].name in _NAMES_OF_A_PREDICTION
     try:
         output = jax.eval_shape(lambda x: function(x, x), jnp.ones(3))
     except TypeError as error:
@@ -298,8 +313,9 @@ _BY_NAME = {
 
 
 def family_of(likelihood: str | Callable[..., Array], free: Collection[str]) -> Family:
+    """Look up a family by name, or wrap a user's function."""
     if callable(likelihood):
-        return Own(likelihood, free)
+        return UserDefined(likelihood, free)
     name = str(likelihood).casefold().replace("-", "_").replace("log_", "log")
     if name not in _BY_NAME:
         raise InputError(f"likelihood is '{likelihood}'. {suggest(name, _BY_NAME)}")

@@ -7,6 +7,7 @@ import optax
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from jaxmal.analysis.arguments import Devices, Time
 from jaxmal.analysis.labels import with_its_warnings
 from jaxmal.core.model import Model
 from jaxmal.errors import InputError, warn
@@ -22,7 +23,7 @@ from jaxmal.inference.predictor import Predictor
 from jaxmal.inference.rows import SeriesNames
 from jaxmal.inference.search import Search, Settings
 from jaxmal.inference.starts import Starts, first_points, searched
-from jaxmal.inference.unknowns import GivenPrior
+from jaxmal.inference.unknowns import UserPrior
 from jaxmal.progress import progress_bar
 
 _USUAL_STEPS = 10
@@ -31,8 +32,9 @@ _LARGE_PROBLEM = 500
 
 
 def _findings(posed: Posed, searches: list[Search], settings: Settings, seed: int) -> Findings:
-    """`searches` has the best first."""
-    optimum, problem = searches[0], posed.posterior.problem
+    """Make the draws and the estimates from finished `searches`, which have the best first."""
+    optimum = searches[0]
+    problem = posed.posterior.problem
     assert optimum.method is not None
     predictor = Predictor(problem, optimum.method, settings.devices)
     mode = posterior_mode(predictor, optimum)
@@ -41,11 +43,20 @@ def _findings(posed: Posed, searches: list[Search], settings: Settings, seed: in
     intervals = checked_intervals(Curvature(optimum), draws.points)
     estimates = estimates_table(problem, optimum.point, intervals, draws.points)
     return Findings(
-        posed, predictor, optimum, mode, optimum, estimates, draws, convergence(searches), seed
+        posed=posed,
+        predictor=predictor,
+        optimum=optimum,
+        mode=mode,
+        estimate=optimum,
+        estimates=estimates,
+        draws=draws,
+        convergence=convergence(searches),
+        seed=seed,
     )
 
 
 def _fits(batch: list[Posed], starts: Starts, settings: Settings, seed: int) -> list[Fit]:
+    """Fit data sets that share one problem, with their searches as one batch."""
     problem = batch[0].posterior.problem
     points = first_points(problem, starts, seed)
     with threadpool_limits(1 if problem.size < _LARGE_PROBLEM else None):
@@ -70,20 +81,20 @@ def fit(
     series: SeriesNames = None,
     only: str | Sequence[str] | Mapping[str, str] = (),
     reporting: float | None = None,
-    priors: Mapping[str, GivenPrior] | None = None,
+    priors: Mapping[str, UserPrior] | None = None,
     reached: str | Sequence[str] = (),
     missed: str | Sequence[str] = (),
     width: float = 0.1,
-    holdout: Any = None,
+    holdout: Time | None = None,
     starts: Starts = None,
     optimiser: optax.GradientTransformation | None = None,
     steps: int | None = None,
     rounds: int = 100,
     seed: int = 0,
-    devices: Sequence[Any] | int | None = None,
+    devices: Devices = None,
     progress: bool | None = None,
 ) -> Any:
-    """The most likely values of `free`, or with priors the most probable, and their uncertainty.
+    """Estimate the most likely values of `free`, or with priors the most probable, and their uncertainty.
 
     Args:
         model: The model, whose values are the first start.
@@ -97,7 +108,7 @@ def fit(
             is one for each, and ``reporting`` is the share of cases that are reported. The
             path of an Equinox module frees its weights, each with a normal prior about its start.
         seasonal: Paths that get a yearly curve in each place.
-        drift: Paths that get a random course through time, whose roughness the data choose.
+        drift: Paths that get a random drift through time, whose roughness the data choose.
         covariates: By path, a column of `data` that acts on it, with a fitted effect and lag. With
             any of these three, the level of each such path is free, and places take their people
             from a ``population`` column.
@@ -113,7 +124,8 @@ def fit(
             name, or the one that a mapping gives.
         only: The places of the data to keep, or a mapping from each to its patch.
         reporting: The share of cases that are reported, or its starting value if it is free.
-        priors: By path, a 95% interval, which is normal on the free scale, or a log-density.
+        priors: By path, a log-density or a 95% interval. An interval gives a prior that is normal in
+            the logit of a value with two bounds, the logarithm of one with one, or else the value.
         reached: Outcomes that were seen to reach their level of elimination.
         missed: Outcomes that were seen to miss it.
         width: The width of the smooth score behind those two; see `elimination_score`.
@@ -124,13 +136,31 @@ def fit(
         steps: How many steps it takes; by default 10 if an optimiser is given, and else none.
         rounds: The most rounds of Gauss-Newton that follow.
         seed: For the starts, the draws and the prediction bands.
-        devices: As in `sweep`, like `progress`.
+        devices, progress: As in `sweep`.
 
     Returns:
-        A `Fit`. Anything that makes it doubtful, such as not converging, is also a warning.
+        A `Fit`, or a list of them for a list of data sets. Anything that makes one doubtful, such as
+        not converging, is also a warning.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import pandas as pd
+        >>> class Village(jm.Model):
+        ...     compartments = ("S", "I")
+        ...     end = 4
+        ...     contacts: float = jm.parameter(3.0, unit="per year")
+        ...     def initial(self):
+        ...         return {"S": 990.0, "I": 10.0}
+        ...     def flows(self, y, now):
+        ...         force = self.contacts * y.I / y.population
+        ...         return [jm.Flow("S", "I", force, count="cases"), jm.Flow("I", "S", 2.0)]
+        >>> data = pd.DataFrame({"start": [0, 1, 2], "end": [1, 2, 3], "count": [115, 560, 900]})
+        >>> fitted = jm.fit(Village(), data, "contacts")
+        >>> print(f"{fitted.model.contacts:.1f}", fitted.converged)
+        4.0 True
     """
     is_batch = isinstance(data, list | tuple)
-    tables: list[Any] = list(data) if is_batch else [data]
+    tables = list(data) if is_batch else [data]
     if steps is None:
         steps = 0 if optimiser is None else _USUAL_STEPS
     if not tables or min(steps, rounds) < 0:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from jaxmal.analysis.arguments import Interval
 from jaxmal.analysis.decision import check_not_estimated, decision, warn_of_doubts
 from jaxmal.analysis.labels import provenance
 from jaxmal.core.declarations import parameters_of
@@ -26,13 +27,35 @@ from jaxmal.inference.sampling import as_arviz_takes_them, for_arviz, sampled
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit:
-    """Estimates with their uncertainty. `jaxmal.plot` and `jaxmal.save` take one as it is.
+    """The result of `fit`: estimates with their uncertainty.
+
+    `jaxmal.plot` and `jaxmal.save` take one as it is.
 
     Attributes:
         model: The model at the estimates.
         result: The estimates, the draws and the fitted data, as a dataset.
         converged: Whether a Newton step would gain less than 0.001 in log-likelihood.
         concerns: The warnings that the fit gave.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import pandas as pd
+        >>> class Village(jm.Model):
+        ...     compartments = ("S", "I")
+        ...     end = 4
+        ...     contacts: float = jm.parameter(3.0, unit="per year")
+        ...     def initial(self):
+        ...         return {"S": 990.0, "I": 10.0}
+        ...     def flows(self, y, now):
+        ...         force = self.contacts * y.I / y.population
+        ...         return [jm.Flow("S", "I", force, count="cases"), jm.Flow("I", "S", 2.0)]
+        >>> data = pd.DataFrame({"start": [0, 1, 2], "end": [1, 2, 3], "count": [115, 560, 900]})
+        >>> fitted = jm.fit(Village(), data, "contacts")
+        >>> fitted.estimates.loc["contacts"].round(1).to_dict()
+        X
+        >>> sweep_points = fitted.draws(200)
+        >>> sweep_points.shape
+        (200, 1)
     """
 
     model: Model
@@ -91,14 +114,22 @@ class Fit:
         return "\n".join(lines)
 
     def draws(self, count: int = 1000, seed: int = 0) -> pd.DataFrame:
-        """Values of the model's free parameters from the checked posterior, as points for a sweep.
+        """Draw values of the model's free parameters from the checked posterior.
 
         A season or a drift has a column for each knot. A sampled fit repeats draws once it has
         given all those of its chains.
+
+        Args:
+            count: How many draws.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A table with a column for each path and a row for each draw, as `sweep` takes for `points`.
         """
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"count is {count}. Give a whole number of draws.")
-        findings, draws = self._findings, self._findings.draws
+        findings = self._findings
+        draws = self._findings.draws
         if count > len(draws.points) and self._chains is None:
             with threadpool_limits(1):
                 more = checked_draws(findings.predictor, findings.mode, count, seed)
@@ -130,7 +161,16 @@ class Fit:
         return fit
 
     def profile(self, parameters: str | Sequence[str] | None = None) -> xr.Dataset:
-        """Refit with each parameter held at a range of values, for intervals that assume no shape."""
+        """Refit with each parameter held at a range of values, for intervals that assume no shape.
+
+        Args:
+            parameters: The names of those to profile; by default all but the variances of random
+                effects, which stay at their estimates.
+
+        Returns:
+            By ``parameter``, the ``estimate``, and ``lower`` and ``upper`` of its 95% interval. By
+            parameter and ``step``, the ``value`` held, its ``deviance``, and whether it ``converged``.
+        """
         with threadpool_limits(1):
             result = profile(self._findings.predictor, self._findings.optimum, parameters)
         return result.assign_attrs(provenance(self.model, "profile"))
@@ -142,16 +182,16 @@ class Fit:
         level: float | None = None,
         *,
         probability: float = 0.9,
-        changes: Mapping[str, Any] | None = None,
-        between: Any = None,
+        changes: Mapping[str, object] | None = None,
+        between: Interval | None = None,
         goal: str = "below",
         draws: int | pd.DataFrame = 1000,
         seed: int = 0,
     ) -> xr.Dataset:
-        """A threshold with the uncertainty of the estimates carried through.
+        """Find a threshold, with the uncertainty of the estimates carried through.
 
         Args:
-            solve_for: As in `jaxmal.threshold`, like `outcome`, `level`, `between` and `goal`.
+            solve_for, outcome, level, between, goal: As in `jaxmal.threshold`.
             probability: How sure ``assured`` has to be of meeting the level.
             changes: Values to set first, such as the date of a future campaign.
             draws: How many to take from the posterior, or a table of your own.
@@ -166,7 +206,13 @@ class Fit:
         estimate = as_table(self._findings.problem, self._findings.estimate.point[None])
         check_not_estimated(list(changes or {}), list(estimate.columns))
         table = pd.concat([estimate, points])[estimate.columns]
-        options: dict[str, Any] = {"probability": probability, "between": between, "goal": goal}
         return decision(
-            self.model.set(changes or {}), solve_for, outcome, level, draws=table, **options
+            self.model.set(changes or {}),
+            solve_for,
+            outcome,
+            level,
+            probability=probability,
+            between=between,
+            goal=goal,
+            draws=table,
         )

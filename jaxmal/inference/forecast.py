@@ -33,7 +33,10 @@ _MOST_SAMPLES = 20_000
 Paths = str | Sequence[str]
 
 
-def _varying(model: Model, seasonal: Paths | None, drift: Paths | None, covaried: Paths) -> Varying:
+def _time_varying(
+    model: Model, seasonal: Paths | None, drift: Paths | None, covaried: Paths
+) -> Varying:
+    """Choose the paths with a season and with a drift; by default the model's rate of transmission."""
     transmission = abilities_of(model).transmission
     usual = [transmission.path] if transmission else []
     # A covariate is a part of its parameter's drift.
@@ -47,7 +50,7 @@ def _varying(model: Model, seasonal: Paths | None, drift: Paths | None, covaried
     return varying
 
 
-def _check(rows: pd.DataFrame, horizon: int, samples: int) -> None:
+def _check_request(rows: pd.DataFrame, horizon: int, samples: int) -> None:
     is_count = rows["tested"].isna() & (rows["end"] > rows["start"]) & (rows["count"] >= 0)
     if not (is_count & rows["start"].between(1000, 9000)).all():
         raise InputError(
@@ -149,7 +152,7 @@ class _Findings:
 
     @property
     def edges(self) -> np.ndarray:
-        """Those of the periods to come, as dates."""
+        """The edges of the periods to come, as dates."""
         return iso_dates(self.periods["end"][self.known - 1 :])
 
 
@@ -171,7 +174,9 @@ def _latest_table(findings: _Findings) -> pd.DataFrame:
 
 
 def _variables(findings: _Findings, samples: int) -> Variables:
-    counts, known = findings.samples.counts, findings.known
+    """Gather the forecast's tables as the variables of one dataset."""
+    counts = findings.samples.counts
+    known = findings.known
     observed = findings.panel.counts[:, :known]
     by_quantile = "place", "start", "quantile"
     variables: Variables = {
@@ -254,11 +259,24 @@ def forecast(
         NaN, and is named in a warning. `to_table` also gives ``"totals"``, ``"alerts"``,
         ``"latest"`` and ``"data"``; and if they were asked for, ``"baseline"``, ``"difference"``,
         ``"samples"``, ``"backtest"`` and ``"backtest_totals"``.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import pandas as pd
+        >>> months = pd.date_range("2022-01-01", periods=25, freq="MS")
+        >>> cases = [310, 380, 420, 350, 240, 150, 110, 90, 100, 130, 180, 250] * 2
+        >>> data = pd.DataFrame({"start": months[:-1], "end": months[1:], "count": cases})
+        >>> result = jm.forecast(jm.load("district"), data, horizon=3)
+        >>> result["start"].values.tolist()
+        ['2024-01-01', '2024-02-01', '2024-03-01']
+        >>> january = result["count"].sel(start="2024-01-01", quantile=0.5).item()
+        >>> print(f"{round(january, -2):.0f}")
+        300
     """
     model = prepare(model)
-    varying = _varying(model, seasonal, drift, list(covariates or ()))
+    varying = _time_varying(model, seasonal, drift, list(covariates or ()))
     rows = tidy(model, data, series, listed(only), YEARS)
-    _check(rows, horizon, samples)
+    _check_request(rows, horizon, samples)
     panel, periods = _laid_out(model, data, rows, horizon, covariates or {})
     ahead = np.arange(len(periods) - horizon, len(periods))
     origins = origins_of(periods, horizon, backtest)

@@ -26,12 +26,13 @@ from jaxmal.inference.problem import Posterior, Problem
 from jaxmal.inference.search import Report, Search, is_solved
 
 Counts = Float[np.ndarray, "places periods"]
-FEWEST_COUNTS, DRAWS = 6, 4000
+FEWEST_COUNTS = 6
+DRAWS = 4000
 #: The most places that are fitted together.
 _GROUP = 200
 #: In log-likelihood, how far from its mode a fit is warned of, and how far it is dropped.
 _UNCONVERGED, _LOST = 0.1, 10.0
-#: A place's latest count is still news if it lags the file's last period by no more periods than this.
+#: A place's latest count is still judged if it lags the file's last period by no more periods than this.
 _MOST_LAG = 2
 #: Two models have the same past if their readings differ by less than this share.
 _SAME_PAST = 2e-3
@@ -85,7 +86,7 @@ def _latest_periods(counts: Counts, last: int) -> Int[np.ndarray, " places"]:
 
 
 def _one_place(model: Model, fitted: list[str]) -> Model:
-    """What is fitted anew for each place starts from its mean over the patches."""
+    """Reduce the model to one patch, in which each `fitted` path starts from its mean over the patches."""
     values = {path: model.get(path) for path in fitted}
     means = {k: v.mean(0) for k, v in values.items() if np.shape(v)[:1] == (len(model.patches),)}
     try:
@@ -113,7 +114,7 @@ class Forecaster:
         seed: int,
         draws: int,
     ) -> "Forecaster":
-        """The last `horizon` of the `periods` are to come."""
+        """Set up the problem for one place. The last `horizon` of the `periods` are to come."""
         first = periods["start"].min()
         last, end = periods["end"].iloc[[-1 - horizon, -1]]
         clock = model._clock
@@ -130,7 +131,9 @@ class Forecaster:
         )
 
     def _starts_and_exposures(self, counts: Counts, people: np.ndarray) -> tuple[np.ndarray, ...]:
-        problem, unknowns = self.problem, self.problem.unknowns
+        """Give each place's starting point, and the factor from the model's readings to its counts."""
+        problem = self.problem
+        unknowns = self.problem.unknowns
         years = (self.periods["end"] - self.periods["start"]).to_numpy()
         usual = np.exp(np.nanmean(np.log((counts + 0.5) / years), axis=1))
         values = np.tile(unknowns.natural(unknowns.start), (len(counts), 1))
@@ -138,11 +141,13 @@ class Forecaster:
             for at, name in enumerate(unknowns.names):
                 values[:, at] = levels.get(name.removesuffix(".place"), values[:, at])
             # Rates are by head, so the model's own people stand for each place's.
-            return unknowns.free(values), people / people_by_patch(problem.model).sum()
+            return unknowns.unconstrained(values), people / people_by_patch(problem.model).sum()
         # With no way to match its level, the model gives the shape of the counts alone.
         (readings,) = Predictor(problem, methods_for(problem)[0]).readings(problem.start[None])
         with np.errstate(all="ignore"):
-            return unknowns.free(values), np.exp(np.nanmean(np.log((counts + 0.5) / readings), 1))
+            return unknowns.unconstrained(values), np.exp(
+                np.nanmean(np.log((counts + 0.5) / readings), 1)
+            )
 
     def _posteriors(
         self, panel: Panel, places: Int[np.ndarray, " group"], held_out: Int[np.ndarray, " group"]
@@ -161,8 +166,8 @@ class Forecaster:
             for path, values in panel.covariates.items():
                 effects = with_covariate_in_its_drift(problem.model, effects, path, values, place)
             prior = Prior.of(problem.unknowns, effects)
-            seen = Observations(np.nan_to_num(counts[at]), zeros, zeros)
-            data = Data(seen, is_fitted[at], zeros + exposures[at])
+            observed = Observations(np.nan_to_num(counts[at]), zeros, zeros)
+            data = Data(observed, is_fitted[at], zeros + exposures[at])
             prior = dataclasses.replace(prior, mean=problem.padded(starts[at]))
             posteriors.append(Posterior(dataclasses.replace(problem, effects=effects), data, prior))
         return posteriors
@@ -177,7 +182,7 @@ class Forecaster:
     def fitted(self, panel: Panel, last: int, report: Report) -> Fits:
         """Fit each place, whose counts end with the period `last`. `report` hears of those that are done.
 
-        A place's latest count is shown to the fit only at its last stage, so that it can be judged as news.
+        A place's latest count is shown to the fit only at its last stage, so that it can be judged unseen.
         """
         searches: list[Search | None] = [None] * len(panel.places)
         latest: list[Outlook | None] = [None] * len(panel.places)
@@ -229,5 +234,6 @@ class Forecaster:
     def samples(
         self, searches: Sequence[Search | None], ahead: Int[np.ndarray, " ahead"]
     ) -> Samples:
+        """Draw the counts of all places together, in the periods numbered `ahead`."""
         outlooks = [self._outlook(search, ahead) for search in searches]
         return joint_samples(outlooks, len(ahead), self.draws, self.seed)

@@ -18,14 +18,14 @@ class Smoothed(NamedTuple):
 
 
 def effective_share(log_weights: Weights) -> float:
-    """The effective sample size, as a share of the draws."""
+    """Give the effective sample size, as a share of the draws."""
     if not np.isfinite(log_weights).any():
         return 0.0
     return float(1 / (special.softmax(log_weights) ** 2).sum() / len(log_weights))
 
 
 def pareto_smoothed(log_weights: Weights) -> Smoothed:
-    """With the largest weights replaced by the quantiles of a generalised Pareto fitted to them."""
+    """Replace the largest weights by the quantiles of a generalised Pareto fitted to them."""
     size = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
     order = np.argsort(log_weights)[-size - 1 :]
     if not np.isfinite(log_weights[order]).all():

@@ -17,8 +17,8 @@ from jaxmal.inference.families import (
     Family,
     Normal,
     Observations,
-    Own,
     Rows,
+    UserDefined,
     family_of,
 )
 
@@ -31,9 +31,9 @@ LEAST = 1e-30
 
 
 class Data(NamedTuple):
-    """One data set. It has a row for each of the table's, and then for each outcome that was seen."""
+    """One data set. It has a row for each of the table's, and then for each observed outcome."""
 
-    seen: Observations
+    observed: Observations
     #: False for a row that is held out or missing.
     is_fitted: Bool[np.ndarray, " rows"]
     #: The factor from what the model reads to what is observed, such as a known share reported.
@@ -87,14 +87,18 @@ class Likelihood:
         return self.by_row(lambda group: -np.inf if group.may_be_negative else LEAST)
 
     def linked(self, expected: Rows) -> Rows:
+        """Put predictions on the scale of each row's link."""
         return np.where(self.has_log_link, np.log(np.maximum(expected, LEAST)), expected)
 
     def _arguments(
         self, data: Data, expected: Numbers, noise: Noise
     ) -> Iterator[tuple[Group, tuple]]:
         for group in self.groups:
-            seen = Observations(*(column[group.rows] for column in data.seen))
-            yield group, (seen, expected[..., group.rows], *(noise[name] for name in group.noise))
+            observed = Observations(*(column[group.rows] for column in data.observed))
+            yield (
+                group,
+                (observed, expected[..., group.rows], *(noise[name] for name in group.noise)),
+            )
 
     def _joined(self, parts: list[Numbers]) -> Numbers:
         return array_functions(*parts).concatenate(parts, axis=-1)[..., self._order]
@@ -118,7 +122,8 @@ class Likelihood:
 
     def scores(self, data: Data, expected: Rows, noise: Noise) -> RowScores:
         score, weight = np.zeros((2, len(expected)))
-        noise_scores, noise_weights = dict.fromkeys(noise, 0.0), dict.fromkeys(noise, 0.0)
+        noise_scores = dict.fromkeys(noise, 0.0)
+        noise_weights = dict.fromkeys(noise, 0.0)
         for group, arguments in self._arguments(data, expected, noise):
             scores = group.family.scores(*arguments)
             is_fitted = data.is_fitted[group.rows]
@@ -132,7 +137,7 @@ class Likelihood:
     def check(self, values: Float[np.ndarray, " rows"]) -> None:
         """Refuse values that their family cannot give."""
         for group in self.groups:
-            if fault := group.family.refusal(values[group.rows]):
+            if fault := group.family.fault_in(values[group.rows]):
                 raise InputError(
                     f"The data have {fault}, {values[group.rows].min():g}, for '{group.series}', which "
                     f"a {group.family.name} likelihood cannot give. Correct it, or choose another likelihood."
@@ -140,6 +145,7 @@ class Likelihood:
 
 
 def _groups_of_series(rows: pd.DataFrame, choice: Choice, free: Collection[str]) -> list[Group]:
+    """Group the rows by series, and by place too where each place has its own noise."""
     names = sorted(rows["series"].unique())
     chosen = choice if isinstance(choice, Mapping) else dict.fromkeys(names, choice)
     if unknown := sorted(set(chosen) - set(names)):
@@ -149,7 +155,7 @@ def _groups_of_series(rows: pd.DataFrame, choice: Choice, free: Collection[str])
     for series in names:
         of_series = rows[rows["series"] == series]
         family = family_of(chosen.get(series, "poisson"), stems)
-        is_signed = isinstance(family, Own) and bool((of_series["count"] < 0).any())
+        is_signed = isinstance(family, UserDefined) and bool((of_series["count"] < 0).any())
         starts = family.noise_starts(of_series["count"].to_numpy())
         is_by_place = any(f"{stem}.*" in free for stem in starts)
         for place, part in of_series.groupby("place") if is_by_place else [("", of_series)]:

@@ -10,7 +10,7 @@ _LEAST = 1e-12
 
 
 def inverse(information: Square) -> Square:
-    """The inverse, in which a direction with no information gets a vast variance, not none."""
+    """Invert `information`. A direction with no information gets a vast variance, and not none."""
     if not information.size:
         return information
     size = np.sqrt(np.maximum(information.diagonal(), 1e-30))

@@ -15,7 +15,7 @@ from jaxmal.errors import InputError
 from jaxmal.inference.problem import Posterior, Square
 from jaxmal.inference.search import Report, Search
 
-Chains = Float[np.ndarray, "chains draws free"]
+Chains = Float[np.ndarray, "chains draws entries"]
 #: Iterations in one call. The metric is estimated again after some of these blocks of the warm-up.
 _BLOCK = 25
 _WARM_UP_BLOCKS = 12
@@ -37,8 +37,8 @@ class Sample(NamedTuple):
 class Diagnostics(NamedTuple):
     """Convergence measures for each entry of the point, from split and rank-normalised chains."""
 
-    r_hat: Float[np.ndarray, " free"]
-    effective_draws: Float[np.ndarray, " free"]
+    r_hat: Float[np.ndarray, " entries"]
+    effective_draws: Float[np.ndarray, " entries"]
 
 
 def _blackjax() -> ModuleType:
@@ -60,8 +60,8 @@ def check_sampling(chains: int, draws: int) -> None:
     _blackjax()
 
 
-def _block_of(posterior: Posterior, blackjax: ModuleType) -> Callable[..., PyTree]:
-    """One compiled function serves the start, the warm-up and the draws."""
+def _block_kernel(posterior: Posterior, blackjax: ModuleType) -> Callable[..., PyTree]:
+    """Build the function that runs one block of iterations, in the warm-up and after it alike."""
     transition = blackjax.nuts.build_kernel()
     _, adapt, _ = blackjax.adaptation.step_size.dual_averaging_adaptation(_ACCEPTANCE)
 
@@ -102,7 +102,7 @@ def sample(
 ) -> Sample:
     """Run a chain from each start. `covariance` is the first metric."""
     blackjax = _blackjax()
-    block = _block_of(starts[0].posterior, blackjax)
+    block = _block_kernel(starts[0].posterior, blackjax)
     begin_tuning = blackjax.adaptation.step_size.dual_averaging_adaptation(_ACCEPTANCE)[0]
 
     def tuning_from(step: float) -> PyTree:
@@ -112,17 +112,17 @@ def sample(
     states = blackjax.mcmc.hmc.HMCState(
         np.array([start.point for start in starts]),
         -np.array([start.loss for start in starts]),
-        -np.array([start.near.gradient for start in starts]),
+        -np.array([start.expansion.gradient for start in starts]),
     )
     tuning = tuning_from(0.1)
     blocks: list[Sample] = []
     for number, key in enumerate(jax.random.split(jax.random.key(seed), blocks_in(draws))):
         if number in _METRIC_BLOCKS:
-            seen = np.concatenate([earlier.points for earlier in blocks[1:]]).reshape(
+            warm_up_points = np.concatenate([earlier.points for earlier in blocks[1:]]).reshape(
                 -1, len(covariance)
             )
-            trust = len(seen) / (len(seen) + 20 * len(covariance))
-            covariance = trust * np.atleast_2d(np.cov(seen.T)) + (1 - trust) * covariance
+            trust = len(warm_up_points) / (len(warm_up_points) + 20 * len(covariance))
+            covariance = trust * np.atleast_2d(np.cov(warm_up_points.T)) + (1 - trust) * covariance
             tuning = tuning_from(float(np.exp(tuning.log_step_size_avg)) / 2)
         is_warm = np.array(number >= _WARM_UP_BLOCKS)
         (states, tuning), drawn = jax.device_get(block(key, states, tuning, covariance, is_warm))
@@ -139,6 +139,7 @@ def _normal_scores(chains: Chains) -> Chains:
 
 
 def diagnostics(chains: Chains) -> Diagnostics:
+    """Compute R-hat and the effective number of draws for each entry of the point."""
     measures = _blackjax().diagnostics
     half = chains.shape[1] // 2
     split = np.concatenate([chains[:, :half], chains[:, -half:]])

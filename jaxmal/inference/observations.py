@@ -7,7 +7,6 @@ indexing. A row's cell is at the end of its period.
 import dataclasses
 import functools
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +26,7 @@ from jaxmal.tracing.outline import outline
 
 
 def _strata_by_name(model: Model) -> dict[str, tuple[int, ...]]:
+    """Map each name such as ``patch`` or ``patch.group`` to its index among the strata."""
     known: dict[str, tuple[int, ...]] = {}
     stems: dict[str, tuple[int, ...]] = {"": ()}
     for labels in model.axes().values():
@@ -45,7 +45,10 @@ def names_a_stratum(model: Model, place: str) -> bool:
 
 
 def strata_of(model: Model, place: str, alone: bool) -> Bool[np.ndarray, "*strata"]:
-    """The strata that a place names: ``patch``, ``patch.group``, a sum ``a+b``, or all if blank."""
+    """Flag the strata that a place names: ``patch``, ``patch.group``, a sum ``a+b``, or all if empty.
+
+    A place that is `alone` in the data may have any name, if the model has no more than one patch.
+    """
     known = _strata_by_name(model)
     folded = {name.casefold(): at for name, at in known.items()}
     mask = np.zeros(model.shape, dtype=bool)
@@ -142,6 +145,8 @@ class Observed(Readout):
                 )
 
     def _series(self, run: Run, series: str, kind: str, strata: np.ndarray) -> Array:
+        """Read one series in each place, where `strata` has a row that flags each place's strata."""
+
         def over_places(values: Array) -> Float[Array, "times places"]:
             return (values.reshape(len(values), 1, -1) * strata[None]).sum(-1)
 
@@ -229,6 +234,21 @@ def _without_overlaps(
         rows = overlapping
 
 
+def _kind_of(model: Model, series: str, is_survey: bool) -> str:
+    """Give the `Column.kind` of a series, or refuse one that the model does not have."""
+    model_outline = outline(model)
+    counters = [name for name, shape in model_outline.counters.items() if shape == model.shape]
+    known = model_outline.levels if is_survey else (*counters, *model_outline.levels)
+    if series not in known:
+        raise InputError(
+            f"The model has no {'output' if is_survey else 'counter'} '{series}'. "
+            f"{suggest(series, known)} Name it with --series, or series=."
+        )
+    if is_survey:
+        return "survey"
+    return "count" if series in counters else "level"
+
+
 def lay_out(
     model: Model, rows: pd.DataFrame, outcomes: tuple[str, ...], measured: Collection[str] = ()
 ) -> tuple[Observed, Int[np.ndarray, " rows"]]:
@@ -240,11 +260,9 @@ def lay_out(
     middle = (rows["start"] + rows["end"]) / 2
     opens, closes = (np.where(is_survey, middle, rows[end]) for end in ("start", "end"))
     _check_start(model, opens.min())
-    outcome_times: Any = Outcomes(outcomes).saved_times(model) if outcomes else []
+    outcome_times = Outcomes(outcomes).saved_times(model) if outcomes else np.empty(0)
     times = distinct_times(np.concatenate([opens, closes, outcome_times]))
     opens, closes = (np.searchsorted(times, ends - 2 * SAME_TIME) for ends in (opens, closes))
-    model_outline = outline(model)
-    counters = [name for name, shape in model_outline.counters.items() if shape == model.shape]
     columns: list[Column] = []
     cells = np.zeros((2, len(rows)), dtype=int)
     groups = (
@@ -253,21 +271,10 @@ def lay_out(
         .groupby(["series", "is_survey", "place"])
     )
     for (series, survey, place), group_rows in groups:
-        known = model_outline.levels if survey else (*counters, *model_outline.levels)
-        if survey:
-            kind = "survey"
-        elif series in counters:
-            kind = "count"
-        else:
-            kind = "level"
-        if series not in known:
-            raise InputError(
-                f"The model has no {'output' if survey else 'counter'} '{series}'. "
-                f"{suggest(str(series), known)} Name it with --series, or series=."
-            )
+        kind = _kind_of(model, str(series), bool(survey))
         strata = tuple(strata_of(model, str(place), rows["place"].nunique() == 1).ravel().tolist())
-        is_plain = _counts_people(model, str(series)) or series in model.units()
-        if kind == "level" and sum(strata) > 1 and not is_plain:
+        has_known_unit = _counts_people(model, str(series)) or series in model.units()
+        if kind == "level" and sum(strata) > 1 and not has_known_unit:
             raise InputError(
                 f"The data give '{series}' over several strata. Say in units() whether it counts "
                 "'people', who are added up, or has another unit, and is averaged over people."

@@ -46,15 +46,16 @@ def _surprises(
 
     Also give the lower triangular matrix that takes these surprises back to the counts' deviations.
     """
-    posterior, near = search.posterior, search.near
+    posterior = search.posterior
+    expansion = search.expansion
     is_fitted = posterior.data.is_fitted
     others = ~posterior.problem.is_variance
-    slopes = near.slopes[np.ix_(is_fitted, others)]
-    expected = near.expected[is_fitted]
+    slopes = expansion.slopes[np.ix_(is_fitted, others)]
+    expected = expansion.expected[is_fitted]
     noise = 1 / np.maximum(expected, 1e-6) + posterior.noise(search.point)["dispersion"]
-    prior = inverse(near.prior_precision[np.ix_(others, others)])
+    prior = inverse(expansion.prior_precision[np.ix_(others, others)])
     root = np.linalg.cholesky(slopes @ prior @ slopes.T + np.diag(noise))
-    residuals = np.minimum(posterior.data.seen.value[is_fitted] / expected - 1, 8)
+    residuals = np.minimum(posterior.data.observed.value[is_fitted] / expected - 1, 8)
     deviations = slopes @ (search.point - posterior.prior.mean)[others] + residuals
     surprises = linalg.solve_triangular(root, deviations, lower=True)
     return np.clip(surprises, -_LARGEST_SURPRISE, _LARGEST_SURPRISE), root
@@ -62,7 +63,8 @@ def _surprises(
 
 def outlook_of(search: Search, ahead: Int[np.ndarray, " ahead"], period_years: float) -> Outlook:
     """Say what the fit expects of the periods numbered `ahead`, whose counts it has not seen."""
-    near, is_fitted = search.near, search.posterior.data.is_fitted
+    expansion = search.expansion
+    is_fitted = search.posterior.data.is_fitted
     surprises, root = _surprises(search)
     weights = period_years * _FADING ** (period_years * np.arange(len(surprises))[::-1])
     widening = (weights @ surprises**2 + _YEARS_OF_USUAL) / (weights.sum() + _YEARS_OF_USUAL)
@@ -73,9 +75,9 @@ def outlook_of(search: Search, ahead: Int[np.ndarray, " ahead"], period_years: f
     past_errors[is_fitted] = unforeseen @ surprises / np.linalg.norm(unforeseen, axis=1)
 
     covariance = inverse(information_at(search))
-    slopes = near.slopes[ahead]
+    slopes = expansion.slopes[ahead]
     # One Newton step, for a search that has not quite ended.
-    log_means = np.log(near.expected[ahead]) - slopes @ covariance @ near.gradient
+    log_means = np.log(expansion.expected[ahead]) - slopes @ covariance @ expansion.gradient
     of_logs = widening * slopes @ covariance @ slopes.T
     of_logs += np.diag(1e-9 * (1 + of_logs.diagonal()))
     dispersion = widening * search.posterior.noise(search.point)["dispersion"].item()

@@ -21,7 +21,7 @@ _MOST_PEOPLE = 2e9
 
 
 def matched(model: Model, incidence: np.ndarray) -> Mapping[str, np.ndarray]:
-    """By path, values with about `incidence` in each place; or none, if the model cannot say."""
+    """Give, by path, values that yield about `incidence` in each place; or none, if the model cannot."""
     transmission = abilities_of(model).transmission
     return transmission.matching(incidence) if transmission and transmission.matching else {}
 
@@ -31,7 +31,7 @@ def matched_paths(model: Model) -> list[str]:
 
 
 def settled(model: Model, first: float) -> Model:
-    """For a model that starts at its steady state, a year before the data is enough to take up the season."""
+    """Start the run a year before `first`: from a steady state, that is enough to take up the season."""
     start, end = model._clock.from_years(np.array([math.floor(12 * first) / 12 - 1, first + 1]))
     return model.set(start=start, end=max(model.end, end))
 
@@ -43,7 +43,7 @@ def _folded_places(table: pd.DataFrame) -> np.ndarray:
 
 
 def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
-    """By place of the tidy `rows`: the median of its ``population`` in `table`, or an assumed one."""
+    """Give each place of the tidy `rows` the median of its ``population`` in `table`, or an assumed one."""
     counts = rows[rows["tested"].isna()]
     yearly = (counts["count"] + 0.5) / (counts["end"] - counts["start"])
     by_place = yearly.groupby(counts["place"], sort=False)
@@ -52,11 +52,11 @@ def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
     assumed = np.maximum(by_place.mean() / ASSUMED_INCIDENCE, 2 * needed)
     if "population" not in table:
         return assumed
-    given = (
+    stated = (
         pd.to_numeric(table["population"], errors="coerce").groupby(_folded_places(table)).median()
     )
-    given = pd.Series(given.reindex(assumed.index.map(name_key)).to_numpy(), assumed.index)
-    is_usable = (given >= needed) & (given < _MOST_PEOPLE)
+    stated = pd.Series(stated.reindex(assumed.index.map(name_key)).to_numpy(), assumed.index)
+    is_usable = (stated >= needed) & (stated < _MOST_PEOPLE)
     if wrong := assumed.index[~is_usable].tolist():
         warn(
             f"The population is missing, or cannot hold the cases, for {some(wrong)}. One with "
@@ -64,7 +64,7 @@ def populations(table: pd.DataFrame, rows: pd.DataFrame) -> pd.Series:
             "forecast, but it does change what a campaign would do.",
             stacklevel=3,
         )
-    return given.where(is_usable, assumed)
+    return stated.where(is_usable, assumed)
 
 
 def regions_of(table: pd.DataFrame, places: np.ndarray) -> np.ndarray | None:
@@ -76,16 +76,16 @@ def regions_of(table: pd.DataFrame, places: np.ndarray) -> np.ndarray | None:
     by_place = first_spellings[regions != ""].groupby(_folded_places(table)[regions != ""]).unique()
     totals = {name_key(name): [""] for name in table.attrs.get("totals", ())}
     # A total of other places needs no region.
-    found = [by_place.get(key, totals.get(key, [])) for key in map(name_key, places)]
-    for place, names in zip(places, found, strict=True):
+    regions_by_place = [by_place.get(key, totals.get(key, [])) for key in map(name_key, places)]
+    for place, names in zip(places, regions_by_place, strict=True):
         if len(names) != 1:
             fault = f"is in the regions {some(list(names))}" if len(names) else "has no region"
             raise InputError(f"The place '{place}' {fault}. Give each place one.")
-    return np.array([names[0] for names in found], object)
+    return np.array([names[0] for names in regions_by_place], object)
 
 
 def renamed(table: pd.DataFrame, only: str | Sequence[str] | Mapping[str, str]) -> pd.DataFrame:
-    """The places that `only` keeps, under their new names."""
+    """Keep the places that `only` names, under their new names."""
     if not only or "place" not in table:
         return table
     names = {name_key(old): new for old, new in chosen_places(only).items()}
@@ -94,7 +94,7 @@ def renamed(table: pd.DataFrame, only: str | Sequence[str] | Mapping[str, str]) 
 
 
 def for_places(model: Model, table: pd.DataFrame, rows: pd.DataFrame) -> Model:
-    """`model` with the table's places and people, and if it can say how, their level of cases.
+    """Give `model` the table's places and people, and if it can match that, their level of cases.
 
     `rows` are tidy, and in years.
     """
@@ -133,7 +133,7 @@ def _has_its_default_people(model: Model) -> bool:
 
 
 def monthly(clock: Clock, places: Iterable[str], table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """A covariate with a row for each month's number, and a column for each of `places`."""
+    """Tabulate a covariate with a row for each month's number, and a column for each of `places`."""
     if column not in table:
         raise InputError(
             f"The data have no column '{column}'. {suggest(column, map(str, table.columns))} "

@@ -22,24 +22,30 @@ _OUTLYING, _MOST_EXCESS = 2.5, 3.0
 
 def _with_outliers_discounted(search: Search) -> Search:
     """Give each count the extra dispersion that makes it no outlier to the other counts."""
-    posterior, near = search.posterior, search.near
-    seen, is_fitted = posterior.data.seen, posterior.data.is_fitted
-    dispersion = posterior.noise(search.point)["dispersion"] + seen.excess
+    posterior = search.posterior
+    expansion = search.expansion
+    observed = posterior.data.observed
+    is_fitted = posterior.data.is_fitted
+    dispersion = posterior.noise(search.point)["dispersion"] + observed.excess
     # The observed curvature, where it is larger, keeps a high count's residual in proportion.
-    ratio = (1 + dispersion * seen.value) / (1 + dispersion * near.expected)
-    weight = np.maximum(near.scores.weight * np.maximum(ratio, 1), 1e-12)
-    leverage = near.scores.weight * ((near.slopes @ inverse(near.information)) * near.slopes).sum(1)
+    ratio = (1 + dispersion * observed.value) / (1 + dispersion * expansion.expected)
+    weight = np.maximum(expansion.scores.weight * np.maximum(ratio, 1), 1e-12)
+    leverage = expansion.scores.weight * (
+        (expansion.slopes @ inverse(expansion.information)) * expansion.slopes
+    ).sum(1)
     unexplained = np.maximum(1 - leverage, 1e-9)
-    miss = near.scores.score / weight / unexplained
-    variance = 1 / (weight * unexplained) - seen.excess
+    miss = expansion.scores.score / weight / unexplained
+    variance = 1 / (weight * unexplained) - observed.excess
     excess = is_fitted * np.clip((miss / _OUTLYING) ** 2 - variance, 0, _MOST_EXCESS)
-    data = posterior.data._replace(seen=seen._replace(excess=excess))
+    data = posterior.data._replace(observed=observed._replace(excess=excess))
     return dataclasses.replace(search, posterior=dataclasses.replace(posterior, data=data))
 
 
 def _pooled(searches: list[Search], usual: Posterior) -> list[Search]:
-    """Each place comes to expect the others' season, and the variances that they have."""
-    problem, prior, count = usual.problem, usual.prior, len(searches)
+    """Move each place's prior towards the other places' season and variances."""
+    problem = usual.problem
+    prior = usual.prior
+    count = len(searches)
     noise = np.flatnonzero(problem.is_variance)
     estimates = np.array([[*s.point[noise], *s.posterior.prior.sizes.logs] for s in searches])
     errors = np.array([search.marginal.covariance.diagonal() for search in searches])
@@ -55,10 +61,12 @@ def _pooled(searches: list[Search], usual: Posterior) -> list[Search]:
 
     def informed(search: Search) -> Search:
         prior = search.posterior.prior
-        mean, of_unknowns = prior.mean.copy(), prior.deviations.copy()
+        mean = prior.mean.copy()
+        of_unknowns = prior.deviations.copy()
         others = seasons - search.point[is_seasonal]
         mean[is_seasonal] = others / (count - 1 + _WEIGHT_OF_NO_SEASON)
-        mean[noise], of_unknowns[noise] = means[: len(noise)], deviations[: len(noise)]
+        mean[noise] = means[: len(noise)]
+        of_unknowns[noise] = deviations[: len(noise)]
         sizes = prior.sizes._replace(means=means[len(noise) :], deviations=deviations[len(noise) :])
         prior = dataclasses.replace(prior, mean=mean, deviations=of_unknowns, sizes=sizes)
         posterior = dataclasses.replace(search.posterior, prior=prior)
@@ -85,19 +93,22 @@ def pooled_searches(posteriors: Sequence[Posterior]) -> list[Search]:
 
 def with_count_seen(search: Search, row: int) -> Search:
     """Fit a count that was held out, with the extra dispersion that makes it no outlier."""
-    posterior, near = search.posterior, search.near
+    posterior = search.posterior
+    expansion = search.expansion
     data = posterior.data
-    excess = data.seen.excess.copy()
+    excess = data.observed.excess.copy()
     if np.isfinite(search.loss):
-        slopes, expected = near.slopes[row], near.expected[row] + 0.5
+        slopes = expansion.slopes[row]
+        expected = expansion.expected[row] + 0.5
         noise = 1 / expected + posterior.noise(search.point)["dispersion"].item()
-        variance = slopes @ inverse(near.information) @ slopes + noise
-        miss = np.log((data.seen.value[row] + 0.5) / expected)
+        variance = slopes @ inverse(expansion.information) @ slopes + noise
+        miss = np.log((data.observed.value[row] + 0.5) / expected)
         excess[row] = np.clip((miss / _OUTLYING) ** 2 - variance, 0, _MOST_EXCESS)
     is_fitted = data.is_fitted | (np.arange(len(excess)) == row)
-    data = data._replace(seen=data.seen._replace(excess=excess), is_fitted=is_fitted)
+    data = data._replace(observed=data.observed._replace(excess=excess), is_fitted=is_fitted)
     return dataclasses.replace(search, posterior=dataclasses.replace(posterior, data=data))
 
 
 def finished(searches: Sequence[Search]) -> list[Search]:
+    """Run the searches to their ends, with the error check."""
     return minimised(searches, Settings(_MOST_ROUNDS, _CLOSE))

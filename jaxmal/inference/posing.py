@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmal.analysis.arguments import Time
 from jaxmal.analysis.threshold import target_level
 from jaxmal.core.declarations import Parameter
 from jaxmal.core.derived import people_by_patch
@@ -29,7 +30,7 @@ from jaxmal.inference.rows import SeriesNames, as_times, in_years, tidy
 
 Paths = str | Sequence[str]
 _MOST_KNOTS = 2500
-#: Beside time-varying effects, every unknown has a normal prior about its start. On the free scale,
+#: Beside time-varying effects, every unknown has a normal prior about its start. On the unconstrained scale,
 #: it is this wide; or narrower for what a model matches by itself, which is an assumption.
 _WIDE_PRIOR_SD = 2.0
 _NARROW_PRIOR_SD = 0.5
@@ -48,11 +49,11 @@ class Options:
     series: SeriesNames = None
     only: Paths | Mapping[str, str] = ()
     reporting: float | None = None
-    priors: Mapping[str, u.GivenPrior] | None = None
+    priors: Mapping[str, u.UserPrior] | None = None
     reached: Paths = ()
     missed: Paths = ()
     width: float = 0.1
-    holdout: object = None
+    holdout: Time | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.free, Mapping):
@@ -77,6 +78,7 @@ class Posed(NamedTuple):
 
 
 def _rows(model: Model, table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Tidy the table, and flag the rows that are held out."""
     rows = tidy(model, table, options.series, options.only, model._clock)
     if options.holdout is None:
         return rows.assign(held_out=False)
@@ -90,7 +92,7 @@ def _rows(model: Model, table: pd.DataFrame, options: Options) -> pd.DataFrame:
     return rows
 
 
-def _outcomes_seen(model: Model, options: Options) -> dict[str, bool]:
+def _observed_outcomes(model: Model, options: Options) -> dict[str, bool]:
     """Map each observed outcome's name to whether it reached elimination."""
     reached = [name for stem in listed(options.reached) for name in model.outcome_names(stem)]
     missed = [name for stem in listed(options.missed) for name in model.outcome_names(stem)]
@@ -122,6 +124,7 @@ def _levels(model: Model, free: list[str], varying: Varying) -> list[u.Unknown]:
 def _unknowns(
     model: Model, noise_starts: Mapping[str, float], varying: Varying, options: Options
 ) -> u.Unknowns:
+    """List a fit's unknowns with their priors: those that the user freed, and those that options imply."""
     pooled = [find_declared(model, path.removesuffix(".*")).path for path in listed(options.pooled)]
     free = [path for path in listed(options.free) if path.removesuffix(".*") not in pooled]
     of_data = [u.of_noise(name, start) for name, start in noise_starts.items()]
@@ -152,7 +155,7 @@ def problem_of(
     model: Model, rows: pd.DataFrame, options: Options, varying: Varying, effects: Effects
 ) -> Problem:
     """Build the problem for `rows`. `model` must have the tables of `effects` already."""
-    outcomes = tuple(_outcomes_seen(model, options))
+    outcomes = tuple(_observed_outcomes(model, options))
     choice = options.likelihood or ("negative_binomial" if varying.drift else "poisson")
     likelihood = likelihood_of(rows, choice, listed(options.free), len(outcomes), options.width)
     measured = [group.series for group in likelihood.groups if not group.family.is_of_counts]
@@ -163,24 +166,26 @@ def problem_of(
 
 
 def _posterior(problem: Problem, rows: pd.DataFrame, options: Options) -> Posterior:
-    outcomes = _outcomes_seen(problem.model, options)
-    levels = [target_level(problem.model, name, None) for name in outcomes]
+    """Join `problem` with the values in `rows`, any observed outcomes, and its prior."""
+    outcomes = _observed_outcomes(problem.model, options)
+    levels = [float(target_level(problem.model, name, None)) for name in outcomes]
     if not all(level > 0 for level in levels):
         raise InputError(
             "An outcome that was reached or missed needs a level of elimination above 0."
         )
     values = np.append(rows["count"], list(outcomes.values()))
     problem.likelihood.check(values)
-    seen = Observations(values, np.append(rows["tested"], levels), np.zeros(len(values)))
+    observed = Observations(values, np.append(rows["tested"], levels), np.zeros(len(values)))
     is_fitted = np.append(~rows["held_out"], np.ones(len(outcomes), bool))
     is_known = u.REPORTING not in problem.unknowns.names
     exposure = np.where(problem.is_reported & is_known, options.reporting or 1.0, 1.0)
     return Posterior(
-        problem, Data(seen, is_fitted, exposure), Prior.of(problem.unknowns, problem.effects)
+        problem, Data(observed, is_fitted, exposure), Prior.of(problem.unknowns, problem.effects)
     )
 
 
 def _with_time_varying_effects(model: Model, table: pd.DataFrame, options: Options) -> Posed:
+    """Pose one table's fit, with the model set to its places and given tables for the effects."""
     rows = _rows(model, table, options)
     clock = model._clock
     table = renamed(table, options.only)
@@ -206,6 +211,7 @@ def _with_time_varying_effects(model: Model, table: pd.DataFrame, options: Optio
 
 
 def _with_one_design(model: Model, tables: Sequence[pd.DataFrame], options: Options) -> list[Posed]:
+    """Pose the fits of tables that have the same periods and places, and so share one problem."""
     all_rows = [_rows(model, table, options) for table in tables]
     design = ["start", "end", "place", "series"]
     if not all(rows[design].equals(all_rows[0][design]) for rows in all_rows):

@@ -44,6 +44,7 @@ class Layout:
 
 
 def readings_at(layout: Layout, method: Method, model: Model, row: Array) -> tuple[Array, Array]:
+    """Solve at one row of values, for the readings and a status."""
     solved = differentiate(layout.variation(model, row), layout.readout, method)
     return solved.values, status_of(solved.fault)
 
@@ -51,7 +52,7 @@ def readings_at(layout: Layout, method: Method, model: Model, row: Array) -> tup
 def derivatives_at(
     layout: Layout, ranks: tuple[int, ...], count: int, method: Method, model: Model, row: Array
 ) -> tuple[Array, Array]:
-    """Whether the derivatives pass their check, the readings, and the derivatives by `count` paths.
+    """Pack whether the derivatives pass their check, the readings, and the derivatives by `count` paths.
 
     `row` holds the values, and then the rank of the first of those paths.
     """

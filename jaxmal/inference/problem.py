@@ -23,13 +23,16 @@ from jaxmal.inference.observations import Observed
 from jaxmal.inference.prior import Prior, Vector
 from jaxmal.inference.unknowns import Role, Unknowns
 
-Positions = Float[np.ndarray, "points free"]
-Square = Float[np.ndarray, "free free"]
+Positions = Float[np.ndarray, "points entries"]
+Square = Float[np.ndarray, "entries entries"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """All of a fit but the data's values. A point is a free vector: `unknowns`, and then `effects`."""
+    """All of a fit but the data's values.
+
+    A point is a vector of the unconstrained `unknowns`, and then the `effects`.
+    """
 
     model: Model
     unknowns: Unknowns
@@ -62,13 +65,14 @@ class Problem:
         zeros = np.zeros((*of_unknowns.shape[:-1], len(self.effects)), of_unknowns.dtype)
         return np.concatenate([of_unknowns, zeros], axis=-1)
 
-    def within_reach(self, points: np.ndarray) -> np.ndarray:
+    def within_limits(self, points: np.ndarray) -> np.ndarray:
+        """Clip the unknowns to the limits of the search."""
         named, effects = np.split(points, [len(self.unknowns)], axis=-1)
-        return np.concatenate([np.clip(named, *self.unknowns.reach), effects], axis=-1)
+        return np.concatenate([np.clip(named, *self.unknowns.search_limits), effects], axis=-1)
 
     @functools.cached_property
-    def is_variance(self) -> Bool[np.ndarray, " free"]:
-        """The unknowns that `variances` estimates: the noise and spreads, if there are random effects."""
+    def is_variance(self) -> Bool[np.ndarray, " entries"]:
+        """Flag what `variances` estimates: the noise and the spreads, if there are random effects."""
         has_random_effects = bool(len(self.effects) or self.unknowns.pools)
         return self.padded(self.unknowns.has_role(Role.NOISE, Role.SPREAD) & has_random_effects)
 
@@ -83,7 +87,7 @@ class Problem:
         return array_functions(points).concatenate([named, knots], axis=-1)
 
     def read(self, values: Float[Array, " paths"]) -> Float[Array, " rows"]:
-        """The model's readings, as a pure function. They are NaN if the solve fails its check."""
+        """Solve for the readings, as a pure function. They are NaN if the solve fails its check."""
         model = with_point(in_float64(self.model), self.paths, values)
         return read_or_nan(model, self.readout)[0]["values"][self.cells]
 
@@ -107,13 +111,16 @@ class Expansion(NamedTuple):
     prior_precision: Square
     expected: Rows
     #: The derivatives of `expected`, on the scale of each row's link.
-    slopes: Float[np.ndarray, "rows free"]
+    slopes: Float[np.ndarray, "rows entries"]
     scores: RowScores
 
 
 @dataclasses.dataclass(frozen=True)
 class Posterior:
-    """Its loss is minus the log-likelihood and the log-prior. Leading axes of points are a batch."""
+    """A problem with its data and its prior.
+
+    Its loss is minus the log-likelihood and the log-prior. Leading axes of points are a batch.
+    """
 
     problem: Problem
     data: Data
@@ -153,20 +160,23 @@ class Posterior:
     def pure_log_likelihood(
         self, values: Float[Array, " unknowns"], at_paths: Float[Array, " paths"]
     ) -> Float[Array, ""]:
+        """Solve the model and give the log-likelihood, in JAX. It is minus infinity if the solve fails."""
         readings = self.problem.read(at_paths)
         has_failed = jnp.isnan(readings).any()
         # A NaN would reach the gradient even if it were masked.
         total = self.log_likelihood(values, jnp.where(has_failed, 0.5, readings))
         return jnp.where(has_failed, -jnp.inf, total)
 
-    def pure_loss(self, point: Float[Array, " free"]) -> Float[Array, ""]:
-        """`loss` as a JAX function, which solves the model itself."""
+    def pure_loss(self, point: Float[Array, " entries"]) -> Float[Array, ""]:
+        """Compute `loss` as a JAX function, which solves the model itself."""
         values = jnp.asarray(self.problem.unknowns.natural(point))
         log_likelihood = self.pure_log_likelihood(values, jnp.asarray(self.problem.values(point)))
         return -log_likelihood - self.prior.log_density(point)
 
     def _slopes(self, point: Vector, prediction: Prediction, expected: Rows) -> np.ndarray:
-        problem, unknowns = self.problem, self.problem.unknowns
+        """Take the Jacobian from the model's paths to the point's entries, and to each row's link."""
+        problem = self.problem
+        unknowns = self.problem.unknowns
         values = unknowns.natural(point)
         stretch = unknowns.slopes(point)
         exposed = prediction.jacobian * self._exposure(values)[:, None]

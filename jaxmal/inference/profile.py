@@ -21,7 +21,7 @@ _STEPS = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS])
 
 
 def _interval(held: np.ndarray, deviance: np.ndarray) -> Float[np.ndarray, "2"]:
-    """The outermost crossings of the 95% level on the free scale, or infinity where there is none."""
+    """Find the outermost unconstrained crossings of the 95% level, or infinity where there is none."""
     root = np.sqrt(np.clip(deviance - deviance.min(), 0, 1e6))
     inside = np.flatnonzero(root <= Z95)
     ends = []
@@ -34,6 +34,7 @@ def _interval(held: np.ndarray, deviance: np.ndarray) -> Float[np.ndarray, "2"]:
 
 
 def _columns(problem: Problem, parameters: str | Sequence[str] | None) -> list[int]:
+    """Give the position of each unknown to profile; by default all but the variances of random effects."""
     names = problem.unknowns.names
     if parameters is None:
         return np.flatnonzero(~problem.is_variance[: len(names)]).tolist()
@@ -47,7 +48,8 @@ def _columns(problem: Problem, parameters: str | Sequence[str] | None) -> list[i
 
 def _starts(curvature: Curvature, column: int) -> Positions:
     """Make starts with one unknown at each value to hold, and the others where the curvature expects."""
-    problem, estimate = curvature.search.posterior.problem, curvature.search.point
+    problem = curvature.search.posterior.problem
+    estimate = curvature.search.point
     held = estimate[column] + _STEPS * min(curvature.deviation[column], 1.0)
     if curvature.at_edge[column]:
         held = np.sort(np.append(np.linspace(-EDGE, EDGE, len(_STEPS) - 1), estimate[column]))
@@ -55,7 +57,7 @@ def _starts(curvature: Curvature, column: int) -> Positions:
     follows = ~problem.padded(curvature.at_edge) & ~problem.is_variance
     starts = estimate + np.clip(np.outer(held - estimate[column], regression * follows), -3, 3)
     starts[:, column] = held
-    return problem.within_reach(starts)
+    return problem.within_limits(starts)
 
 
 def profile(
@@ -79,13 +81,18 @@ def profile(
         warn(message, stacklevel=3)
     deviance = 2 * (losses - min(losses.min(), optimum.loss)) / curvature.widening**2
     held = np.reshape([search.point[search.held[0]] for search in ends], shape)
-    values, intervals = [], []
-    for column, free, curve in zip(columns, held, deviance, strict=True):
-        scale = unknowns.each[column].scale
-        free_ends = _interval(free, curve)
-        values.append(scale.natural(free))
+    values = []
+    intervals = []
+    for column, unconstrained, curve in zip(columns, held, deviance, strict=True):
+        scale = unknowns.entries[column].scale
+        ends_of_interval = _interval(unconstrained, curve)
+        values.append(scale.natural(unconstrained))
         intervals.append(
-            np.where(np.isinf(free_ends), (scale.lower, scale.upper), scale.natural(free_ends))
+            np.where(
+                np.isinf(ends_of_interval),
+                (scale.lower, scale.upper),
+                scale.natural(ends_of_interval),
+            )
         )
     lower, upper = np.transpose(intervals)
     axes = ("parameter", "step")

@@ -13,22 +13,25 @@ from jaxmal.inference.search import Search
 
 
 def _innovations(search: Search, times: np.ndarray) -> Rows:
-    """How far each fitted row is from what the earlier ones predict, in standard deviations."""
-    near, prior = search.near, search.posterior.prior
+    """Measure how far each fitted row is from what the earlier ones predict, in standard deviations."""
+    expansion = search.expansion
+    prior = search.posterior.prior
     rows = np.flatnonzero(search.posterior.data.is_fitted[: len(times)])
     order = rows[np.argsort(times[rows], kind="stable")]
-    root_weight = np.sqrt(np.maximum(near.scores.weight[order], 1e-300))
-    design = root_weight[:, None] * near.slopes[order]
-    readings = near.scores.score[order] / root_weight + design @ (search.point - prior.mean)
-    covariance = inverse(near.prior_precision + 1e-4 * np.eye(len(search.point)))
+    root_weight = np.sqrt(np.maximum(expansion.scores.weight[order], 1e-300))
+    design = root_weight[:, None] * expansion.slopes[order]
+    readings = expansion.scores.score[order] / root_weight + design @ (search.point - prior.mean)
+    covariance = inverse(expansion.prior_precision + 1e-4 * np.eye(len(search.point)))
     root = np.linalg.cholesky(design @ covariance @ design.T + np.eye(len(order)))
     return linalg.solve_triangular(root, readings, lower=True)[np.argsort(order)]
 
 
 def beside_the_data(rows: pd.DataFrame, estimate: Search, draws: Draws, seed: int) -> pd.DataFrame:
     """Add to `rows` the fitted value, its 95% prediction band, its residual and its log score."""
-    posterior, expected = estimate.posterior, estimate.near.expected
-    problem, data = posterior.problem, posterior.data
+    posterior = estimate.posterior
+    expected = estimate.expansion.expected
+    problem = posterior.problem
+    data = posterior.data
     count = len(rows)
     likelihood = problem.likelihood
     noise = posterior.noise(draws.points)
@@ -91,13 +94,48 @@ def _bias(fitted: pd.DataFrame) -> list[str]:
     ]
 
 
+def _overdispersion(informative: pd.DataFrame, poisson: list[str], unknowns: float) -> list[str]:
+    """Warn if surveys, or the counts of the `poisson` series, scatter more than their family allows."""
+    is_survey = informative["tested"].notna()
+    is_poisson = ~is_survey & informative["series"].isin(poisson)
+    concerns = []
+    for rows, name, remedy in (
+        (is_poisson, "counts", "Use the negative binomial likelihood."),
+        (is_survey, "surveys", "The model does not match them."),
+    ):
+        residuals = informative["residual"][rows]
+        freedom = max(len(residuals) - unknowns * len(residuals) / max(len(informative), 1), 1)
+        ratio = float((residuals**2).sum()) / freedom
+        if ratio > 1.3 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
+            concerns.append(
+                f"The {name} are overdispersed: they vary {ratio:.3g} times as much as assumed, so the "
+                f"intervals are too narrow. {remedy}"
+            )
+    return concerns
+
+
+def _autocorrelation(informative: pd.DataFrame) -> list[str]:
+    """Warn if each residual is correlated with the one before it, in its series and place."""
+    ordered = informative.sort_values("start")
+    previous = ordered.groupby(["series", "place"])["residual"].shift()
+    pairs = previous.count()
+    if pairs >= 20 and previous.std() > 0.3:
+        correlation = ordered["residual"].corr(previous)
+        if correlation > max(0.3, 3.3 / np.sqrt(pairs)):
+            return [
+                f"Each residual follows the one before (correlation {correlation:.2f}): the model misses a "
+                "pattern in time, and the intervals are too narrow."
+            ]
+    return []
+
+
 def misfit_concerns(compared: pd.DataFrame, problem: Problem, unknowns: float) -> list[str]:
-    """Sentences on residuals that break what the intervals assume. `unknowns` is how many were fitted."""
-    groups, clock = problem.likelihood.groups, problem.model._clock
+    """Warn of residuals that break what the intervals assume. `unknowns` is how many were fitted."""
+    groups = problem.likelihood.groups
     poisson = [group.series for group in groups if isinstance(group.family, Poisson)]
     measured = [group.series for group in groups if not group.family.is_of_counts]
     fitted = compared[~compared["held_out"]]
-    concerns = _bias(in_years(fitted, clock))
+    concerns = _bias(in_years(fitted, problem.model._clock))
     is_measured = fitted["series"].isin(measured)
     is_level = (fitted["start"] == fitted["end"]) & fitted["tested"].isna() & ~is_measured
     for series in fitted["series"][is_level & (fitted["count"] % 1 != 0)].unique():
@@ -107,31 +145,6 @@ def misfit_concerns(compared: pd.DataFrame, problem: Problem, unknowns: float) -
         )
     # Pearson's statistic is unreliable where almost nothing is expected, unless it is seen.
     informative = fitted[(fitted["fitted"] >= 0.5) | (fitted["count"] >= 5) | is_measured]
-    surveys = informative["residual"][informative["tested"].notna()]
-    for residuals, name, remedy in (
-        (
-            informative["residual"][
-                informative["tested"].isna() & informative["series"].isin(poisson)
-            ],
-            "The counts are overdispersed: they",
-            "Use the negative binomial likelihood.",
-        ),
-        (surveys, "The surveys are overdispersed: they", "The model does not match them."),
-    ):
-        freedom = max(len(residuals) - unknowns * len(residuals) / max(len(informative), 1), 1)
-        ratio = float((residuals**2).sum()) / freedom
-        if ratio > 1.3 and stats.chi2.sf(ratio * freedom, freedom) < 1e-3:
-            concerns.append(
-                f"{name} vary {ratio:.3g} times as much as assumed, so the intervals are too narrow. {remedy}"
-            )
-    ordered = informative.sort_values("start")
-    previous = ordered.groupby(["series", "place"])["residual"].shift()
-    pairs = previous.count()
-    if pairs >= 20 and previous.std() > 0.3:
-        correlation = ordered["residual"].corr(previous)
-        if correlation > max(0.3, 3.3 / np.sqrt(pairs)):
-            concerns.append(
-                f"Each residual follows the one before (correlation {correlation:.2f}): the model misses a "
-                "pattern in time, and the intervals are too narrow."
-            )
-    return concerns
+    return (
+        concerns + _overdispersion(informative, poisson, unknowns) + _autocorrelation(informative)
+    )

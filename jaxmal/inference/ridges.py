@@ -19,7 +19,7 @@ from jaxmal.inference.search import Search
 
 Standard = Float[np.ndarray, "points axes"]
 Reader = Callable[[Positions], Float[np.ndarray, "points rows"]]
-#: On the free scale, the widest that an axis is taken to be, and the widths that part the levels.
+#: On the unconstrained scale, the widest that an axis is taken to be, and the widths that part the levels.
 _WIDEST, _LEVELS = 3.0, (0.2, 0.025)
 #: A move is done when it is this close, in standard deviations, or after so many solves.
 _CLOSE, _MOST_SOLVES = 0.2, 10
@@ -37,11 +37,12 @@ class Coordinates:
     """
 
     mode: Search
-    axes: Float[np.ndarray, "free axes"]
+    axes: Float[np.ndarray, "entries axes"]
     levels: tuple[int, ...] = (0,)
 
     @classmethod
-    def straight(cls, mode: Search, is_drawn: Bool[np.ndarray, " free"]) -> "Coordinates":
+    def straight(cls, mode: Search, is_drawn: Bool[np.ndarray, " entries"]) -> "Coordinates":
+        """Make the coordinates of Laplace's approximation, for the entries that are drawn."""
         values, vectors = np.linalg.eigh(information_at(mode)[np.ix_(is_drawn, is_drawn)])
         widths = np.maximum(values, _WIDEST**-2) ** -0.5
         return cls(mode, np.eye(len(is_drawn))[:, is_drawn] @ vectors * widths)
@@ -51,11 +52,13 @@ class Coordinates:
         return self.axes.shape[1]
 
     def following_ridges(self) -> "Coordinates":
+        """Group the axes into levels by their width, so that tighter ones can follow looser ones."""
         widths = np.linalg.norm(self.axes, axis=0)
         firsts = {0, *(int((widths > width).sum()) for width in _LEVELS)} - {self.size}
         return dataclasses.replace(self, levels=tuple(sorted(firsts)))
 
     def points(self, standard: Standard, read: Reader) -> Positions:
+        """Map standard draws to points. `read` solves the model, which only curved axes need."""
         shifts = np.zeros_like(standard)
         for first, last in itertools.pairwise([*self.levels, self.size]):
             shifts[:, first:last] += standard[:, first:last]
@@ -64,15 +67,16 @@ class Coordinates:
         return self.mode.point + shifts @ self.axes.T
 
     def _misses(self, shifts: Standard, first: int, read: Reader) -> Standard:
-        """How far the predictions place each axis from `first` on from the ridge."""
-        posterior, near = self.mode.posterior, self.mode.near
+        """Measure how far the predictions place each axis from `first` on from the ridge."""
+        posterior = self.mode.posterior
+        expansion = self.mode.expansion
         linked = posterior.problem.likelihood.linked
         steps = shifts @ self.axes.T
         points = self.mode.point + steps
         with np.errstate(all="ignore"):
-            change = linked(posterior.expected(points, read(points))) - linked(near.expected)
-            unforeseen = (change - steps @ near.slopes.T) * near.scores.weight
-            return shifts[:, first:] + unforeseen @ (near.slopes @ self.axes[:, first:])
+            change = linked(posterior.expected(points, read(points))) - linked(expansion.expected)
+            unforeseen = (change - steps @ expansion.slopes.T) * expansion.scores.weight
+            return shifts[:, first:] + unforeseen @ (expansion.slopes @ self.axes[:, first:])
 
     def _back_on_the_ridge(self, shifts: Standard, first: int, read: Reader) -> Standard:
         """Take secant steps on the axes from `first` on. Each point keeps the best that it reaches."""

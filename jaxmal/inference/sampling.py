@@ -21,7 +21,7 @@ from jaxmal.progress import progress_bar
 
 
 def _first_metric(findings: Findings) -> Square:
-    """The curvature's covariance, moved towards that of the checked draws where they are enough."""
+    """Blend the curvature's covariance with that of the checked draws, more so where they are many."""
     points = findings.draws.points
     information = information_at(findings.mode) + np.eye(findings.problem.size) / 9
     trust = len(points) / (len(points) + 20 * findings.problem.size)
@@ -29,7 +29,7 @@ def _first_metric(findings: Findings) -> Square:
 
 
 def _centre(findings: Findings, points: Positions, log_densities: np.ndarray) -> Search:
-    """The medians; or the nearest good draw, where the medians lie off a ridge of the posterior."""
+    """Solve at the medians; or at the nearest good draw, if the medians lie off the posterior's ridge."""
     median = np.median(points, axis=0)
     (centre,) = solved(findings.predictor, [findings.mode.at(median)])
     if -centre.loss >= np.median(log_densities):
@@ -60,21 +60,26 @@ def sampled(
 
     centre = _centre(findings, points, drawn.log_density.ravel())
     values = unknowns.natural(points)
-    intervals = np.transpose(list(map(interval_of, values.T, unknowns.ends.T)))
+    intervals = np.transpose(list(map(interval_of, values.T, unknowns.bounds.T)))
     estimates = estimates_table(problem, centre.point, intervals, points)
     for name, column in diagnostics._asdict().items():
         estimates.loc[list(unknowns.names), name] = column[: len(unknowns)]
     order = random.permutation(len(points))
     shuffled = Draws(points[order], expected[order], "NUTS", doubts, order=order)
-    changes = {"estimate": centre, "estimates": estimates, "draws": shuffled, "seed": seed}
-    return dataclasses.replace(findings, **changes), drawn
+    updated = dataclasses.replace(
+        findings, estimate=centre, estimates=estimates, draws=shuffled, seed=seed
+    )
+    return updated, drawn
 
 
 def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> dict[str, xr.Dataset]:
     """Build the groups of ArviZ's schema. Draws that are not from NUTS make one chain."""
-    posterior, problem, draws = findings.mode.posterior, findings.problem, findings.draws
+    posterior = findings.mode.posterior
+    problem = findings.problem
+    draws = findings.draws
     in_order = slice(None) if draws.order is None else np.argsort(draws.order)
-    points, expected = draws.points[in_order], draws.expected[in_order]
+    points = draws.points[in_order]
+    expected = draws.expected[in_order]
     chains = 1 if drawn is None else len(drawn.points)
     rows = np.flatnonzero(posterior.data.is_fitted)
     labels = {"chain": np.arange(chains), "draw": np.arange(len(points) // chains)}
@@ -94,7 +99,7 @@ def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> dict[str, xr.Dat
     groups = {
         "posterior": group(dict(zip(problem.unknowns.names, values.T, strict=True))),
         "log_likelihood": group({"count": densities[:, rows]}, "row"),
-        "observed_data": xr.Dataset({"count": ("row", data.seen.value[rows])}, {"row": rows}),
+        "observed_data": xr.Dataset({"count": ("row", data.observed.value[rows])}, {"row": rows}),
     }
     if all(row_group.family.can_draw for row_group in likelihood.groups):
         predicted = likelihood.draw(np.random.default_rng(findings.seed), data, expected, noise)
@@ -107,7 +112,7 @@ def for_arviz(findings: Findings, drawn: nuts.Sample | None) -> dict[str, xr.Dat
 
 
 def as_arviz_takes_them(groups: dict[str, xr.Dataset]) -> Any:
-    """A DataTree; or where ArviZ from before 1.0 is installed, its own ``InferenceData``."""
+    """Make a DataTree; or where ArviZ from before 1.0 is installed, its own ``InferenceData``."""
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
         if importlib.metadata.version("arviz").startswith("0."):
             with warnings.catch_warnings():

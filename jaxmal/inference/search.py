@@ -1,7 +1,7 @@
 """Find the mode of many posteriors at once: by any Optax optimiser, and then by Gauss-Newton.
 
 Each round takes one Jacobian, and tries several steps of a trust region in one batch. Epidemic
-likelihoods are long, curved valleys, so steps that fall short are bent back to the valley's floor.
+likelihoods are long, curved valleys, so steps that fall short are moved back to the valley's floor.
 A step is taken only if it lowers the loss.
 """
 
@@ -27,8 +27,8 @@ from jaxmal.inference.problem import Expansion, Positions, Posterior, Prediction
 #: A search has converged when a Newton step would gain less log-likelihood than this.
 TOLERANCE = 1e-3
 #: A second optimum matters if its log-likelihood is within this of the best.
-LIKE_HEIGHT = 3.0
-#: On the free scale: the longest step, and the shorter ones that are tried, as shares of the first.
+RIVAL_GAP = 3.0
+#: On the unconstrained scale: the longest step, and the shorter ones that are tried, as shares of the first.
 _LONGEST_STEP = 2.0
 _RADII = np.array([1, 0.4, 0.1, 0.02, 0.002])
 _DAMPINGS = np.append(0, np.geomspace(1e-24, 1e6, 91))
@@ -61,6 +61,8 @@ class Search:
         held: The entries of the point that it may not change.
         fits_variances: Whether it estimates the variances of random effects, or keeps them.
         method: The method by which `prediction` was solved.
+        last_step: The step that led to `point`, which serves as momentum.
+        variance_steps: The steps that the variances have taken so far.
     """
 
     posterior: Posterior
@@ -74,39 +76,41 @@ class Search:
     variance_steps: tuple[np.ndarray, ...] = ()
 
     @functools.cached_property
-    def near(self) -> Expansion:
+    def expansion(self) -> Expansion:
         assert self.prediction is not None
         return self.posterior.expansion(self.point, self.prediction)
 
     @property
     def loss(self) -> float:
-        return self.near.loss
+        return self.expansion.loss
 
     @functools.cached_property
-    def is_movable(self) -> Bool[np.ndarray, " free"]:
+    def is_movable(self) -> Bool[np.ndarray, " entries"]:
         """Flag the entries that may move: not held, not variances, and not pressed against a limit."""
         problem = self.posterior.problem
-        downhill = self.point - 1e-9 * np.sign(self.near.gradient)
-        is_pressed = problem.within_reach(downhill) != downhill
+        downhill = self.point - 1e-9 * np.sign(self.expansion.gradient)
+        is_pressed = problem.within_limits(downhill) != downhill
         return ~(is_pressed | problem.is_variance | np.isin(np.arange(problem.size), self.held))
 
     @functools.cached_property
     def curvature(self) -> Float[np.ndarray, "movable movable"]:
-        """Return the information, plus what the free scale adds to it on the way to a bound."""
+        """Return the information, plus what the unconstrained scale adds to it on the way to a bound."""
         problem = self.posterior.problem
         scale_curvatures = [
-            unknown.scale.bend(free)
-            for unknown, free in zip(problem.unknowns.each, self.point, strict=False)
+            unknown.scale.log_slope_derivative(unconstrained)
+            for unknown, unconstrained in zip(problem.unknowns.entries, self.point, strict=False)
         ]
-        added = np.maximum(self.near.gradient * problem.padded(np.array(scale_curvatures)), 0)
-        return (self.near.information + np.diag(added))[np.ix_(self.is_movable, self.is_movable)]
+        added = np.maximum(self.expansion.gradient * problem.padded(np.array(scale_curvatures)), 0)
+        return (self.expansion.information + np.diag(added))[
+            np.ix_(self.is_movable, self.is_movable)
+        ]
 
     @functools.cached_property
     def gain(self) -> float:
         """Return how much a Newton step would lower the loss."""
         if not np.isfinite(self.loss):
             return np.inf
-        gradient = self.near.gradient[self.is_movable]
+        gradient = self.expansion.gradient[self.is_movable]
         return float(gradient @ inverse(self.curvature) @ gradient / 2)
 
     @property
@@ -116,7 +120,7 @@ class Search:
 
     @functools.cached_property
     def marginal(self) -> variances.Marginal:
-        return variances.marginal(self.posterior, self.point, self.near)
+        return variances.marginal(self.posterior, self.point, self.expansion)
 
     @property
     def variances_would_move(self) -> bool:
@@ -136,7 +140,7 @@ class Search:
             return self.loss - 2 * TOLERANCE * self.converged
         others = ~self.posterior.problem.is_variance
         sizes = self.posterior.prior.sizes
-        log_determinant = np.linalg.slogdet(self.near.information[np.ix_(others, others)])[1]
+        log_determinant = np.linalg.slogdet(self.expansion.information[np.ix_(others, others)])[1]
         return (
             self.loss
             + (log_determinant + (((sizes.logs - sizes.means) / sizes.deviations) ** 2).sum()) / 2
@@ -191,9 +195,11 @@ def _by_optax(predictor: Predictor, searches: list[Search], settings: Settings) 
     for _ in range(settings.steps):
         points = np.array([search.point for search in current])
         losses = np.array([search.loss for search in current])
-        gradients = np.nan_to_num([search.near.gradient for search in current], posinf=0, neginf=0)
+        gradients = np.nan_to_num(
+            [search.expansion.gradient for search in current], posinf=0, neginf=0
+        )
         points, state = update(points, state, losses, gradients, data)
-        points = shared.problem.within_reach(np.asarray(points))
+        points = shared.problem.within_limits(np.asarray(points))
         tried = solved(predictor, [s.at(point) for s, point in zip(current, points, strict=True)])
         best = list(map(_better, best, tried))
         current = [s if np.isfinite(s.loss) else b for s, b in zip(tried, best, strict=True)]
@@ -202,6 +208,7 @@ def _by_optax(predictor: Predictor, searches: list[Search], settings: Settings) 
 
 
 def _with_better_variances(search: Search) -> Search:
+    """Take one step in the variances of random effects, if it is time for one."""
     if not search.variances_would_move:
         return search
     step = search.marginal.step
@@ -210,7 +217,7 @@ def _with_better_variances(search: Search) -> Search:
         step = step / 2  # It overshot.
     posterior, point = variances.moved(search.posterior, search.point, step)
     if len(search.variance_steps) < _RESCALED_STEPS:
-        posterior = variances.rescaled(posterior, search.near)
+        posterior = variances.rescaled(posterior, search.expansion)
     steps = (*search.variance_steps, step)
     return dataclasses.replace(search, posterior=posterior, point=point, variance_steps=steps)
 
@@ -219,39 +226,41 @@ class _Trials(NamedTuple):
     points: Positions
     #: Each was a step by the information plus its damping, which has these eigenvalues and vectors.
     eigenvalues: Float[np.ndarray, "points movable"]
-    eigenvectors: Float[np.ndarray, "free movable"]
+    eigenvectors: Float[np.ndarray, "entries movable"]
 
 
 def _trials(search: Search) -> _Trials:
     """Propose a Levenberg-Marquardt step per radius; then the first halved, doubled, and with momentum."""
-    near, is_movable = search.near, search.is_movable
+    expansion = search.expansion
+    is_movable = search.is_movable
     values, movable_vectors = np.linalg.eigh(search.curvature)
     vectors = np.eye(len(is_movable))[:, is_movable] @ movable_vectors
-    scale = max(values.max(), abs(near.gradient[is_movable]).max(), 1e-30)
+    scale = max(values.max(), abs(expansion.gradient[is_movable]).max(), 1e-30)
     damped = np.maximum(values, 1e-16 * values.max() + 1e-60) + scale * _DAMPINGS[:, None]
-    steps = -(near.gradient @ vectors / damped) @ vectors.T
+    steps = -(expansion.gradient @ vectors / damped) @ vectors.T
     lengths = abs(steps).max(1)
     radii = min(lengths[0], _LONGEST_STEP) * _RADII
     chosen = (lengths <= radii[:, None]).argmax(1)
     first = steps[chosen[0]]
     others = [first / 2, 2 * first, first + search.last_step * is_movable]
-    points = search.posterior.problem.within_reach(
+    points = search.posterior.problem.within_limits(
         search.point + np.vstack([steps[chosen], others])
     )
     return _Trials(points, damped[np.append(chosen, [chosen[0]] * len(others))], vectors)
 
 
-def _bent(search: Search, trials: _Trials, readings: np.ndarray) -> Positions:
+def _corrected_trials(search: Search, trials: _Trials, readings: np.ndarray) -> Positions:
     """Move the trials to undo the part of their predictions that the Jacobian did not foresee."""
-    posterior, near = search.posterior, search.near
+    posterior = search.posterior
+    expansion = search.expansion
     linked = posterior.problem.likelihood.linked
     with np.errstate(all="ignore"):
-        change = linked(posterior.expected(trials.points, readings)) - linked(near.expected)
-        unforeseen = change - (trials.points - search.point) @ near.slopes.T
-        pull = (unforeseen * near.scores.weight) @ near.slopes @ trials.eigenvectors
+        change = linked(posterior.expected(trials.points, readings)) - linked(expansion.expected)
+        unforeseen = change - (trials.points - search.point) @ expansion.slopes.T
+        pull = (unforeseen * expansion.scores.weight) @ expansion.slopes @ trials.eigenvectors
         correction = np.nan_to_num(-(pull / trials.eigenvalues) @ trials.eigenvectors.T)
     correction = np.clip(correction, -_LONGEST_STEP, _LONGEST_STEP)
-    return posterior.problem.within_reach(trials.points + correction)
+    return posterior.problem.within_limits(trials.points + correction)
 
 
 def _read(predictor: Predictor, points: Sequence[Positions]) -> list[np.ndarray]:
@@ -265,7 +274,7 @@ def _stepped(predictor: Predictor, searches: list[Search]) -> list[Search]:
     readings = _read(predictor, points)
     losses = [s.posterior.loss(*at) for s, *at in zip(searches, points, readings, strict=True)]
     fell_short = [at for at, s in enumerate(searches) if s.loss - losses[at].min() < 0.8 * s.gain]
-    corrected = [_bent(searches[at], trials[at], readings[at]) for at in fell_short]
+    corrected = [_corrected_trials(searches[at], trials[at], readings[at]) for at in fell_short]
     for at, extra_points, extra_readings in zip(
         fell_short, corrected, _read(predictor, corrected), strict=True
     ):
@@ -291,7 +300,7 @@ def _unfinished(searches: list[Search], active: list[int], gain: float) -> list[
         for at in active
         if (searches[at].gain > gain or searches[at].variances_would_move)
         and searches[at].loss - 10 * searches[at].gain
-        < best.get(searches[at].group, np.inf) + LIKE_HEIGHT
+        < best.get(searches[at].group, np.inf) + RIVAL_GAP
     ]
 
 
@@ -319,6 +328,7 @@ def by_gauss_newton(
 
 
 def best_of_groups(searches: Sequence[Search]) -> dict[int, Search]:
+    """Map each group to its search with the lowest `merit`."""
     return {search.group: search for search in sorted(searches, key=lambda s: -s.merit)}
 
 
@@ -326,10 +336,16 @@ def is_solved(search: Search) -> bool:
     return search.prediction is not None and search.prediction.is_solved and search.loss < np.inf
 
 
+def _has_checked_derivatives(search: Search) -> bool:
+    return search.prediction is not None and search.prediction.is_resolved
+
+
 def begun(predictor: Predictor, searches: Sequence[Search]) -> list[Search]:
     """Solve the searches at their starts, and scale each prior of effects to the model."""
     return [
-        dataclasses.replace(search, posterior=variances.rescaled(search.posterior, search.near))
+        dataclasses.replace(
+            search, posterior=variances.rescaled(search.posterior, search.expansion)
+        )
         if search.has_variances and not search.variance_steps and np.isfinite(search.loss)
         else search
         for search in solved(predictor, searches)
@@ -361,7 +377,7 @@ def minimised(starts: Sequence[Search], settings: Settings) -> list[Search]:
         pending = {
             group
             for group, best in best_of_groups(running).items()
-            if not is_solved(best) or (has_more_steps and not best.prediction.is_resolved)  # type: ignore[union-attr]
+            if not is_solved(best) or (has_more_steps and not _has_checked_derivatives(best))
         }
         if not pending:
             break

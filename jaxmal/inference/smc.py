@@ -48,22 +48,22 @@ class Tempered(NamedTuple):
     is_complete: bool
 
 
-def _freedom(dimensions: int) -> int:
-    """Heavy tails keep weights bounded. In many dimensions they would cost too many draws."""
+def _degrees_of_freedom(dimensions: int) -> int:
+    """Choose the reference's tails: heavy ones bound the weights, but cost draws in many dimensions."""
     return 6 + 2 * dimensions
 
 
 def log_reference(standard: Standard) -> Weights:
-    """The log-density of the standard Student distribution, but for a constant."""
+    """Give the log-density of the standard Student distribution, but for a constant."""
     dimensions = standard.shape[1]
-    freedom = _freedom(dimensions)
+    freedom = _degrees_of_freedom(dimensions)
     return -(freedom + dimensions) / 2 * np.log1p((standard**2).sum(1) / freedom)
 
 
 def reference_draws(count: int, dimensions: int, random: np.random.Generator) -> Standard:
     """Draw from the reference by a Sobol sequence, which takes much of the noise out of quantiles."""
     uniform = stats.qmc.Sobol(dimensions + 1, rng=random).random(count).clip(1e-10, 1 - 1e-10)
-    freedom = _freedom(dimensions)
+    freedom = _degrees_of_freedom(dimensions)
     scales = np.sqrt(freedom / stats.chi2.ppf(uniform[:, :1], freedom))
     return scales * stats.norm.ppf(uniform[:, 1:])
 
@@ -83,8 +83,8 @@ def next_temperature(log_weights: Weights, temperature: float = 0.0) -> float:
     return temperature + float(np.exp(optimize.brentq(surplus, -40, highest, xtol=0.01)))
 
 
-def _shape(standard: Standard) -> tuple[np.ndarray, Float[np.ndarray, "axes axes"]]:
-    """The particles' mean and a root of their covariance, less what chance alone would give."""
+def _mean_and_root(standard: Standard) -> tuple[np.ndarray, Float[np.ndarray, "axes axes"]]:
+    """Estimate the particles' mean and a root of their covariance, less what chance alone would give."""
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(standard.T)))
     # Marchenko and Pastur's bounds, for the third or so of the particles that are distinct.
     noise = np.sqrt(3 * standard.shape[1] / len(standard))
@@ -95,7 +95,8 @@ def _shape(standard: Standard) -> tuple[np.ndarray, Float[np.ndarray, "axes axes
 
 
 def _correlation(before: np.ndarray, after: np.ndarray) -> float:
-    before, after = before - before.mean(0), after - after.mean(0)
+    before = before - before.mean(0)
+    after = after - after.mean(0)
     sizes = np.sqrt((before**2).sum(0) * (after**2).sum(0))
     return float(np.where(sizes > 0, (before * after).sum(0) / np.maximum(sizes, 1e-300), 1).max())
 
@@ -108,7 +109,7 @@ def tempered(
 ) -> Tempered:
     """Take draws from the reference to the posterior, or as far as `can_go_on` allows."""
     count, dimensions = particles.standard.shape
-    freedom = _freedom(dimensions)
+    freedom = _degrees_of_freedom(dimensions)
     temperature = 0.0
     step = 1.0
     has_mixed = False
@@ -129,7 +130,7 @@ def tempered(
             if not can_go_on():
                 break
             if move % 5 == 0:
-                mean, root = _shape(particles.standard)
+                mean, root = _mean_and_root(particles.standard)
             white = np.linalg.solve(root, (particles.standard - mean).T).T
             scales = (freedom + (white**2).sum(1)) / random.chisquare(freedom + dimensions, count)
             noise = np.sqrt(scales)[:, None] * random.standard_normal(white.shape)

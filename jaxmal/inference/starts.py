@@ -25,9 +25,9 @@ def _from_table(problem: Problem, table: pd.DataFrame) -> Positions:
         [unknowns.natural(unknowns.start)] * len(table), table.index, unknowns.names
     )
     values = usual.assign(**table).to_numpy(float)
-    if not ((unknowns.ends[0] <= values) & (values <= unknowns.ends[1])).all():
+    if not ((unknowns.bounds[0] <= values) & (values <= unknowns.bounds[1])).all():
         raise InputError("starts holds a value outside its parameter's range.")
-    return unknowns.free(values)
+    return unknowns.unconstrained(values)
 
 
 def first_points(problem: Problem, starts: Starts, seed: int) -> Positions:
@@ -43,7 +43,9 @@ def first_points(problem: Problem, starts: Starts, seed: int) -> Positions:
     shifts[0] = 0
     points = unknowns.start + shifts
     # A value on a bound is searched from a little way in. It is kept too, in case it is the best.
-    model_point = unknowns.free(np.array([unknown.given for unknown in unknowns.each]))
+    model_point = unknowns.unconstrained(
+        np.array([unknown.initial_value for unknown in unknowns.entries])
+    )
     if not np.allclose(model_point, unknowns.start):
         points = np.vstack([points, model_point])
     return problem.padded(points)
@@ -54,7 +56,7 @@ def _with_best_noise(posterior: Posterior, point: np.ndarray, readings: np.ndarr
     problem = posterior.problem
     is_noise = problem.padded(problem.unknowns.has_role(Role.NOISE)) & ~problem.is_variance
     for direction in np.eye(problem.size)[is_noise]:
-        tried = problem.within_reach(point + np.append(0, _NOISE_SHIFTS)[:, None] * direction)
+        tried = problem.within_limits(point + np.append(0, _NOISE_SHIFTS)[:, None] * direction)
         point = tried[posterior.loss(tried, np.tile(readings, (len(tried), 1))).argmin()]
     return point
 

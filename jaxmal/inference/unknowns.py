@@ -1,4 +1,9 @@
-"""The named numbers that a fit estimates, each on a free scale, which has no bounds."""
+"""The named numbers that a fit estimates.
+
+Each has a natural value, which the model takes and users see, and an unconstrained one, which has
+no bounds. A `Scale` maps between the two. Searches and samplers move a point: a vector of the
+unconstrained values, followed by those of any time-varying effects.
+"""
 
 import dataclasses
 import enum
@@ -26,8 +31,10 @@ from jaxmal.inference.elementwise import (
 )
 
 Z95 = float(stats.norm.ppf(0.975))
-#: On the free scale, a search goes `REACH` beyond its start, and past `EDGE` it is at its range's end.
-REACH, EDGE = 12.0, 7.0
+#: On the unconstrained scale, how far a search may go beyond its start.
+REACH = 12.0
+#: An unconstrained value this far out counts as being at the end of its range.
+EDGE = 7.0
 #: Past this, a logit near an upper bound rounds to the bound.
 _LARGEST_LOGIT = 30.0
 #: The most weights of modules in one fit, which takes a derivative by each at every round.
@@ -35,14 +42,15 @@ _MOST_WEIGHTS = 2000
 REPORTING = "reporting"
 _POSITIVE, _SHARE = Range.parse("(0, inf)"), Range.parse("(0, 1]")
 #: A 95% interval, or a log-density.
-GivenPrior = Sequence[float] | Callable[[Array], Array]
+UserPrior = Sequence[float] | Callable[[Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class Scale:
-    """A logit between two ends, a logarithm from one, or a shift in units of `size` with none.
+    """The map between a natural value and an unconstrained one.
 
-    0 on the free scale is the middle of a range with two ends, and otherwise `origin`.
+    It is a logit between two bounds, a logarithm from one bound, or with none a shift in units of
+    `size`. An unconstrained 0 is the middle of a range with two bounds, and otherwise `origin`.
     """
 
     lower: float
@@ -52,53 +60,62 @@ class Scale:
 
     @classmethod
     def of(cls, allowed: Range, value: float, is_date: bool = False) -> "Scale":
+        """Make the scale for a parameter that has this range and starts at `value`."""
         lower, upper = allowed.lower, allowed.upper
-        # The ends lie at infinity on the free scale, so a search begins a little way in.
+        # The ends lie at infinity on the unconstrained scale, so a search begins a little way in.
         inset = 0.1 * (upper - lower if math.isfinite(upper - lower) else 1)
-        origin = {lower: lower + inset, upper: upper - inset}.get(value, value)
+        origin = value
+        if value == upper:
+            origin = upper - inset
+        elif value == lower:
+            origin = lower + inset
         return cls(lower, upper, origin, 0.25 if is_date else max(abs(value), 1))
 
     @property
-    def ends(self) -> int:
+    def bound_count(self) -> int:
         return math.isfinite(self.lower) + math.isfinite(self.upper)
 
     @property
-    def _end(self) -> float:
+    def _only_bound(self) -> float:
         return self.lower if math.isfinite(self.lower) else self.upper
 
-    def natural(self, free: Same) -> Same:
-        xp = array_functions(free)
-        if self.ends == 2:
-            return self.lower + (self.upper - self.lower) * special_functions(free).expit(free)
-        if self.ends == 1:
-            return self._end + (self.origin - self._end) * xp.exp(xp.minimum(free, 700))
-        return self.origin + self.size * free
+    def natural(self, unconstrained: Same) -> Same:
+        xp = array_functions(unconstrained)
+        if self.bound_count == 2:
+            return self.lower + (self.upper - self.lower) * special_functions(unconstrained).expit(
+                unconstrained
+            )
+        if self.bound_count == 1:
+            return self._only_bound + (self.origin - self._only_bound) * xp.exp(
+                xp.minimum(unconstrained, 700)
+            )
+        return self.origin + self.size * unconstrained
 
-    def free(self, value: np.ndarray) -> np.ndarray:
+    def unconstrained(self, value: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            if self.ends == 2:
+            if self.bound_count == 2:
                 return special.logit((value - self.lower) / (self.upper - self.lower))
-            if self.ends == 1:
-                return np.log((value - self._end) / (self.origin - self._end))
+            if self.bound_count == 1:
+                return np.log((value - self._only_bound) / (self.origin - self._only_bound))
         return (value - self.origin) / self.size
 
-    def slope(self, free: Numbers) -> Numbers:
-        """The derivative of `natural`."""
-        if self.ends == 2:
-            expit = special_functions(free).expit
-            return (self.upper - self.lower) * expit(free) * expit(-free)
-        if self.ends == 1:
-            xp = array_functions(free)
-            return (self.origin - self._end) * xp.exp(xp.minimum(free, 700))
-        return self.size + 0 * free
+    def slope(self, unconstrained: Numbers) -> Numbers:
+        """Give the derivative of `natural`."""
+        if self.bound_count == 2:
+            expit = special_functions(unconstrained).expit
+            return (self.upper - self.lower) * expit(unconstrained) * expit(-unconstrained)
+        if self.bound_count == 1:
+            xp = array_functions(unconstrained)
+            return (self.origin - self._only_bound) * xp.exp(xp.minimum(unconstrained, 700))
+        return self.size + 0 * unconstrained
 
-    def bend(self, free: float) -> float:
-        """The second derivative of `natural`, over its first."""
-        return (0.0, 1.0, -math.tanh(free / 2))[self.ends]
+    def log_slope_derivative(self, unconstrained: float) -> float:
+        """Give the second derivative of `natural` over its first."""
+        return (0.0, 1.0, -math.tanh(unconstrained / 2))[self.bound_count]
 
 
 class NormalPrior(NamedTuple):
-    """A normal prior on the free scale."""
+    """A normal prior on the unconstrained scale."""
 
     mean: float
     deviation: float
@@ -117,33 +134,41 @@ class Role(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Unknown:
+    """One number that a fit estimates."""
+
     name: str
     role: Role
     scale: Scale
-    #: Its value before the fit.
-    given: float
+    #: Its natural value before the fit.
+    initial_value: float
     unit: str = ""
-    #: An `Elementwise` one is a log-density of the natural value, and takes the free one.
+    #: An `Elementwise` prior is the user's log-density of the natural value, but takes the unconstrained one.
     prior: NormalPrior | Elementwise | None = None
     #: Whether the fit freed it, and not the user.
     is_added: bool = False
 
     @property
     def start(self) -> float:
-        is_on_an_end = self.given in (self.scale.lower, self.scale.upper)
-        return float(self.scale.free(np.array(self.scale.origin if is_on_an_end else self.given)))
+        """The unconstrained value at which a search begins."""
+        is_on_a_bound = self.initial_value in (self.scale.lower, self.scale.upper)
+        return float(
+            self.scale.unconstrained(
+                np.array(self.scale.origin if is_on_a_bound else self.initial_value)
+            )
+        )
 
-    def with_prior(self, prior: GivenPrior) -> "Unknown":
+    def with_prior(self, prior: UserPrior) -> "Unknown":
+        """Attach a log-density, or a 95% interval as a normal prior on the unconstrained scale."""
         scale = self.scale
         if callable(prior):
-            density = Elementwise(lambda free: prior(scale.natural(free)) + 0 * free)
+            density = Elementwise(lambda x: prior(scale.natural(x)) + 0 * x)
             return dataclasses.replace(self, prior=density)
         if np.shape(prior) != (2,) or not scale.lower < prior[0] < prior[1] < scale.upper:
             raise InputError(
                 f"The prior for {self.name} is {prior}. Give a 95% interval, lower end first, "
                 f"strictly inside ({scale.lower:g}, {scale.upper:g})."
             )
-        low, high = scale.free(np.array(prior, dtype=float))
+        low, high = scale.unconstrained(np.array(prior, dtype=float))
         normal = NormalPrior(float(low + high) / 2, float(abs(high - low)) / (2 * Z95))
         return dataclasses.replace(self, prior=normal)
 
@@ -162,65 +187,72 @@ class Pool(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Unknowns:
-    """A fit's unknowns, the model's first. A free vector may go on past these, with a season or a drift."""
+    """A fit's unknowns, the model's first. Methods that take a point ignore any effects at its end."""
 
-    each: tuple[Unknown, ...]
+    entries: tuple[Unknown, ...]
     pools: tuple[Pool, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.each)
+        return len(self.entries)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(unknown.name for unknown in self.each)
+        return tuple(unknown.name for unknown in self.entries)
 
     def has_role(self, *roles: Role) -> Bool[np.ndarray, " unknowns"]:
-        return np.array([unknown.role in roles for unknown in self.each])
+        return np.array([unknown.role in roles for unknown in self.entries])
 
     @functools.cached_property
     def paths(self) -> tuple[str, ...]:
+        """The names of the unknowns that are the model's parameters or weights."""
         return self.names[: self.has_role(Role.PARAMETER, Role.WEIGHT).sum()]
 
     @functools.cached_property
     def is_time_of_year(self) -> Bool[np.ndarray, " unknowns"]:
-        return np.array([unknown.unit == "years after 1 January" for unknown in self.each])
+        return np.array([unknown.unit == "years after 1 January" for unknown in self.entries])
 
     @functools.cached_property
-    def ends(self) -> Float[np.ndarray, "2 unknowns"]:
-        return np.array([(unknown.scale.lower, unknown.scale.upper) for unknown in self.each]).T
+    def bounds(self) -> Float[np.ndarray, "2 unknowns"]:
+        return np.array([(unknown.scale.lower, unknown.scale.upper) for unknown in self.entries]).T
 
     @functools.cached_property
     def start(self) -> Float[np.ndarray, " unknowns"]:
-        return np.array([unknown.start for unknown in self.each])
+        return np.array([unknown.start for unknown in self.entries])
 
     @functools.cached_property
-    def reach(self) -> Float[np.ndarray, "2 unknowns"]:
-        """How far a search may go on the free scale."""
+    def search_limits(self) -> Float[np.ndarray, "2 unknowns"]:
+        """The lowest and the highest unconstrained values that a search may try."""
         highest = np.minimum(np.maximum(self.start, 0) + REACH, _LARGEST_LOGIT)
         return np.array([np.minimum(self.start, 0) - REACH, np.maximum(highest, self.start)])
 
-    def natural(self, free: Same) -> Same:
-        columns = [unknown.scale.natural(free[..., at]) for at, unknown in enumerate(self.each)]
-        return array_functions(free).stack(columns, axis=-1)
+    def natural(self, point: Same) -> Same:
+        columns = [unknown.scale.natural(point[..., at]) for at, unknown in enumerate(self.entries)]
+        return array_functions(point).stack(columns, axis=-1)
 
-    def slopes(self, free: Numbers) -> Numbers:
-        columns = [unknown.scale.slope(free[..., at]) for at, unknown in enumerate(self.each)]
-        return array_functions(free).stack(columns, axis=-1)
+    def slopes(self, point: Numbers) -> Numbers:
+        columns = [unknown.scale.slope(point[..., at]) for at, unknown in enumerate(self.entries)]
+        return array_functions(point).stack(columns, axis=-1)
 
-    def free(self, values: Float[np.ndarray, "... unknowns"]) -> Float[np.ndarray, "... unknowns"]:
-        columns = [unknown.scale.free(values[..., at]) for at, unknown in enumerate(self.each)]
-        return np.clip(np.stack(columns, axis=-1), *self.reach)
+    def unconstrained(
+        self, values: Float[np.ndarray, "... unknowns"]
+    ) -> Float[np.ndarray, "... unknowns"]:
+        columns = [
+            unknown.scale.unconstrained(values[..., at]) for at, unknown in enumerate(self.entries)
+        ]
+        return np.clip(np.stack(columns, axis=-1), *self.search_limits)
 
     def by_name(self, values: Numbers, role: Role) -> dict[str, Numbers]:
         """Map the name of each unknown with `role` to its values, with a last axis of length 1."""
-        return {u.name: values[..., at, None] for at, u in enumerate(self.each) if u.role is role}
+        return {
+            u.name: values[..., at, None] for at, u in enumerate(self.entries) if u.role is role
+        }
 
-    def at_edge(self, free: np.ndarray, variance: np.ndarray) -> Bool[np.ndarray, " unknowns"]:
+    def at_edge(self, point: np.ndarray, variance: np.ndarray) -> Bool[np.ndarray, " unknowns"]:
         """Flag values at an end of their range, or of the search's. One that is merely small is not."""
-        lowest, highest = self.reach
-        has_end = np.isfinite(self.ends).any(0) & (free < 0) | np.isfinite(self.ends).all(0)
-        beyond = np.maximum(lowest - free, free - highest) + REACH
-        return has_end & (beyond > EDGE) & (Z95**2 * variance > 1) | (beyond > REACH - 1e-6)
+        lowest, highest = self.search_limits
+        has_bound = np.isfinite(self.bounds).any(0) & (point < 0) | np.isfinite(self.bounds).all(0)
+        beyond = np.maximum(lowest - point, point - highest) + REACH
+        return has_bound & (beyond > EDGE) & (Z95**2 * variance > 1) | (beyond > REACH - 1e-6)
 
 
 def expanded(model: Model, free: Sequence[str]) -> list[str]:
@@ -271,26 +303,25 @@ def of_noise(name: str, start: float) -> Unknown:
 
 
 def with_pool(unknowns: Unknowns, path: str) -> Unknowns:
-    """Let the values of `path` by place share a normal prior on the free scale."""
+    """Let the values of `path` by place share a normal prior on the unconstrained scale."""
     members = [at for at, name in enumerate(unknowns.paths) if name.startswith(f"{path}.")]
     if len(members) < 3:
         raise InputError(f"{path} is pooled, which needs a value in each of three places or more.")
-    updated = list(unknowns.each)
-    middle = sorted((updated[at] for at in members), key=lambda member: member.given)[
-        len(members) // 2
-    ]
+    updated = list(unknowns.entries)
+    by_value = sorted((updated[at] for at in members), key=lambda member: member.initial_value)
+    middle = by_value[len(members) // 2]
     for at in members:
         updated[at] = dataclasses.replace(updated[at], scale=middle.scale, prior=None)
-    mean = Unknown(f"mean of {path}", Role.MEAN, middle.scale, middle.given, middle.unit)
+    mean = Unknown(f"mean of {path}", Role.MEAN, middle.scale, middle.initial_value, middle.unit)
     spread = Unknown(f"spread of {path}", Role.SPREAD, Scale.of(_POSITIVE, 0.4), 0.4)
     pool = Pool(members, len(updated), len(updated) + 1)
     updated += [mean.near_its_start(2.0), spread.near_its_start(1.0)]
     return Unknowns(tuple(updated), (*unknowns.pools, pool))
 
 
-def with_priors(unknowns: Unknowns, priors: Mapping[str, GivenPrior]) -> Unknowns:
+def with_priors(unknowns: Unknowns, priors: Mapping[str, UserPrior]) -> Unknowns:
     """Attach priors. One for ``beta`` or ``beta.*`` serves each ``beta.NAME``, or their pooled mean."""
-    updated = list(unknowns.each)
+    updated = list(unknowns.entries)
     pooled = {at for pool in unknowns.pools for at in pool.members}
     # Longer names come later, so that the prior of one place overrides that of all.
     for prior_name in sorted(priors, key=lambda name: len(name.removesuffix(".*"))):
@@ -304,4 +335,4 @@ def with_priors(unknowns: Unknowns, priors: Mapping[str, GivenPrior]) -> Unknown
             )
         for at in named:
             updated[at] = updated[at].with_prior(priors[prior_name])
-    return dataclasses.replace(unknowns, each=tuple(updated))
+    return dataclasses.replace(unknowns, entries=tuple(updated))

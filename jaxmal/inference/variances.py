@@ -41,12 +41,14 @@ class Marginal(NamedTuple):
         return float(-self.gradient @ self.step / 2)
 
 
-def _half_widening(posterior: Posterior, point: Vector, near: Expansion, at: int) -> Rows:
-    """Half the elasticity of each row's variance to the unknown of the noise at `at`."""
+def _half_widening(posterior: Posterior, point: Vector, expansion: Expansion, at: int) -> Rows:
+    """Give half the elasticity of each row's variance to the unknown of the noise at `at`."""
     nudged = posterior.noise(point + _NUDGE * (np.arange(len(point)) == at))
-    weight = posterior.problem.likelihood.scores(posterior.data, near.expected, nudged).weight
+    weight = posterior.problem.likelihood.scores(posterior.data, expansion.expected, nudged).weight
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.log(near.scores.weight / weight), posinf=0, neginf=0) / (2 * _NUDGE)
+        return np.nan_to_num(np.log(expansion.scores.weight / weight), posinf=0, neginf=0) / (
+            2 * _NUDGE
+        )
 
 
 def _prior_parts(posterior: Posterior, point: Vector) -> dict[int, Square]:
@@ -55,7 +57,7 @@ def _prior_parts(posterior: Posterior, point: Vector) -> dict[int, Square]:
     parts = {}
     numbers = np.cumsum(problem.is_variance) - 1
     for pool in problem.unknowns.pools:
-        spread = problem.unknowns.each[pool.spread].scale.natural(point[pool.spread])
+        spread = problem.unknowns.entries[pool.spread].scale.natural(point[pool.spread])
         is_member = np.isin(np.arange(len(point)), pool.members)
         parts[int(numbers[pool.spread])] = np.diag(spread**2 * is_member)
     for number, covariance in enumerate(posterior.prior.component_covariances, numbers[-1] + 1):
@@ -63,15 +65,16 @@ def _prior_parts(posterior: Posterior, point: Vector) -> dict[int, Square]:
     return parts
 
 
-def marginal(posterior: Posterior, point: Vector, near: Expansion) -> Marginal:
+def marginal(posterior: Posterior, point: Vector, expansion: Expansion) -> Marginal:
     """Expand the marginal posterior of the variances. `point` has to be near the mode for them."""
-    problem, sizes = posterior.problem, posterior.prior.sizes
+    problem = posterior.problem
+    sizes = posterior.prior.sizes
     named = np.flatnonzero(problem.is_variance)
     others = ~problem.is_variance
-    covariance = np.zeros_like(near.information)
-    covariance[np.ix_(others, others)] = inverse(near.information[np.ix_(others, others)])
-    precision = near.prior_precision * np.outer(others, others)
-    design = np.sqrt(near.scores.weight)[:, None] * near.slopes
+    covariance = np.zeros_like(expansion.information)
+    covariance[np.ix_(others, others)] = inverse(expansion.information[np.ix_(others, others)])
+    precision = expansion.prior_precision * np.outer(others, others)
+    design = np.sqrt(expansion.scores.weight)[:, None] * expansion.slopes
     leverage = ((design @ covariance) * design).sum(1)
     # The share of the prior's precision that is left, and that which the data have replaced.
     shrinkage = covariance @ precision
@@ -79,8 +82,8 @@ def marginal(posterior: Posterior, point: Vector, near: Expansion) -> Marginal:
     pull = precision @ (point - posterior.prior.mean)
 
     size_precision = sizes.deviations**-2
-    gradient = np.append(near.gradient[named], size_precision * (sizes.logs - sizes.means))
-    information = np.diag(np.append(near.prior_precision.diagonal()[named], size_precision))
+    gradient = np.append(expansion.gradient[named], size_precision * (sizes.logs - sizes.means))
+    information = np.diag(np.append(expansion.prior_precision.diagonal()[named], size_precision))
 
     parts = _prior_parts(posterior, point)
     informed = {number: replaced @ part for number, part in parts.items()}
@@ -94,7 +97,7 @@ def marginal(posterior: Posterior, point: Vector, near: Expansion) -> Marginal:
 
     is_noise = problem.padded(problem.unknowns.has_role(Role.NOISE))
     widenings = {
-        number: _half_widening(posterior, point, near, at)
+        number: _half_widening(posterior, point, expansion, at)
         for number, at in enumerate(named.tolist())
         if is_noise[at]
     }
@@ -114,22 +117,26 @@ def marginal(posterior: Posterior, point: Vector, near: Expansion) -> Marginal:
 
 def moved(posterior: Posterior, point: Vector, step: np.ndarray) -> tuple[Posterior, Vector]:
     """Return the posterior and the point after a step in the variances."""
-    problem, sizes = posterior.problem, posterior.prior.sizes
+    problem = posterior.problem
+    sizes = posterior.prior.sizes
     of_unknowns, of_sizes = np.split(step, [problem.is_variance.sum()])
     point = point.copy()
     point[problem.is_variance] += of_unknowns
     prior = dataclasses.replace(posterior.prior, sizes=sizes._replace(logs=sizes.logs + of_sizes))
-    return dataclasses.replace(posterior, prior=prior), problem.within_reach(point)
+    return dataclasses.replace(posterior, prior=prior), problem.within_limits(point)
 
 
-def rescaled(posterior: Posterior, near: Expansion) -> Posterior:
+def rescaled(posterior: Posterior, expansion: Expansion) -> Posterior:
     """Scale each component so that its size is that of its effect on the predictions."""
-    problem, is_fitted = posterior.problem, posterior.data.is_fitted
+    problem = posterior.problem
+    is_fitted = posterior.data.is_fitted
     if not len(problem.effects):
         return posterior
     has_log_link = problem.likelihood.has_log_link
-    level = abs(near.expected[~has_log_link]).mean() if not has_log_link.all() else 1.0
-    relative = near.slopes[:, len(problem.unknowns) :] / np.where(has_log_link, 1, level)[:, None]
+    level = abs(expansion.expected[~has_log_link]).mean() if not has_log_link.all() else 1.0
+    relative = (
+        expansion.slopes[:, len(problem.unknowns) :] / np.where(has_log_link, 1, level)[:, None]
+    )
     sensitivity = relative[is_fitted].T @ relative[is_fitted] / is_fitted.sum()
     gains = [
         np.clip(1 / max(np.sum(sensitivity * component.covariance), 1e-9), *_GAINS)

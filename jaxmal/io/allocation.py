@@ -69,6 +69,16 @@ def allocate(
         By district: ``option``, ``cost``, ``cases_averted`` with its 90% interval, deaths and
         DALYs likewise, ``extra_cost_per_case``, ``firmness`` and ``status``. `to_table` also gives
         ``"frontier"``, ``"options"``, ``"measures"`` and ``"rounds"``.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import pandas as pd
+        >>> districts = pd.DataFrame(
+        ...     {"district": ["Lakeside"], "population": 310_000, "prevalence": 0.42}
+        ... ).assign(survey_date="2025-06-15")
+        >>> plan = jm.allocate(jm.load("programme"), districts, budget=1e6, ranges=False)
+        >>> bool(0 < plan["cost"].sum() <= 1e6)
+        True
     """
     request = Request(budget, str(objective).lower(), most_per_daly, rules, ranges, progress)
     model = prepare(model)

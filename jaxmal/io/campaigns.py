@@ -63,11 +63,26 @@ def read_campaigns(
 ) -> pd.DataFrame:
     """Read a table with a row for each round, as `project` and `allocate` do.
 
-    The options are those of `read_districts`.
+    Args:
+        path: A CSV, TSV, xlsx or xls file.
+        dates: ``"day-first"`` or ``"month-first"``, where the file does not show it.
+        decimal: The decimal mark, where the file does not show it.
+        sheet: The workbook's sheet.
+        encoding: The text's code page.
 
     Returns:
         ``district``, ``date``, ``measure``, ``product`` and ``coverage``, by the file's row
         numbers. A blank district stands for all.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxmal as jm
+        >>> _ = Path("campaigns.csv").write_text('''
+        ... district,date,measure,product,coverage
+        ... Lakeside,2026-03-01,nets,PBO,80%
+        ... ''')
+        >>> jm.read_campaigns("campaigns.csv")[["measure", "product", "coverage"]].values.tolist()
+        [['nets', 'pbo', 0.8]]
     """
     table = read_table(path, sheet=sheet, encoding=encoding)
     if len(table.rows):

@@ -152,6 +152,16 @@ def read_districts(
         By district: ``population``; any of ``prevalence``, ``tested``, ``survey_date`` and the
         ranges, which may be blank; and each column that names a parameter. The districts are the
         finest places, and a name that is in two regions becomes ``REGION / NAME``.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxmal as jm
+        >>> _ = Path("districts.csv").write_text('''
+        ... District,Population,Prevalence (%)
+        ... Lakeside,310000,42
+        ... ''')
+        >>> float(jm.read_districts("districts.csv").loc["Lakeside", "prevalence"])
+        0.42
     """
     table = read_table(path, sheet=sheet, encoding=encoding)
     check_rows(table)

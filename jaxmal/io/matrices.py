@@ -23,11 +23,30 @@ def read_matrix(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a square table with place names in its header and first column, or a row for each pair.
+    """Read a table of values between places, such as travel.
 
-    The columns take the order and the spelling of the rows. The corner cell is ignored. In long
-    form, there is a column of origins, one of destinations and one of values, and a pair that is
-    not listed is 0.
+    It is square, with the places in its header and its first column, and its corner cell is ignored.
+    Or it has columns of origins, destinations and values, and a pair that is not listed is 0.
+
+    Args:
+        path: A CSV, TSV, xlsx or xls file.
+        decimal: The decimal mark, where the file does not show it.
+        sheet: The workbook's sheet.
+        encoding: The text's code page.
+
+    Returns:
+        A square table, whose columns have the order and the spelling of its rows.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxmal as jm
+        >>> _ = Path("travel.csv").write_text('''
+        ... ,Town,Forest
+        ... Town,0.9,0.1
+        ... Forest,0.3,0.7
+        ... ''')
+        >>> float(jm.read_matrix("travel.csv").loc["Forest", "Town"])
+        0.3
     """
     table = read_table(path, sheet=sheet, encoding=encoding)
     ends = _ends(table)

@@ -10,5 +10,14 @@ def preset_texts() -> dict[str, str]:
 
 
 def presets() -> dict[str, str]:
-    """The name and description of each preset."""
+    """List the ready-made scenarios that `load` knows.
+
+    Returns:
+        Each preset's description, by its name.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> "assembly" in jm.presets()
+        True
+    """
     return {k: tomllib.loads(text)["description"] for k, text in sorted(preset_texts().items())}

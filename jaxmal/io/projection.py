@@ -72,6 +72,20 @@ def project(
         ``value`` by district, series, month and quantile. A district that cannot be matched holds
         NaN, and is named in a warning. `to_table` also gives ``"baseline"``, ``"averted"``,
         ``"total"``, ``"fit"``, and for campaigns within the counts, ``"past"``.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import pandas as pd
+        >>> districts = pd.DataFrame(
+        ...     {"district": ["Lakeside"], "population": 310_000, "prevalence": 0.42}
+        ... ).assign(survey_date="2025-06-15")
+        >>> campaigns = pd.DataFrame(
+        ...     [["Lakeside", "2026-03-01", "nets", "pbo", 0.8]],
+        ...     columns=["district", "date", "measure", "product", "coverage"],
+        ... )
+        >>> result = jm.project(jm.load("programme"), districts, campaigns, until="2027-01-01")
+        >>> jm.to_table(result, "averted")["district"].tolist()
+        ['Lakeside']
     """
     table = districts_from(districts, prepare(model), **reading)
     plan = campaigns_from(campaigns, **reading)

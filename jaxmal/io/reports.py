@@ -15,7 +15,7 @@ from jaxmal.inference.fitted import Fit
 from jaxmal.io.atomic import Writer
 from jaxmal.io.geojson import Feature, boundaries_of, read_features
 from jaxmal.io.inputs import inputs_read
-from jaxmal.io.results import file_stem, write_files
+from jaxmal.io.results import file_stem, write_figure, write_files
 from jaxmal.io.written import checksum
 from jaxmal.report.contents import Contents, Illustration, Origin, lines_of
 from jaxmal.report.kinds import contents_of
@@ -63,7 +63,7 @@ def report_files(
         origin = _origin(result, command)
     files: dict[str, Writer] = {}
     for suffix, illustration in zip(("", "_averted"), maps, strict=False):
-        files[f"{stem}_map{suffix}.png"] = lambda path, draw=illustration.draw: draw().write(path)  # type: ignore[misc]
+        files[f"{stem}_map{suffix}.png"] = functools.partial(write_figure, illustration.draw)
     if with_report:
         answer = [*contents.answer, *further_answers]
         whole = dataclasses.replace(contents, answer=answer, figures=[*maps, *contents.figures])
@@ -90,6 +90,17 @@ def save_report(
 
     Returns:
         The files that were written.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> import pandas as pd
+        >>> model = jm.load("assembly")
+        >>> counts = pd.DataFrame(
+        ...     {"start": [2014, 2015], "end": [2015, 2016], "place": "patch1", "count": [61, 55]}
+        ... )
+        >>> fit = jm.fit(model, counts, ["biting_rate.patch1"])
+        >>> [file.name for file in jm.save_report(fit, "results")]
+        ['estimates.html', 'estimates.xlsx']
     """
     features = () if map is None else read_features(map)
     return write_files(report_files(as_dataset(result), features, stem=name), Path(folder))

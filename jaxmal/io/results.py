@@ -2,11 +2,9 @@
 
 import functools
 import io
-import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,9 +19,12 @@ from jaxmal.core.values import listed
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.atomic import Writer, staged, text_writer
 from jaxmal.io.options_file import OPTIONS_FILE, sparing_edited_options
-from jaxmal.io.tables.headers import fold
 from jaxmal.io.tables.writing import write_csv
 from jaxmal.io.written import update_lists
+
+if TYPE_CHECKING:
+    from jaxmal.inference.fitted import Fit
+    from jaxmal.report.kind import Drawing
 
 FORMATS = ("csv", "nc", "png", "toml")
 #: Results whose scenario is itself the answer, or whose options are there to be edited.
@@ -52,50 +53,22 @@ def _write_table(table: xr.Dataset, path: Path) -> None:
         write_csv(row_blocks(table, _ROWS_A_BLOCK), stream)
 
 
-def _write_figure(result: xr.Dataset, view: str | None, path: Path) -> None:
-    from jaxmal.report.dispatch import plot
-
-    plot(result, view).write(path)
-
-
-def _write_forecast_page(result: xr.Dataset, page: int, pages: int, path: Path) -> None:
-    from jaxmal.report.forecast import PAGE, plot_forecast
-
-    places = result.isel(place=slice((page - 1) * PAGE, page * PAGE))
-    plot_forecast(places, f", page {page} of {pages}").write(path)
+def write_figure(draw: "Drawing", path: Path) -> None:
+    draw().write(path)
 
 
 def _figures(result: xr.Dataset, stem: str, prefix: str) -> dict[str, Writer]:
-    from jaxmal.report.dispatch import SECOND_VIEWS
-    from jaxmal.report.forecast import PAGE
-    from jaxmal.report.pairs import has_pairs
+    # Imported late, since Matplotlib is slow to load.
+    from jaxmal.report.kinds import figures_to_save
 
-    kind = result.attrs["kind"]
-    pages = math.ceil(result["place"].size / PAGE) if kind == "forecast" else 1
-    figures: dict[str, Writer] = {f"{stem}.png": functools.partial(_write_figure, result, None)}
-    if pages > 1:
-        for page in range(1, pages + 1):
-            name = f"{stem}_{page}.png" if page > 1 else f"{stem}.png"
-            figures[name] = functools.partial(_write_forecast_page, result, page, pages)
-    if "totals.count" in result and result["place"].size > 1:
-        figures[f"{prefix}totals.png"] = functools.partial(_write_figure, result, "totals")
-    if view := SECOND_VIEWS.get(kind):
-        figures[f"{prefix}{view}.png"] = functools.partial(_write_figure, result, view)
-    if kind == "projection" and result["district"].size > 1:
-        for at, name in enumerate(result["district"].values):
-            # Numbered, since two names may differ only in what a file's name cannot hold.
-            label = re.sub(r"[^a-z0-9]+", "_", fold(name))[:40].strip("_")
-            writer = functools.partial(_write_figure, result.isel(district=at), None)
-            figures[f"{prefix}{at + 1}_{label}.png"] = writer
-    if "all_clear" in result:
-        figures[f"{prefix}clear.png"] = functools.partial(_write_figure, result, "elimination")
-    if has_pairs(result):
-        figures[f"{prefix}pairs.png"] = functools.partial(_write_figure, result, "pairs")
-    return figures
+    return {
+        f"{prefix + name if name else stem}.png": functools.partial(write_figure, draw)
+        for name, draw in figures_to_save(result).items()
+    }
 
 
 def posterior_file(groups: dict[str, xr.Dataset]) -> dict[str, Writer]:
-    """The file that ``arviz.from_netcdf`` reads."""
+    """Give the file that ``arviz.from_netcdf`` reads."""
 
     def write(path: Path) -> None:
         stored = xr.DataTree.from_dict({k: to_stored_names(v) for k, v in groups.items()})
@@ -107,10 +80,13 @@ def posterior_file(groups: dict[str, xr.Dataset]) -> dict[str, Writer]:
 
 
 def compartments_figure(result: xr.Dataset) -> dict[str, Writer]:
-    """The figure that a run has on request."""
-    if result.attrs["kind"] not in ("trajectory", "replicates"):
+    """Give the figure that a run has on request."""
+    from jaxmal.report.kinds import kind_of
+
+    plot = kind_of(result).views.get("compartments")
+    if plot is None:
         return {}
-    return {"compartments.png": functools.partial(_write_figure, result, "compartments")}
+    return {"compartments.png": functools.partial(write_figure, functools.partial(plot, result))}
 
 
 def file_stem(kind: str) -> str:
@@ -124,7 +100,7 @@ def usual_formats(kind: str) -> tuple[str, ...]:
 def files_of(
     result: xr.Dataset, stem: str | None = None, formats: Sequence[str] | None = None
 ) -> dict[str, Writer]:
-    """By file name, what writes each file of a result."""
+    """By file name, give what writes each file of a result."""
     kind = result.attrs["kind"]
     stem = stem or file_stem(kind)
     prefix = "" if (kind, stem) == ("allocation", "plan") else f"{stem}_"
@@ -152,16 +128,32 @@ def files_of(
 
 
 def save(
-    result: Any,
+    result: "xr.Dataset | Fit",
     folder: str | Path,
     name: str | None = None,
     formats: Sequence[str] | None = None,
 ) -> list[Path]:
     """Write a result to `folder`, as ``NAME.csv``, ``NAME.nc`` and ``NAME.png``.
 
-    `name` is the kind of result by default, such as ``sweep``. A plan or a fit also gets its scenario, as
-    ``NAME.toml``. Earlier files are replaced only once all the new ones are complete, and an edited
-    ``options.toml`` never is. A sweep of over 5 million points gets a CSV file only if `formats` asks.
+    A plan or a fit also gets its scenario, as ``NAME.toml``, and some results have further tables and
+    figures. Earlier files are replaced only once all the new ones are complete, and an edited
+    ``options.toml`` never is.
+
+    Args:
+        result: That of any tool, a fit included.
+        folder: Where to write. It is made if need be.
+        name: The files' stem; by default the kind of result, such as ``sweep``.
+        formats: Some of ``"csv"``, ``"nc"``, ``"png"`` and ``"toml"``. A sweep of over 5 million
+            points gets a CSV file only if this asks for it.
+
+    Returns:
+        The files that were written.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> run = jm.simulate(jm.load("assembly"))
+        >>> [file.name for file in jm.save(run, "results")]
+        ['trajectory.csv', 'trajectory.nc', 'trajectory.png']
     """
     result = as_dataset(result)
     folder = Path(folder)
@@ -187,7 +179,22 @@ def write_files(files: dict[str, Writer], folder: Path) -> list[Path]:
 
 
 def open_result(path: str | Path) -> xr.Dataset:
-    """Read a NetCDF result or a sweep's store. ``from_toml(result.scenario)`` gives its model."""
+    """Read a result that was saved, by this release or an earlier one.
+
+    Args:
+        path: A NetCDF file, or the folder of a sweep's store.
+
+    Returns:
+        The dataset that the tool gave. ``from_toml(result.scenario)`` gives its model.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> run = jm.simulate(jm.load("assembly").set({"connectedness": 0.25}))
+        >>> (file,) = jm.save(run, "results", formats=["nc"])
+        >>> model = jm.from_toml(jm.open_result(file).scenario)
+        >>> float(model.get("connectedness"))
+        0.25
+    """
     if Path(path).is_dir():
         return open_store(Path(path))
     try:

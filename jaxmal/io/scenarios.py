@@ -57,13 +57,20 @@ _SLIPS = {
 
 
 def load(scenario: str | Path, model: Model | None = None) -> Model:
-    """The model of a preset's name, or of a TOML scenario file.
+    """Load a preset, or a TOML scenario file.
 
-    The file's values are set on `model`, if one is given. That serves a class of your own which
-    cannot be made without arguments, such as a neural network.
+    Args:
+        scenario: A preset's name, or a file's path.
+        model: A model to set the file's values on. That serves a class of your own which cannot be
+            made without arguments, such as a neural network.
 
-    >>> load("assembly").get("biting_rate.patch2")
-    16.0
+    Returns:
+        The model, with the scenario's values.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> jm.load("assembly").get("biting_rate.patch2")
+        16.0
     """
     texts = preset_texts()
     if isinstance(scenario, str) and scenario in texts:
@@ -81,7 +88,18 @@ def load(scenario: str | Path, model: Model | None = None) -> Model:
 
 
 def save_scenario(model: Model, path: str | Path) -> None:
-    """Write a complete scenario file, which `load` reads back."""
+    """Write a complete scenario file, which `load` reads back.
+
+    Args:
+        model: The model.
+        path: The TOML file to write.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> jm.save_scenario(jm.load("assembly").set({"connectedness": 0.25}), "linked.toml")
+        >>> jm.load("linked.toml").get("connectedness")
+        0.25
+    """
     write_text(Path(path), to_toml(model))
 
 
@@ -154,7 +172,27 @@ def _base(document: Mapping[str, Any], version: int, model: Model | None) -> Mod
 def from_toml(
     text: str, *, name: str = "", folder: Path = Path(), model: Model | None = None
 ) -> Model:
-    """The model of a scenario's text, such as the ``scenario`` attribute of a result."""
+    """Make a model from a scenario's text, such as the ``scenario`` attribute of a result.
+
+    Args:
+        text: The TOML.
+        name: What results call the scenario.
+        folder: Where the files that it names are.
+        model: As in `load`.
+
+    Returns:
+        The model, with the scenario's values.
+
+    Example:
+        >>> import jaxmal as jm
+        >>> text = '''
+        ... format = 3
+        ... based_on = "assembly"
+        ... parameters.connectedness = 0.25
+        ... '''
+        >>> jm.from_toml(text).get("connectedness")
+        0.25
+    """
     document = parsed_toml(text)
     version = document.get("format", 1)
     if type(version) is not int or version < 1:
@@ -227,7 +265,7 @@ def _fitted(document: Mapping[str, Any]) -> Fitted | None:
 
 
 def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path()) -> Model:
-    """Like `Model.set`, for values as TOML gives them: tables, files, and some patches only."""
+    """Set values as TOML gives them: as `Model.set` takes them, or as tables, files or some patches."""
     model = with_time_varying(model, given)
     patches = given.get("patches", model.patches)
     declared = declarations(type(model))

@@ -30,12 +30,32 @@ def read_series(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read columns of floats, in order of time, indexed by intervals of decimal years.
+    """Read values through time, such as spraying by year or rain by month.
 
-    `attrs["yearly"]` is True for months without a year; the index is then in fractions of a year.
-    `attrs["instants"]` is True for years and dates, whose intervals have no length. A table with
-    a `place` column and one column of values gives a column for each place. Plain numbers under
-    `day`, `week` or `year` stay as they are, and `attrs["unit"]` names them.
+    Args:
+        path: A CSV, TSV, xlsx or xls file.
+        time: The column of times, or the columns of year and month.
+        columns: The columns of values to keep. By default, all.
+        place: A column of places. With one column of values, each place gets a column.
+        dates, weeks, decimal, sheet, encoding: As in `read_cases`.
+
+    Returns:
+        Columns of floats in order of time, indexed by intervals of decimal years.
+        `attrs["yearly"]` is True for months without a year; the index is then in fractions of a year.
+        `attrs["instants"]` is True for years and dates, whose intervals have no length. Plain numbers
+        under `day`, `week` or `year` stay as they are, and `attrs["unit"]` names them.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxmal as jm
+        >>> _ = Path("spraying.csv").write_text('''
+        ... year,coverage
+        ... 2020,0.5
+        ... 2021,0.8
+        ... ''')
+        >>> series = jm.read_series("spraying.csv")
+        >>> series.index.left.tolist(), series["coverage"].tolist()
+        ([2020.0, 2021.0], [0.5, 0.8])
     """
     options = Options(time=time, dates=dates, weeks=weeks, decimal=decimal)
     table = read_table(path, sheet=sheet, encoding=encoding)

@@ -20,7 +20,7 @@ def checksum(file: Path) -> str:
 
 
 def read_lists(folder: Path) -> dict[str, Checksums]:
-    """Each list in `folder`, by its file name."""
+    """Read each list in `folder`, by its file name."""
     lists = {}
     for file in folder.glob(list_name("*")):
         lines = (line.partition("  ") for line in file.read_text("utf-8", "replace").splitlines())

@@ -4,11 +4,10 @@ doi:10.1186/s12936-021-03726-x. Symbols are those of its supplement.
 """
 
 from collections.abc import Collection
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.abilities import Abilities, Transmission
 from jaxmal.core.declarations import parameter, setting
@@ -30,11 +29,17 @@ _AUTHORS_SURVIVAL = 14 / 24
 #: 1.8 people a net and a campaign every three years, as MINT has them.
 _PERSON_YEARS_A_NET = 1.8 * 3
 _HANDED_OUT = {"doses": "doses", "nets": "nets", "tests": "tests of infected travellers"}
+#: The rows of the schedule ``coverages``.
+_TREATMENT, _NETS, _SCREENING = range(3)
 
 
-def _dosing(rate: ByPatch, count: Any) -> list[Flow]:
-    ways = ("S", "SD"), ("R", "RD"), (("IC", "IA", "IU"), "T")
-    return [Flow(source, destination, rate, count) for source, destination in ways]
+def _dosing(rate: ByPatch, count: str | tuple[()] = ()) -> list[Flow]:
+    """List the flows of a campaign, which protects the uninfected and treats the infected."""
+    return [
+        Flow("S", "SD", rate, count),
+        Flow("R", "RD", rate, count),
+        Flow(("IC", "IA", "IU"), "T", rate, count),
+    ]
 
 
 class Assembly(Model):
@@ -172,7 +177,7 @@ class Assembly(Model):
         whole=True)
     # fmt: on
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, ArrayLike]:
         matrix = self.time_at_risk
         return {
             "patches is empty. Name at least one.": bool(self.patches),
@@ -198,10 +203,8 @@ class Assembly(Model):
         return {"S": uninfected, "R": uninfected, "IA": self.population * self.initial_prevalence}
 
     def schedules(self) -> dict[str, Schedule]:
-        def scale_up(before: Any, after: Any) -> Ramp:
-            return Ramp(self.scale_up_start, self.scale_up_duration, before, after)
-
         def drug(clearance: Scalar) -> Array:
+            """Give nu_T and omega_D, the yearly rates of clearance and of losing protection."""
             prophylaxis = self.prophylaxis_days
             waning = self.protection_days - clearance if prophylaxis is None else prophylaxis
             return DAYS / jnp.stack([clearance, waning])
@@ -213,7 +216,7 @@ class Assembly(Model):
         after = jnp.stack([self.treatment_after, self.nets_after, self.screening])
         return {
             "season": Season(self.season_amplitude, self.season_peak),
-            "coverages": scale_up(before, after),
+            "coverages": Ramp(self.scale_up_start, self.scale_up_duration, before, after),
             "drug": Step(
                 self.primaquine_start, drug(self.clearance_days), drug(self.primaquine_days)
             ),
@@ -235,7 +238,8 @@ class Assembly(Model):
         dosing = -jnp.log1p(-self.past_coverage) / PAST_DURATION
         if self.past_campaigns is None:
             return {"past_mda": Pulse(self.past_start, PAST_DURATION, dosing)}
-        count, most = self.past_campaigns, self.most("past_mda.campaigns")
+        count = self.past_campaigns
+        most = self.most("past_mda.campaigns")
         return {"past_mda": Pulse(self.past_start, PAST_DURATION, dosing, count, most=most)}
 
     def contact_rate(self) -> ByPatch:
@@ -252,7 +256,7 @@ class Assembly(Model):
 
     def force_of_infection(self, y: Named, now: Named) -> ByPatch:
         """Compute Lambda, the force of infection. People under treatment still transmit."""
-        beta = self.contact_rate() * (now.season * (1 - self.nets_effect * now.coverages[1]))
+        beta = self.contact_rate() * (now.season * (1 - self.nets_effect * now.coverages[_NETS]))
         infectious = y.IC + y.T + self.infectivity_patent * y.IA + self.infectivity_subpatent * y.IU
         mixing = self.connectedness_scale * self.connectedness
         if self.time_at_risk is None:
@@ -267,13 +271,17 @@ class Assembly(Model):
         return (nights * risk[None]).sum(1)
 
     def flows(self, y: Named, now: Named) -> list[Flow]:
-        force, people = self.force_of_infection(y, now), y.population
-        treated, screened = self.treatment_effect * now.coverages[0], now.coverages[2]
+        force = self.force_of_infection(y, now)
+        people = y.population
+        treated = self.treatment_effect * now.coverages[_TREATMENT]
+        screened = now.coverages[_SCREENING]
         clearing, waning = now.drug
-        naive, immune = self.clinical_naive, self.clinical_immune
+        naive = self.clinical_naive
+        immune = self.clinical_immune
         # Exits balance the imports before screening, so screening shrinks a patch slightly.
         imports = self.imports_clinical + self.imports_patent + self.imports_subpatent
         return [
+            # Births, deaths and imports.
             Flow(None, "S", self.birth_rate * people),
             Flow(self.compartments, None, self.birth_rate + imports),
             Flow(
@@ -285,25 +293,28 @@ class Assembly(Model):
                 "IU",
                 self.imports_subpatent * (1 - self.detects_subpatent * screened) * people,
             ),
+            # Infection.
             Flow("S", "T", force * (naive * treated), ("clinical", "treated")),
             Flow("S", "IC", force * (naive * (1 - treated)), "clinical"),
             Flow("S", "IA", force * (1 - naive)),
             Flow(("R", "IU", "IA"), "T", force * (immune * treated), ("clinical", "treated")),
             Flow(("R", "IU", "IA"), "IC", force * (immune * (1 - treated)), "clinical"),
             Flow(("R", "IU"), "IA", force * (1 - immune)),
+            # Recovery, and loss of immunity.
             Flow("IC", "IA", self.recovery_clinical),
             Flow("IA", "IU", self.recovery_patent),
             Flow("IU", "R", self.recovery_subpatent),
             Flow("R", "S", self.immunity_loss),
             Flow("RD", "SD", self.immunity_loss),
+            # Treatment, and the protection that follows it.
             Flow("T", "IA", now.failure * clearing),
             Flow("T", "RD", (1 - now.failure) * clearing),
             Flow("SD", "S", waning),
             Flow("RD", "R", waning),
             # People are dosed again once their protection has waned, so doses exceed the coverage.
             *_dosing(now.mda, "doses"),
-            *(() if self.past_start is None else _dosing(now.past_mda, ())),
-            Flow(None, None, now.coverages[1] * people / _PERSON_YEARS_A_NET, "nets"),
+            *(() if self.past_start is None else _dosing(now.past_mda)),
+            Flow(None, None, now.coverages[_NETS] * people / _PERSON_YEARS_A_NET, "nets"),
             # The model has no travellers but the infected ones.
             Flow(None, None, imports * screened * people, "tests"),
         ]
@@ -326,9 +337,9 @@ class Assembly(Model):
         )
 
     def _interventions(self) -> list[Intervention]:
-        pairs = (self.treatment_after, self.treatment_before), (self.nets_after, self.nets_before)
-        rise = np.array(self.screening) + sum(np.not_equal(*pair) for pair in pairs)
-        rounds = self.mda_start, self.mda_duration, self.mda_campaigns, self.mda_interval
+        changes_treatment = np.not_equal(self.treatment_after, self.treatment_before)
+        changes_nets = np.not_equal(self.nets_after, self.nets_before)
+        rise = np.array(self.screening) + sum([changes_treatment, changes_nets])
         interventions = [
             Intervention(
                 "scale-up of treatment, nets and screening",
@@ -336,7 +347,16 @@ class Assembly(Model):
                 self.scale_up_start,
                 self.scale_up_duration,
             ),
-            Intervention("MDA", self.mda_coverage, *rounds, ("mda.coverage",), ("mda.",)),
+            Intervention(
+                "MDA",
+                self.mda_coverage,
+                self.mda_start,
+                self.mda_duration,
+                count=self.mda_campaigns,
+                every=self.mda_interval,
+                needs=("mda.coverage",),
+                terms=("mda.",),
+            ),
         ]
         if self.past_start is not None:
             count = 1 if self.past_campaigns is None else self.past_campaigns

@@ -9,6 +9,9 @@ from jaxmal.models.kinds import Scalar
 from jaxmal.models.products import ByRound
 from jaxmal.models.vector_control import Elapsed
 
+#: The rows of the value of `LatestRound`.
+REACHED, YEARS_SINCE = range(2)
+
 
 def is_later(dates: ByRound) -> Bool[Array, "rounds others"]:
     """Say at [i, j] whether round j is after round i. On one date, the one listed last is later."""

@@ -3,7 +3,7 @@
 It is no paper's model, and every value is assumed. Districts are not linked to each other.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,12 +77,13 @@ class District(Model):
         path="mda.interval", by="patch")
     # fmt: on
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, bool]:
         return {"patches is empty. Name at least one.": bool(self.patches)}
 
     def initial(self) -> dict[str, ByPatch]:
-        """The steady state, but for the few who are protected: the root of a quadratic."""
-        cured, contact = self.clinical * self.treatment, self.contact_rate
+        """Start at the steady state, ignoring the few who are protected. It is the root of a quadratic."""
+        cured = self.clinical * self.treatment
+        contact = self.contact_rate
         linear = DAYS / self.infection_days + self.imports - contact * (1 - cured)
         infected = 2 * self.imports / (linear + jnp.sqrt(linear**2 + 4 * contact * self.imports))
         return {"S": self.population * (1 - infected), "I": self.population * infected}
@@ -119,7 +120,7 @@ class District(Model):
         )
 
     def matching(self, incidence: Float[np.ndarray, " places"]) -> dict[str, np.ndarray]:
-        """By path, values whose steady state has about `incidence` treated cases a head a year."""
+        """Find values, by path, whose steady state has about `incidence` treated cases a head a year."""
         cured = np.mean(self.clinical * self.treatment)
         force = incidence / cured
         imports = force * (1 - cured) * IMPORTED_SHARE / (1 - IMPORTED_SHARE)
@@ -131,14 +132,24 @@ class District(Model):
         return {"prevalence": y.I / y.population}
 
     def _interventions(self) -> list[Intervention]:
-        rounds = self.mda_start, self.mda_duration, self.mda_campaigns, self.mda_interval
-        control: Any = {"needs": ("vector_control.coverage",), "terms": ("vector_control.",)}
-        return [
-            Intervention(
-                "new vector control", self.control_coverage, self.control_start, **control
-            ),
-            Intervention("MDA", self.mda_coverage, *rounds, ("mda.coverage",), ("mda.",)),
-        ]
+        control = Intervention(
+            "new vector control",
+            self.control_coverage,
+            self.control_start,
+            needs=("vector_control.coverage",),
+            terms=("vector_control.",),
+        )
+        mda = Intervention(
+            "MDA",
+            self.mda_coverage,
+            self.mda_start,
+            self.mda_duration,
+            count=self.mda_campaigns,
+            every=self.mda_interval,
+            needs=("mda.coverage",),
+            terms=("mda.",),
+        )
+        return [control, mda]
 
     def units(self) -> dict[str, str]:
         return {"prevalence": "proportion"}

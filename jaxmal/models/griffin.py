@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.abilities import Abilities, Equilibrium
 from jaxmal.core.declarations import setting
@@ -16,12 +16,12 @@ from jaxmal.core.outcomes import Level, Outcome, Run
 from jaxmal.core.schedules import Schedule, Steady, Step
 from jaxmal.core.table import Table
 from jaxmal.models.griffin_equilibrium import (
-    Strata,
+    PeopleAtEquilibrium,
     onward_infectiousness,
     steady_state,
 )
-from jaxmal.models.griffin_people import INFECTED, LONGEST_LAG_DAYS, PACKAGE, People
-from jaxmal.models.griffin_strata import DAYS
+from jaxmal.models.griffin_people import INFECTED, LONGEST_LAG_DAYS, PACKAGE, States
+from jaxmal.models.griffin_strata import DAYS, Strata
 from jaxmal.models.kinds import ASSUMED, Scalar, daily, date, number, share
 
 _CHANGES = ("change.density", "change.treated")
@@ -38,8 +38,8 @@ class SurveyPrevalence(Level):
         return model.within_ages((run.level(self.name)[row] * people).sum(1), people.sum(1))
 
 
-class Griffin(People):
-    """Its mosquitoes emerge at a given rate, and feed and die at fixed ones."""
+class Griffin(PeopleAtEquilibrium):
+    """Griffin's people, with mosquitoes that emerge at a given rate and feed and die at fixed ones."""
 
     name = "griffin"
 
@@ -81,6 +81,7 @@ class Griffin(People):
         return immunity[self.bands.mothers]
 
     def averaged_maternal(self, acquired: Strata) -> Strata:
+        """Compute I_CM as the mean over each band of an immunity that decays from birth."""
         left = jnp.exp(-self.bands.lower_days / self.maternal_days)
         mean = self.maternal_days * self.bands.ageing * (left - jnp.roll(left, -1))
         return mean[:, None] * self.immunity_at_birth(acquired)[None]
@@ -90,14 +91,18 @@ class Griffin(People):
             return self.averaged_maternal(acquired)
         return super().steady_maternal(acquired)
 
-    def force_on_mosquitoes(self, y: Any, people: Any = 1.0) -> Scalar:
+    def force_on_mosquitoes(self, y: States, people: Scalar | float = 1.0) -> Scalar:
         """Compute Lambda_M, the daily force of infection on mosquitoes."""
         biting = self.feeding * self.on_people / self.mean_biting()
         return biting * self.infectivity(y).sum() / people
 
     def reproduction_number(self, exact: bool = True) -> Scalar:
-        """R0 for the mosquito density that sustains `eir`. `exact` lets people age while infected."""
-        force, (biting, weights) = self.force_on_mosquitoes(steady_state(self)), self.exposure()
+        """Compute R0 for the mosquito density that sustains `eir`.
+
+        `exact` lets people age while infected.
+        """
+        force = self.force_on_mosquitoes(steady_state(self))
+        biting, weights = self.exposure()
         # The bites that mosquitoes would give if all were infected, from the share that is.
         capacity = self.eir / DAYS * self.mean_biting() * (1 / force + 1 / self.mosquito_death)
         spread = (weights * biting**2).sum()
@@ -112,9 +117,11 @@ class Griffin(People):
 
     # The dynamic model. Sv and Iv are susceptible and infectious mosquitoes, against the start.
 
-    def initial(self) -> dict[str, Any]:
+    def initial(self) -> dict[str, ArrayLike]:
         state = steady_state(self)
-        immunities = ("IB", "ICA", "ID", "ICM")[: 3 if self.maternal == "averaged" else 4]
+        immunities = ["IB", "ICA", "ID"]
+        if self.maternal == "passed":
+            immunities.append("ICM")
         people = {name: self.population * state[name] for name in self.compartments}
         return {**people, **{name: state[name] for name in immunities}, "Sv": 1.0, "Iv": 1.0}
 
@@ -127,7 +134,8 @@ class Griffin(People):
         }
 
     def lags(self, y: Named) -> dict[str, Lag]:
-        force, longest = self.force_on_mosquitoes(y, y.population.sum()), LONGEST_LAG_DAYS / DAYS
+        force = self.force_on_mosquitoes(y, y.population.sum())
+        longest = LONGEST_LAG_DAYS / DAYS
         return {
             "biting": Lag(y.Iv, self.latent_days / DAYS, longest),
             "force": Lag(force, self.gametocyte_days / DAYS, longest),
@@ -138,7 +146,8 @@ class Griffin(People):
         }
 
     def _mosquito_flows(self, now: Named) -> list[Flow]:
-        death, emerging = self.mosquito_death, 1 + now.changed * (now.density - 1)
+        death = self.mosquito_death
+        emerging = 1 + now.changed * (now.density - 1)
         return [
             Flow(None, "Sv", DAYS * emerging * (death + now.first_force)),
             Flow("Sv", None, DAYS * (death + now.force)),
@@ -217,5 +226,7 @@ class Griffin(People):
         }
 
     def outcomes(self) -> dict[str, Outcome]:
-        seen = SurveyPrevalence("prevalence", self.end, unit="proportion in the survey's ages")
-        return {"prevalence": seen, **super().outcomes()}
+        prevalence = SurveyPrevalence(
+            "prevalence", self.end, unit="proportion in the survey's ages"
+        )
+        return {"prevalence": prevalence, **super().outcomes()}

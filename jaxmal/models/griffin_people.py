@@ -5,18 +5,16 @@ the defaults are that package's. Its rates are daily.
 """
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.declarations import setting
 from jaxmal.core.flows import Arrays, Flow, Named
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Incidence, Level, Outcome
-from jaxmal.models.griffin_equilibrium import Strata, steady_immunity, steady_state
-from jaxmal.models.griffin_strata import DAYS, AgeBands, exposure_classes
+from jaxmal.models.griffin_strata import DAYS, AgeBands, Strata, exposure_classes
 from jaxmal.models.kinds import ASSUMED, Scalar, daily, days, kind, number, share
 
 PACKAGE = "the R package malariaEquilibrium"
@@ -26,30 +24,33 @@ AGES = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.5, 10.0, 15.0, 19.
 # fmt: on
 LONGEST_LAG_DAYS = 30
 INFECTED = ("T", "D", "A", "U")
+#: The states by name: a run's, or those of the steady state.
+States = Named | Arrays
 positive = kind("", "(0, inf)")
 lag_days = kind("days", f"[0, {LONGEST_LAG_DAYS}]")
 
 
-def power(base: Any, exponent: Any) -> Array:
+def power(base: ArrayLike, exponent: ArrayLike) -> Array:
     # Several times faster on a CPU than a general power, and finite in its slope at zero.
     return jnp.exp(exponent * jnp.log(jnp.maximum(base, 1e-30)))
 
 
-def waning(
-    immunity: Array, half: Scalar, steepness: Scalar, floor: Scalar, weight: Any = 1.0
+def hill_decline(
+    immunity: Array, half: Scalar, steepness: Scalar, floor: Scalar, weight: ArrayLike = 1.0
 ) -> Array:
-    """The Hill function that all three immunities act through: from 1 down to `floor`."""
+    """Compute the Hill function that each immunity acts through, which falls from 1 to `floor`."""
     return floor + (1 - floor) / (1 + weight * power(immunity / half, steepness))
 
 
 def by_band(values: Strata) -> Float[Array, " ages"]:
+    """Sum over every axis but the age bands."""
     return values.sum(tuple(range(1, values.ndim)))
 
 
 class People(Model):
     """Six infection states and four immunities, by age band, exposure class and any further axis.
 
-    A subclass adds the mosquitoes. A run starts at the equilibrium for `eir` and `treated`.
+    `PeopleAtEquilibrium` adds their steady state, and its subclasses the mosquitoes.
     """
 
     compartments = ("S", "T", "D", "A", "U", "P")
@@ -124,25 +125,8 @@ class People(Model):
         """The age at which functions of age are read in each band."""
 
     @abc.abstractmethod
-    def cohorts(self) -> Any:
-        """The share of newborns in each stratum of a band."""
-
-    @abc.abstractmethod
-    def first_bites(self) -> Strata:
-        """Return epsilon at the start: infectious bites a day."""
-
-    @abc.abstractmethod
-    def first_force(self, state: Arrays) -> Scalar:
-        """Return the daily Lambda_M at the start, from the steady `state`."""
-
-    @abc.abstractmethod
     def at_mothers_age(self, immunity: Strata) -> Array:
-        """The immunity that newborns get a share of."""
-
-    def steady_maternal(self, acquired: Strata) -> Strata:
-        """Compute maternal immunity, I_CM, at equilibrium, passed down the bands."""
-        at_birth = self.immunity_at_birth(acquired)
-        return steady_immunity(self, jnp.zeros_like(acquired), self.maternal_days, at_birth)
+        """Read an immunity at the age of mothers, 20 years. Newborns get a share of it."""
 
     @property
     def bands(self) -> AgeBands:
@@ -154,7 +138,7 @@ class People(Model):
             "exposure": tuple(f"class{k + 1}" for k in range(self.classes)),
         }
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, ArrayLike]:
         return {
             "This model is one population, so patches has to be empty.": not self.patches,
             "survey.age_to has to be above survey.age_from.": self.survey_to > self.survey_from,
@@ -163,10 +147,11 @@ class People(Model):
     # Exposure and immunity.
 
     def exposure(self) -> tuple[Float[Array, " classes"], Float[np.ndarray, " classes"]]:
+        """Return zeta, the relative biting rate of each exposure class, and the class's share of people."""
         return exposure_classes(self.classes, self.exposure_variance)
 
-    def by_age(self, values: Any) -> Any:
-        """Values by band, in the model's precision and ready to broadcast over the strata."""
+    def by_age(self, values: Array | np.ndarray) -> Array | np.ndarray:
+        """Cast values by band to the model's precision, in a shape that broadcasts over the strata."""
         return values.reshape(-1, *(1,) * (len(self.shape) - 1)).astype(jnp.result_type(self.eir))
 
     def age_biting(self) -> Float[Array, " ages"]:
@@ -175,30 +160,32 @@ class People(Model):
 
     def relative_biting(self) -> Strata:
         """Compute psi times zeta, the relative biting rate by age and exposure class."""
-        psi, zeta = self.by_age(self.age_biting()), self.exposure()[0]
+        psi = self.by_age(self.age_biting())
+        zeta = self.exposure()[0]
         return psi * jnp.expand_dims(zeta, [0, *range(2, psi.ndim)]).astype(psi.dtype)
 
     def boost(self, exposure: Strata, gap: Scalar) -> Strata:
+        """Compute the daily boosts of an immunity, which are at least `gap` days apart."""
         return exposure / (exposure * gap + 1)
 
     def infection_chance(self, immunity: Strata) -> Strata:
         """Compute b, the chance that an infectious bite infects."""
-        return self.infection_most * waning(
+        return self.infection_most * hill_decline(
             immunity, self.infection_half, self.infection_steepness, self.infection_floor
         )
 
     def clinical_chance(self, immunity: Strata) -> Strata:
         """Compute phi, the chance that an infection brings illness."""
-        return self.clinical_most * waning(
+        return self.clinical_most * hill_decline(
             immunity, self.clinical_half, self.clinical_steepness, self.clinical_floor
         )
 
     def asymptomatic_force(self, force: Strata, clinical: Strata) -> Strata:
-        """The daily rate of infections that bring no illness, from Lambda and phi."""
+        """Compute the daily rate of infections that bring no illness, from Lambda and phi."""
         return (1 - clinical) * force
 
-    def maturity(self, at_birth: Scalar, scale: Scalar, steepness: Scalar) -> Strata:
-        """How much of an immunity acts at each age, as in f_D."""
+    def maturity(self, at_birth: Scalar, scale: Scalar, steepness: Scalar) -> Array | np.ndarray:
+        """Compute how much of an immunity acts at each age, as in f_D."""
         return self.by_age(1 - (1 - at_birth) / (1 + power(self.band_days / scale, steepness)))
 
     def detection_chance(self, immunity: Strata) -> Strata:
@@ -206,7 +193,7 @@ class People(Model):
         by_age = self.maturity(
             self.detection_at_birth, self.detection_age, self.detection_age_steepness
         )
-        return waning(
+        return hill_decline(
             immunity, self.detection_half, self.detection_steepness, self.detection_floor, by_age
         )
 
@@ -215,16 +202,17 @@ class People(Model):
 
     # What is seen of a state, whose people may be counted in any unit.
 
-    def positives(self, y: Any) -> tuple[Strata, Strata]:
+    def positives(self, y: States) -> tuple[Strata, Strata]:
         """Count those who test positive by microscopy, and by PCR."""
-        detected, ill = self.detection_chance(y["ID"]), y["D"] + y["T"]
+        detected = self.detection_chance(y["ID"])
+        ill = y["D"] + y["T"]
         by_pcr = (
             power(detected, self.pcr_patent) * y["A"] + power(detected, self.pcr_subpatent) * y["U"]
         )
         return ill + detected * y["A"], ill + by_pcr
 
-    def infectivity(self, y: Any) -> Strata:
-        """The people of each stratum, weighted by how often they are bitten and infect."""
+    def infectivity(self, y: States) -> Strata:
+        """Weight the people of each stratum by how often they are bitten and infect a mosquito."""
         weight = power(self.detection_chance(y["ID"]), self.infectivity_power)
         infectious = (
             self.infectivity_disease * (y["D"] + weight * y["A"])
@@ -234,37 +222,21 @@ class People(Model):
         return self.relative_biting() * infectious
 
     def within_ages(self, positive: Float[Array, " ages"], people: Float[Array, " ages"]) -> Scalar:
+        """Compute the prevalence between the survey's ages, from counts by band."""
         weights = self.bands.overlap(self.survey_from, self.survey_to, self.death_rate)
         return (weights * positive).sum() / (weights * people).sum()
-
-    # The equilibrium.
-
-    def equilibrium(self) -> Arrays:
-        """By age band, as shares of all people; ``inc`` and ``FOIM`` are daily. Immunities are means."""
-        state = steady_state(self)
-        people = {name: state[name] for name in self.compartments}
-        people["pos_M"], people["pos_PCR"] = self.positives(state)
-        return {
-            "prop": self.bands.shares(self.death_rate),
-            **{name: by_band(value) for name, value in {**people, "inc": state["inc"]}.items()},
-            **{
-                name: by_band(state[name] * self.cohorts()[None])
-                for name in ("ICA", "ICM", "IB", "ID")
-            },
-            "FOIM": self.first_force(state),
-        }
-
-    def equilibrium_prevalence(self, pcr: bool = False) -> Scalar:
-        """Between the survey's ages, by microscopy or by PCR."""
-        return self.within_ages(
-            by_band(self.positives(steady_state(self))[pcr]), self.bands.shares(self.death_rate)
-        )
 
     # Through time.
 
     def immunity_flows(
-        self, y: Named, name: str, gain: Any, duration: Scalar, at_birth: Any = 0.0
+        self,
+        y: Named,
+        name: str,
+        gain: Array | float,
+        duration: Scalar,
+        at_birth: Array | float = 0.0,
     ) -> list[Flow]:
+        """List the flows of one immunity: its daily `gain`, its decay, and its ageing through the bands."""
         turnover = self.by_age(self.bands.ageing + self.death_rate)
         younger = jnp.concatenate([at_birth + jnp.zeros_like(y[name][:1]), y[name][:-1]])
         return [
@@ -278,11 +250,11 @@ class People(Model):
         return self.immunity_flows(y, "ICM", 0.0, self.maternal_days, at_birth)
 
     def people_flows(
-        self, y: Named, bites: Strata, force: Strata, clinical: Strata, treated: Any
+        self, y: Named, bites: Strata, force: Strata, clinical: Strata, treated: Array | float
     ) -> list[Flow]:
         """List the flows of people, from the daily epsilon and Lambda, phi and f_T."""
         first_band = self.by_age(np.arange(len(self.ages)) == 0)
-        older = np.eye(len(self.ages), k=1) + np.diag(self.bands.ageing == 0)
+        next_band = np.eye(len(self.ages), k=1) + np.diag(self.bands.ageing == 0)
         return [
             Flow(("S", "A", "U"), "T", DAYS * treated * clinical * force, ("clinical", "treated")),
             Flow(("S", "A", "U"), "D", DAYS * (1 - treated) * clinical * force, "clinical"),
@@ -297,7 +269,7 @@ class People(Model):
             ),
             Flow(self.compartments, None, DAYS * self.death_rate),
             *(
-                Flow(name, name, DAYS * self.bands.ageing, route={"age": older})
+                Flow(name, name, DAYS * self.bands.ageing, route={"age": next_band})
                 for name in self.compartments
             ),
             *self.immunity_flows(

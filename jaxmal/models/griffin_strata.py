@@ -2,16 +2,17 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.errors import InputError
+from jaxmal.models.kinds import Scalar
 
 DAYS = 365.0
 ByAge = Float[np.ndarray, " ages"]
+Strata = Float[Array, "ages classes *groups"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class AgeBands:
 
     @property
     def middle_days(self) -> ByAge:
-        """The last band stands at its lower edge."""
+        """The age at the middle of each band. The last band is taken at its lower edge."""
         return self.lower_days + np.append(np.diff(self.lower_days), 0) / 2
 
     @property
@@ -55,17 +56,23 @@ class AgeBands:
         """The band whose immunity is passed on at birth."""
         return int(np.abs(self.middle_days - 20 * DAYS).argmin())
 
-    def shares(self, death_rate: Any) -> Float[Array, " ages"]:
+    def shares(self, death_rate: Array | float) -> Float[Array, " ages"]:
         """Return pi, the steady share of people in each band."""
-        leaving, younger = self.ageing + death_rate, np.tri(len(self.edges), k=-1)[:, :-1]
+        leaving = self.ageing + death_rate
+        younger = np.tri(len(self.edges), k=-1)[:, :-1]
         # The chance of reaching each band, as a sum that is quick to compile.
         reaching = jnp.exp((younger * jnp.log(self.ageing[:-1] / leaving[:-1])[None]).sum(1))
         return reaching * death_rate / leaving
 
-    def overlap(self, youngest: Any, oldest: Any, death_rate: Any) -> Float[Array, " ages"]:
-        """The share of each band's people between two ages: even in a band, exponential in the last."""
+    def overlap(
+        self, youngest: ArrayLike, oldest: ArrayLike, death_rate: Array | float
+    ) -> Float[Array, " ages"]:
+        """Compute the share of each band's people who are between two ages, in years.
 
-        def below(age: Any) -> Array:
+        Ages are spread evenly within a band, and exponentially in the last.
+        """
+
+        def below(age: ArrayLike) -> Array:
             past = jnp.maximum(DAYS * jnp.minimum(age, 1e4) - self.lower_days, 0)
             return jnp.where(
                 self.ageing > 0, jnp.minimum(past * self.ageing, 1), -jnp.expm1(-death_rate * past)
@@ -75,10 +82,11 @@ class AgeBands:
 
 
 def exposure_classes(
-    count: int, variance: Any
+    count: int, variance: Scalar
 ) -> tuple[Float[Array, " classes"], Float[np.ndarray, " classes"]]:
-    """Zeta, a log-normal relative biting rate with mean 1, and its Gauss-Hermite weights."""
+    """Compute zeta, a log-normal relative biting rate with mean 1, and its Gauss-Hermite weights."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    biting, weights = jnp.exp(jnp.sqrt(variance) * nodes), weights / weights.sum()
+    biting = jnp.exp(jnp.sqrt(variance) * nodes)
+    weights = weights / weights.sum()
     # The quadrature's own mean, which with few classes is well below exp(variance / 2).
     return biting / (weights * biting).sum(), weights

@@ -7,19 +7,18 @@ Paths are the names of ICDMM's inputs where it has them.
 # mypy: disable-error-code="assignment"
 
 import math
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxmal.core.declarations import setting
 from jaxmal.core.flows import Arrays, Named
 from jaxmal.core.outcomes import Level, Outcome, Total
 from jaxmal.core.values import is_traced
-from jaxmal.models import burden, larvae
-from jaxmal.models.griffin_equilibrium import Strata
-from jaxmal.models.griffin_people import People, by_band, positive
-from jaxmal.models.griffin_strata import DAYS
+from jaxmal.models import larvae
+from jaxmal.models.griffin_equilibrium import PeopleAtEquilibrium, steady_immunity
+from jaxmal.models.griffin_people import by_band, positive
+from jaxmal.models.griffin_strata import DAYS, Strata
 from jaxmal.models.kinds import ASSUMED, Scalar, daily, days, kind, number, share
 
 ICDMM = "the R package ICDMM"
@@ -37,24 +36,44 @@ _COUNTS = {
 }
 
 
-class ImperialFamily(People):
-    """A subclass adds the measures, and the mosquitoes that these act on."""
+class ImperialFamily(PeopleAtEquilibrium):
+    """People with severe disease, and the parameters of mosquitoes and nets.
+
+    A subclass adds the measures, and the mosquitoes that these act on.
+    """
 
     # fmt: off
     _source = ICDMM
     survey_time: float = setting(
         1.0, "When the prevalence that an EIR is solved from was measured", path="survey.time")
 
-    treated, death_rate = 0.4, 1 / (21 * 365)
-    patent_rate, subpatent_rate, protected_rate = 1 / 195, 1 / 110.299, 1 / 15
-    infectivity_disease, infectivity_treated = 0.0676909, 0.0217964698
-    infectivity_subpatent, infectivity_power = 0.006203, 1.82425
-    detection_floor, detection_half, detection_steepness = 0.160527, 1.577533, 0.476614
-    detection_gap, detection_age = 9.44512, 8001.99
-    detection_at_birth, detection_age_steepness = 0.007055, 4.8183
-    infection_most, infection_half, infection_steepness, infection_gap = 0.590076, 43.8787, 2.15506, 7.19919
-    clinical_most, clinical_floor, clinical_half = 0.791666, 0.000737, 18.02366
-    clinical_steepness, clinical_gap, maternal_share, maternal_days = 2.36949, 6.06349, 0.774368, 67.6952
+    treated = 0.4
+    death_rate = 1 / (21 * 365)
+    patent_rate = 1 / 195
+    subpatent_rate = 1 / 110.299
+    protected_rate = 1 / 15
+    infectivity_disease = 0.0676909
+    infectivity_treated = 0.0217964698
+    infectivity_subpatent = 0.006203
+    infectivity_power = 1.82425
+    detection_floor = 0.160527
+    detection_half = 1.577533
+    detection_steepness = 0.476614
+    detection_gap = 9.44512
+    detection_age = 8001.99
+    detection_at_birth = 0.007055
+    detection_age_steepness = 4.8183
+    infection_most = 0.590076
+    infection_half = 43.8787
+    infection_steepness = 2.15506
+    infection_gap = 7.19919
+    clinical_most = 0.791666
+    clinical_floor = 0.000737
+    clinical_half = 18.02366
+    clinical_steepness = 2.36949
+    clinical_gap = 6.06349
+    maternal_share = 0.774368
+    maternal_days = 67.6952
 
     people_per_net: Scalar = positive(1.8, "People who share a net", "MINT", path="nets.people_per_net")
     net_kills: Scalar = share(0.41, "The chance that a new net kills", ICDMM, path="dN0")
@@ -122,11 +141,11 @@ class ImperialFamily(People):
 
     def at_mothers_age(self, immunity: Strata) -> Array:
         bands = np.arange(len(self.ages))
-        place = float(np.interp(20 * DAYS, self.bands.middle_days, bands))
-        younger, older = immunity[math.floor(place)], immunity[math.ceil(place)]
-        return younger + place % 1 * (older - younger)
+        position = float(np.interp(20 * DAYS, self.bands.middle_days, bands))
+        younger, older = immunity[math.floor(position)], immunity[math.ceil(position)]
+        return younger + position % 1 * (older - younger)
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, ArrayLike]:
         return super().constraints() | {
             "phi_bed cannot exceed phi_in, since bed is indoors.": self.in_bed <= self.indoors,
             "A net cannot both kill and repel: dN0 + rN0 has to be 1 or less.": (
@@ -136,21 +155,31 @@ class ImperialFamily(People):
         }
 
     def _season(self) -> larvae.Harmonics | None:
+        """Return the rain's Fourier series, scaled to a mean of 1, or None if no term is given."""
         coefficients = self.g1, self.g2, self.g3, self.h1, self.h2, self.h3
         if all(value is None for value in coefficients):
             return None
         mean = 1.0 if self.g0 is None else self.g0
-        scaled = [0.0 if value is None else value / mean for value in coefficients]
+        scaled: list[Scalar | float] = [
+            0.0 if term is None else term / mean for term in coefficients
+        ]
         return larvae.Harmonics(scaled[:3], scaled[3:])
 
     def _first_people(self, steady: Arrays) -> Arrays:
-        """The infection states and immunities at the start, from the `steady_state`."""
+        """Give the infection states and immunities at the start, from the `steady_state`."""
         force = self.first_bites() * self.infection_chance(steady["IB"])
         return {
             **{name: self.population * steady[name] for name in self.compartments},
             **{name: steady[name] for name in ("IB", "ICA", "ID", "ICM")},
-            **burden.steady_severe_immunity(self, force),
+            **self._steady_severe_immunity(force),
         }
+
+    def _steady_severe_immunity(self, force: Strata) -> Arrays:
+        """Solve for I_VA and I_VM, the acquired and maternal immunities to severe disease."""
+        acquired = steady_immunity(self, self.boost(force, self.severe_gap), self.severe_days)
+        at_birth = self.severe_maternal_share * self.at_mothers_age(acquired)
+        maternal = steady_immunity(self, 0 * force, self.severe_maternal_days, at_birth)
+        return {"IVA": acquired, "IVM": maternal}
 
     def _prevalences(self, y: Named) -> Arrays:
         people = by_band(y.population)
@@ -182,4 +211,5 @@ class ImperialFamily(People):
 
 
 def is_zero(coverage: Scalar | None) -> bool:
+    """Say whether a value is absent or known to be 0 throughout. A traced one may not be 0."""
     return coverage is None or (not is_traced(coverage) and not np.any(coverage))

@@ -5,13 +5,19 @@ from jaxmal.models.imperial_family import ICDMM, SMC, ImperialFamily
 from jaxmal.models.kinds import ASSUMED, Scalar, date, days, number, share
 
 #: The shortest times between rounds, in days. They size the solver's arrays.
-SHORTEST_NETS, SHORTEST_SPRAYING = 365, 180
+SHORTEST_NETS = 365
+SHORTEST_SPRAYING = 180
 
 
 class ImperialValues(ImperialFamily):
+    """The declarations of `Imperial`, kept apart from its equations."""
+
     # fmt: off
     _source = ICDMM
-    start, end, solver_steps_per_year, classes = 0.0, 6.0, 72, 5
+    start = 0.0
+    end = 6.0
+    solver_steps_per_year = 72
+    classes = 5
     ages = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 3.5, 5.0, 7.5, 10.0, 15.0, 20.0, 30.0,
             40.0, 50.0, 60.0, 70.0, 80.0)
     whole_net_table: bool = setting(

@@ -13,10 +13,10 @@ ASSUMED = "assumed"
 
 
 def kind(unit: str, allowed: str) -> Callable[..., Any]:
-    """`parameter` with its unit and usual range filled in, and its source as third argument."""
+    """Make a `parameter` with its unit and usual range filled in, and its source as third argument."""
 
-    def declare(default: Any, doc: str, source: str, **more: Any) -> Any:
-        return parameter(default, doc, source=source, **{"unit": unit, "range": allowed, **more})
+    def declare(default: object, doc: str, source: str, **options: Any) -> Any:
+        return parameter(default, doc, source=source, **{"unit": unit, "range": allowed, **options})
 
     return declare
 

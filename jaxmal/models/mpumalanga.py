@@ -4,11 +4,10 @@ Symbols are those of the paper's supplement. A year is 52 weeks.
 """
 
 from collections.abc import Collection
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmal.core.abilities import Abilities
 from jaxmal.core.declarations import setting
@@ -29,8 +28,11 @@ WEEKS = 52.0
 
 PATCHES = ("thaba_chweu", "mbombela", "umjindi", "nkomazi", "bushbuckridge", "maputo")
 GROUPS = ("resident", "returned", "visitor")
+#: B is the blood stage before it is infectious, and I after. T will be treated, and U will not.
 BASE = ("S", "BT", "IT", "BU", "IU")
+#: Those who were dosed in MDA, or after screening at the border.
 DOSED = ("Smda", "Bmda", "Imda", "Sfsat", "Bfsat", "Ifsat")
+#: Those who were infected again within an MDA cycle.
 REINFECTED = ("BTmda", "ITmda", "BUmda", "IUmda")
 BETA_INTERVALS = (
     (0.244, 0.425),
@@ -178,7 +180,7 @@ class Mpumalanga(Model):
     def axes(self) -> dict[str, tuple[str, ...]]:
         return {"patch": self.patches, "group": GROUPS}
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, ArrayLike]:
         dosing = self.mda_coverage.sum() + self.screening + self.screening_outbound
         return {
             "foreign has to leave at least one patch on the home side.": not self.is_foreign.all(),
@@ -186,19 +188,21 @@ class Mpumalanga(Model):
             or dosing == 0,
         }
 
-    def initial(self) -> dict[str, Any]:
+    def initial(self) -> dict[str, Array]:
         residents = self.population[:, None] * np.array([[1.0, 0, 0]])
         infected = self.initial_prevalence[:, None]
         return {"S": residents * (1 - infected), "IU": residents * infected}
 
     def _closeness(self, power: Scalar) -> movement.Matrix:
+        """Weight each pair of patches by the user's trips, or else by a power of their distance."""
         if self.travel is not None:
             return self.travel
         return (1 + movement.distances(self.latitude, self.longitude)) ** -power
 
     def _weights(self) -> tuple[movement.Matrix, movement.Matrix]:
-        """Of local moves and of crossings: each rate a head, times its weeks between moves."""
-        people, is_foreign = self.population, self.is_foreign
+        """Weight local moves and crossings. Each weight is a rate a head, times its weeks between moves."""
+        people = self.population
+        is_foreign = self.is_foreign
         local = movement.local_weights(self._closeness(self.local_power), is_foreign)
         local = movement.balanced(local, people) if self.movement_rule == "balanced" else local
         across = self._closeness(self.border_power)
@@ -207,7 +211,8 @@ class Mpumalanga(Model):
         if self.travel is not None:
             trips = self.travel * ~np.eye(len(people), dtype=bool)
             both_ways = trips + trips.T if self.movement_rule == "balanced" else trips
-            local, across = both_ways / people[:, None], trips / people[:, None]
+            local = both_ways / people[:, None]
+            across = trips / people[:, None]
         same_side = is_foreign[:, None] == is_foreign
         return (
             movement.per_person(local * same_side, people, is_foreign),
@@ -215,29 +220,33 @@ class Mpumalanga(Model):
         )
 
     def _movement(self) -> dict[str, Schedule]:
-        """For each kind of move, its rate from each patch and the shares of where it leads."""
-        is_balanced, is_foreign = self.movement_rule == "balanced", self.is_foreign
+        """Schedule each kind of move: its rate from each patch, and the shares of where it leads."""
+        is_balanced = self.movement_rule == "balanced"
+        is_foreign = self.is_foreign
         local, weights = self._weights()
-        local, weights = WEEKS / self.local_weeks * local, WEEKS * weights
+        local = WEEKS / self.local_weeks * local
+        weights = WEEKS * weights
 
         def crossings(inbound_weeks: Scalar) -> tuple[Array, Array]:
             out = weights / jnp.where(is_foreign, inbound_weeks, self.outbound_weeks)[:, None]
             # Visitors go home as often as they came, or else after a trip, to where they came from.
-            back, returning = out.T, self.border_factor * out.sum(0)
+            back = out.T
+            returning = self.border_factor * out.sum(0)
             if is_balanced:
                 back = movement.shares(back * self.population[None])
                 returning = back.sum(1) * WEEKS / self.trip_weeks
             rates = jnp.stack([self.border_factor * out.sum(1), returning])
             return rates, jnp.stack([movement.route(out), movement.route(back)])
 
-        before, after = crossings(self.inbound_before), crossings(self.inbound_after)
+        rates_before, _ = crossings(self.inbound_before)
+        rates_after, routes = crossings(self.inbound_after)
         movers = np.array([[1.0, 1.0, 0.0 if is_balanced else 1.0]])
         return {
             "moving": Steady(local.sum(1, keepdims=True) * movers),
             "moving_to": Steady(movement.route(local)),
-            "crossing": Step(self.change, before[0], after[0]),
+            "crossing": Step(self.change, rates_before, rates_after),
             # All rates from a patch change by one factor, so where they lead does not.
-            "crossing_to": Steady(after[1]),
+            "crossing_to": Steady(routes),
         }
 
     def schedules(self) -> dict[str, Schedule]:
@@ -268,13 +277,13 @@ class Mpumalanga(Model):
         }
 
     def _screening(self) -> dict[str, Schedule]:
+        """Schedule the share caught at the border, and the part of each year when screening is open."""
         caught = jnp.where(self.is_foreign, self.screening, self.screening_outbound)
-        start, years, most = (
-            self.screening_start,
-            self.screening_years,
-            self.most("screening.years"),
-        )
-        length, opens = self.screening_weeks / WEEKS, self.screening_opens
+        start = self.screening_start
+        years = self.screening_years
+        most = self.most("screening.years")
+        length = self.screening_weeks / WEEKS
+        opens = self.screening_opens
         if opens is None:
             return {"caught": Pulse(start, length, caught, years, 1.0, most), "open": Steady(1.0)}
         # The season that is under way at the start counts from then.
@@ -282,6 +291,7 @@ class Mpumalanga(Model):
         return {"caught": Pulse(start, years, caught), "open": seasons}
 
     def _total(self, y: Named, prefixes: str) -> Float[Array, "patches groups"]:
+        """Sum the compartments whose names begin with one of the letters in `prefixes`."""
         return add_up(y[name] for name in self.compartments if name[0] in prefixes)
 
     def lags(self, y: Named) -> dict[str, Lag]:
@@ -292,8 +302,8 @@ class Mpumalanga(Model):
             )
         }
 
-    def _course(self, force: ByPatch, treated: Array, suffix: str) -> list[Flow]:
-        """Infection and recovery, for the undosed (no suffix) or within an MDA cycle."""
+    def _infection(self, force: ByPatch, treated: Array, suffix: str) -> list[Flow]:
+        """List the flows of infection and recovery, for the undosed (no suffix) or within an MDA cycle."""
         s, bt, it, bu, iu = (name + suffix for name in BASE)
         # A returned traveller who is infected at home is a resident's case.
         home = {"group": np.array([[1.0, 0, 0], [1, 0, 0], [0, 0, 1]])}
@@ -307,18 +317,22 @@ class Mpumalanga(Model):
         ]
 
     def _dosing(self, now: Named) -> list[Flow]:
+        """List the flows into MDA, of cure among the dosed, and out of their protection."""
         flows = [
             Flow("S", "Smda", now.mda, "doses"),
             Flow(("BT", "BU"), "Bmda", now.mda, "doses"),
             Flow(("IT", "IU"), "Imda", now.mda, "doses"),
         ]
-        for way in ("mda", "fsat"):
-            flows.append(Flow(f"B{way}", f"I{way}", WEEKS / self.blood_weeks))
-            flows.append(Flow((f"B{way}", f"I{way}"), f"S{way}", 7 * WEEKS / self.drug_days))
+        for suffix in ("mda", "fsat"):
+            flows.append(Flow(f"B{suffix}", f"I{suffix}", WEEKS / self.blood_weeks))
+            flows.append(
+                Flow((f"B{suffix}", f"I{suffix}"), f"S{suffix}", 7 * WEEKS / self.drug_days)
+            )
         flows += [Flow(f"{name}mda", name, WEEKS / self.mda_protection_weeks) for name in BASE]
         return [*flows, Flow("Sfsat", "S", WEEKS / self.screening_protection_weeks)]
 
     def _moves(self, now: Named) -> list[Flow]:
+        """List the flows between patches and groups: on one side of the border, and then across it."""
         flows = []
         for name in self.compartments:
             flows.append(Flow(name, name, now.moving, route={"patch": now.moving_to}))
@@ -330,22 +344,30 @@ class Mpumalanga(Model):
                     across={"group": ("returned", "resident")},
                 )
             )
+        return flows + self._crossings(now)
+
+    def _crossings(self, now: Named) -> list[Flow]:
+        """List the flows across the border, out and back. Screening catches a share of the infected."""
+        flows = []
         untreated = [name for name in self.compartments if name not in (*DOSED, "S")]
         for way, groups in enumerate((("resident", "visitor"), ("visitor", "returned"))):
             crossing = now.crossing[way]
             caught = now.caught * now.open if self.interventions else 0.0
-            trip: dict[str, Any] = {
-                "route": {"patch": now.crossing_to[way]},
-                "across": {"group": groups},
-            }
+            route = {"patch": now.crossing_to[way]}
+            across = {"group": groups}
             for name in self.compartments:
                 if name in untreated:
-                    flows.append(Flow(name, name, crossing * (1 - caught), "imported", **trip))
+                    flows.append(
+                        Flow(name, name, crossing * (1 - caught), "imported", route, across)
+                    )
                 else:
-                    flows.append(Flow(name, name, crossing, **trip))
-            for stage in "BI" if self.interventions else "":
-                sources = [name for name in untreated if name[0] == stage]
-                flows.append(Flow(sources, f"{stage}fsat", crossing * caught, **trip))
+                    flows.append(Flow(name, name, crossing, route=route, across=across))
+            if self.interventions:
+                for stage in ("B", "I"):
+                    sources = [name for name in untreated if name.startswith(stage)]
+                    flows.append(
+                        Flow(sources, f"{stage}fsat", crossing * caught, route=route, across=across)
+                    )
         return flows
 
     def flows(self, y: Named, now: Named) -> list[Flow]:
@@ -358,11 +380,10 @@ class Mpumalanga(Model):
             self.birth_rate * y.population.sum(1, keepdims=True) * np.array([[True, False, False]])
         )
         flows = [Flow(None, "S", births), Flow(self.compartments, None, self.birth_rate)]
-        flows += self._course(force, now.treated, "") + self._moves(now)
+        flows += self._infection(force, now.treated, "") + self._moves(now)
         if self.interventions:
-            flows += self._course(
-                force * (1 - self.mda_protection), now.treated, "mda"
-            ) + self._dosing(now)
+            flows += self._infection(force * (1 - self.mda_protection), now.treated, "mda")
+            flows += self._dosing(now)
             # The share caught stands for the share tested, so tests that miss would add to these.
             crossing = (now.crossing.T * y.population[:, ::2]).sum(1)
             flows.append(Flow(None, None, crossing * now.caught * now.open, "tests"))

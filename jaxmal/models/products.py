@@ -39,7 +39,8 @@ VACCINES = {
     ),
 }
 #: Ages in years.
-FIRST_DOSE, THIRD_DOSE = 5 / 12, 5 / 12 + 90 / DAYS
+FIRST_DOSE = 5 / 12
+THIRD_DOSE = 5 / 12 + 90 / DAYS
 _BOOSTER = THIRD_DOSE + 1
 #: The edges of the ages over which a vaccine's efficacy is averaged. Past the last it has none.
 VACCINE_AGES = np.array([THIRD_DOSE, 1, _BOOSTER, 2, 3, 4, 5, 7.5, 10, 15])
@@ -55,13 +56,13 @@ PRODUCTS: dict[str, tuple[str, ...]] = {
 
 
 def of_products(numbers: ByRound, table: Array | np.ndarray) -> Float[Array, "values rounds"]:
-    """The row of `table` for each round's product."""
+    """Look up the row of `table` for each round's product."""
     is_chosen = numbers[None] == np.arange(1, len(table) + 1)[:, None]
     return (is_chosen[:, None] * table[:, :, None]).sum(0)
 
 
 def spray_effects(logits: Float[Array, "6 rounds"], days: ByRound) -> tuple[ByRound, ByRound]:
-    """The chances that a mosquito is turned away from a sprayed home, and that it fails to survive a feed."""
+    """Compute the chances that a sprayed home turns a mosquito away, and that it fails to survive a feed."""
     dies, feeds, deterred = (jax.nn.sigmoid(logits[at] + logits[at + 1] * days) for at in (0, 2, 4))
     survives = feeds * (1 - deterred)
     leaves = (1 - dies - _FEEDING * feeds) * (1 - deterred) + deterred
@@ -71,14 +72,14 @@ def spray_effects(logits: Float[Array, "6 rounds"], days: ByRound) -> tuple[ByRo
 
 
 def drug_protection(drug: Float[Array, "3 rounds"], days: ByRound) -> ByRound:
-    """The share of those dosed who cannot be infected."""
+    """Compute the share of those dosed who cannot be infected, `days` after each round."""
     clears, shape, scale = drug
     return clears * jnp.exp(-power(jnp.minimum(days / scale, 4), shape))
 
 
 @functools.cache
 def vaccine_efficacies() -> Float[np.ndarray, "vaccines 2 ages"]:
-    """The means between `VACCINE_AGES`, without the booster and with it."""
+    """Compute the mean efficacies between `VACCINE_AGES`, without the booster and with it."""
 
     def efficacy(curve: tuple[float, ...], years: np.ndarray) -> np.ndarray:
         # Past the table, it goes on fading at its last rate.

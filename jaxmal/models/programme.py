@@ -6,11 +6,11 @@ five states that each follow their steady value at a short lag, all against thei
 
 import math
 from collections.abc import Collection
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.abilities import Abilities, Equilibrium
 from jaxmal.core.copies import replaced
@@ -20,21 +20,23 @@ from jaxmal.core.interventions import Intervention
 from jaxmal.core.schedules import SAME_TIME, Schedule, Steady
 from jaxmal.core.values import is_traced
 from jaxmal.models import burden, larvae, products
-from jaxmal.models.dated_rounds import DatedPulses, LatestRound, is_later
-from jaxmal.models.griffin_equilibrium import Strata, steady_state
-from jaxmal.models.griffin_people import INFECTED
-from jaxmal.models.griffin_strata import DAYS
+from jaxmal.models.dated_rounds import REACHED, YEARS_SINCE, DatedPulses, LatestRound, is_later
+from jaxmal.models.griffin_equilibrium import steady_state
+from jaxmal.models.griffin_people import INFECTED, States
+from jaxmal.models.griffin_strata import DAYS, Strata
 from jaxmal.models.imperial_family import is_zero
 from jaxmal.models.kinds import Scalar
 from jaxmal.models.products import DRUGS, PRODUCTS, SPRAYS, ByRound, of_products
 from jaxmal.models.programme_values import ProgrammeValues
-from jaxmal.models.vector_control import Feeding, feeding_cycle, net_table, nets_at
+from jaxmal.models.vector_control import Effect, Feeding, feeding_cycle, net_table, nets_at
 
 ByAge = Float[Array, " ages"]
-#: The chances that a mosquito is repelled, and that it is killed.
-Effect = tuple[Scalar | float, Scalar | float]
+_NO_EFFECT = Effect(0.0, 0.0)
 #: By measure, the parameter that is 0 in a round that does nothing.
-SIZES = {m: f"{m}.{'change' if m == 'treatment' else 'coverage'}" for m in PRODUCTS}
+SIZES = {
+    measure: f"{measure}.change" if measure == "treatment" else f"{measure}.coverage"
+    for measure in PRODUCTS
+}
 _LABELS = {
     "nets": "net campaign",
     "spraying": "spraying",
@@ -49,11 +51,13 @@ _CLEARING_DAYS = 10
 #: The daily rate that infections without illness are kept below. At that rate nearly all are
 #: infected already, so a higher one would only shorten the solver's steps.
 _SATURATION = 70 / DAYS
-#: The width of the bend where the rain gives out.
+#: How widely the kink in breeding is smoothed where the rain gives out.
 _DRY = 0.02
 
 
 class Programme(ProgrammeValues):
+    """Griffin's people under dated rounds of nets, spraying, drugs, vaccines and treatment."""
+
     name = "programme"
 
     # Strata.
@@ -66,6 +70,7 @@ class Programme(ProgrammeValues):
         return self.bands.middle_days
 
     def asymptomatic_force(self, force: Strata, clinical: Strata) -> Strata:
+        """Compute the daily rate of infections that bring no illness, kept smoothly below `_SATURATION`."""
         unlimited = (1 - clinical) * force
         return unlimited / jnp.sqrt(1 + (unlimited / _SATURATION) ** 2)
 
@@ -81,9 +86,10 @@ class Programme(ProgrammeValues):
     def _measures(self) -> list[str]:
         return [measure for measure in PRODUCTS if self._size(measure) is not None]
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, ArrayLike]:
         is_plain = self.nets_coverage is None or (self.nets_product == 1)
-        rules = super().constraints() | {
+        rules = super().constraints()
+        rules |= {
             "PBO and pyrrole nets are known by the resistance that they meet. Set resistance.": (
                 self.resistance is not None or is_plain
             ),
@@ -105,7 +111,7 @@ class Programme(ProgrammeValues):
     # Nets and spraying.
 
     def _net_types(self) -> Float[Array, "types 3"]:
-        """dN0, rN0 and the half-life in days."""
+        """Give dN0, rN0 and the half-life in days of each type of net."""
         if self.resistance is None:
             return jnp.array([[self.net_kills, self.net_repels, self.net_half_life]] * 3)
         kills, repels, half_life = nets_at(self.resistance, net_table()).T
@@ -115,52 +121,64 @@ class Programme(ProgrammeValues):
         return jnp.stack([odds * kills / total, repels / total, half_life], axis=1)
 
     def _worn(self, net: Array, users: ByRound, years: ByRound) -> Effect:
+        """Sum the effect of each round's nets, which the share `users` have had for `years`."""
         kills, repels, half_life = net
         left = jnp.exp(-np.log(2) * DAYS / (half_life * self.net_life) * years)
         repels = self.worn_net_repels + (repels - self.worn_net_repels) * left
-        return self.net_use * (users * repels).sum(), self.net_use * (users * kills * left).sum()
+        return Effect(
+            self.net_use * (users * repels).sum(), self.net_use * (users * kills * left).sum()
+        )
 
     def _kept(self, years: ByRound) -> ByRound:
+        """Compute the share of nets that are still in use after `years`."""
         return jnp.exp(-years / (self.net_kept_years * self.net_life))
 
-    def _existing_nets(self, plain: Array, years: Scalar, untouched: Scalar | float) -> Effect:
-        """`years` after they were last kept up, among the share of people who got no new one."""
+    def _existing_nets(self, plain: Array, years: Scalar, without_new: Scalar | float) -> Effect:
+        """Compute the effect of existing nets, `years` after they were last kept up.
+
+        They act only among the share of people who are `without_new` ones.
+        """
         if self.existing_coverage is None:
-            return 0.0, 0.0
-        users = self.existing_coverage * untouched * self._kept(years)
+            return _NO_EFFECT
+        users = self.existing_coverage * without_new * self._kept(years)
         return self._worn(plain, users, self.existing_age + years)
 
     def _nets(self, now: Named) -> Effect:
         if self.nets_coverage is None:
-            return self._existing_nets(now.plain_net, now.existing_nets[1, 0], 1.0)
+            return self._existing_nets(now.plain_net, now.existing_nets[YEARS_SINCE, 0], 1.0)
         reached, years = now.net_rounds
         new = self._worn(now.new_nets, reached * self._kept(years), years)
-        old = self._existing_nets(now.plain_net, now.existing_nets[1, 0], 1 - reached.sum())
-        return new[0] + old[0], new[1] + old[1]
+        old = self._existing_nets(
+            now.plain_net, now.existing_nets[YEARS_SINCE, 0], 1 - reached.sum()
+        )
+        return new.plus(old)
 
     def _spray(self, now: Named) -> Effect:
-        """It kills a share of those that are not repelled."""
+        """Sum the effect of each round of spraying. Its chance to kill is among those not repelled."""
         if self.spraying_coverage is None:
-            return 0.0, 0.0
+            return _NO_EFFECT
         reached, years = now.spraying_rounds
         repels, kills = products.spray_effects(now.sprays, DAYS * years / self.spray_life)
         repelled = self.spray_reach * (reached * repels).sum()
         killed = self.spray_reach * (reached * (1 - repels) * kills).sum()
-        return repelled, killed / (1 - repelled)
+        return Effect(repelled, killed / (1 - repelled))
 
     def _feeding(self, nets: Effect, spray: Effect) -> Feeding:
         return feeding_cycle(self, jnp.ones(()), nets, spray)
 
     def _first_feeding(self) -> Feeding:
-        return self._feeding(self._existing_nets(self._net_types()[0], jnp.zeros(()), 1.0), (0, 0))
+        nets = self._existing_nets(self._net_types()[0], jnp.zeros(()), 1.0)
+        return self._feeding(nets, spray=Effect(0, 0))
 
     # Drugs, vaccines and treatment.
 
     def _drugs(self, measure: str) -> Float[Array, "3 rounds"]:
+        """Give the row of `DRUGS` for each round of SMC or MDA."""
         table = np.array([DRUGS[name] for name in PRODUCTS[measure]])
         return of_products(self.mda_product, table) if measure == "mda" else jnp.asarray(table.T)
 
     def _eligible(self, measure: str) -> ByAge:
+        """Give the share of each band that SMC or MDA is for."""
         if measure == "mda":
             return jnp.ones(len(self.ages))
         return self.bands.overlap(self.smc_from, self.smc_to, self.death_rate)
@@ -170,13 +188,14 @@ class Programme(ProgrammeValues):
         return of_products(self.vaccine_product, alone + self.booster * (boosted - alone))
 
     def _vaccine_shares(self) -> Float[Array, "ages vaccine_ages"]:
-        """The share of each band's people who are between each two of `VACCINE_AGES`."""
+        """Compute the share of each band's people who are between each two of `VACCINE_AGES`."""
         edges = products.VACCINE_AGES
         return self.bands.overlap(edges[:-1, None], edges[1:, None], self.death_rate).T
 
     def _vaccinated(self, now: Named) -> ByAge:
-        """The share of infections that vaccines avert."""
-        edges, years = products.VACCINE_AGES, now.vaccine_rounds[1]
+        """Compute the share of infections that vaccines avert in each band."""
+        edges = products.VACCINE_AGES
+        years = now.vaccine_rounds[YEARS_SINCE]
         # Of each span of ages, the share whose first dose was due after each round's date.
         oldest = products.FIRST_DOSE + years[None]
         since = jnp.clip((oldest - edges[:-1, None]) / np.diff(edges)[:, None], 0, 1)
@@ -185,8 +204,9 @@ class Programme(ProgrammeValues):
         return self.vaccine_reach * (now.vaccine_shares * efficacy[None]).sum(1)
 
     def _unprotected_and_cleared(self, now: Named) -> tuple[ByAge, ByAge]:
-        """The share of infections that are not averted, and the yearly rate of clearing by drugs."""
-        unprotected, cleared = jnp.ones(len(self.ages)), jnp.zeros(len(self.ages))
+        """Compute the share of infections that are not averted, and the yearly rate of clearing by drugs."""
+        unprotected = jnp.ones(len(self.ages))
+        cleared = jnp.zeros(len(self.ages))
         for measure in sorted({"smc", "mda"}.intersection(self._measures())):
             reached, years = now[f"{measure}_rounds"]
             protection = products.drug_protection(now[f"{measure}_drugs"], DAYS * years)
@@ -199,32 +219,32 @@ class Programme(ProgrammeValues):
     def _treated(self, now: Named) -> Scalar:
         if self.treatment_change is None:
             return self.treated
-        return self.treated + (now.treatment_rounds[0] * self.treatment_change).sum()
+        return self.treated + (now.treatment_rounds[REACHED] * self.treatment_change).sum()
 
     # The start.
 
     def first_bites(self) -> Strata:
         return self.eir / DAYS * self.relative_biting()
 
-    def _infectivity(self, y: Any) -> Scalar:
-        """The chance that a bite infects a mosquito, times the number of people."""
+    def _infectivity(self, y: States) -> Scalar:
+        """Compute the chance that a bite infects a mosquito, times the number of people."""
         return self.infectivity(y).sum() / self.mean_biting()
 
     def first_force(self, state: Arrays) -> Scalar:
         return self._first_feeding().surviving * self._infectivity(state)
 
     def _infectious_bites(self, feeding: Feeding, infectivity: Scalar) -> Scalar:
-        """The steady EIR for each unit of the larvae's carrying capacity, over `infectivity`."""
+        """Compute the steady EIR for each unit of the larvae's carrying capacity, over `infectivity`."""
         death, _, surviving = feeding
         adults = 1 / larvae.steady_larvae(self, jnp.ones(()), death)[1]
         outliving = jnp.exp(-death * self.incubation_days)
         return adults * surviving**2 * outliving / (surviving * infectivity + death)
 
-    def initial(self) -> dict[str, Any]:
-        return self._first_people(steady_state(self)) | dict.fromkeys(_MOSQUITOES, 1.0)
+    def initial(self) -> dict[str, ArrayLike]:
+        return {**self._first_people(steady_state(self)), **dict.fromkeys(_MOSQUITOES, 1.0)}
 
     def is_steady_until(self, time: float) -> bool:
-        """Whether a run is sure to stay at its equilibrium until then."""
+        """Say whether a run is sure to stay at its equilibrium until `time`."""
         shifts = self.shift_g1, self.shift_h1, self.shift_g2, self.shift_h2, self.weather.values
         ends = [getattr(self, f"{m}_date") for m in PRODUCTS if not is_zero(self._size(m))]
         if not is_zero(self.existing_coverage):
@@ -235,7 +255,9 @@ class Programme(ProgrammeValues):
     # Through time.
 
     def _measure_schedules(self, measure: str) -> dict[str, Schedule]:
-        dates, size = self._dates(measure), self._size(measure)
+        """Schedule one measure's rounds, and the properties of their products."""
+        dates = self._dates(measure)
+        size = self._size(measure)
         if measure == "nets":
             new_nets = Steady(of_products(self.nets_product, self._net_types()))
             return {"net_rounds": LatestRound(dates, size), "new_nets": new_nets}
@@ -250,11 +272,9 @@ class Programme(ProgrammeValues):
                 "vaccines": Steady(self._vaccine_efficacies()),
                 "vaccine_shares": Steady(self._vaccine_shares()),
             }
-        reached, drugs, duration = (
-            self.drug_reach * size,
-            self._drugs(measure),
-            _CLEARING_DAYS / DAYS,
-        )
+        reached = self.drug_reach * size
+        drugs = self._drugs(measure)
+        duration = _CLEARING_DAYS / DAYS
         clearing = -jnp.log1p(-reached * drugs[0]) / duration
         return {
             f"{measure}_rounds": LatestRound(dates, reached),
@@ -268,7 +288,7 @@ class Programme(ProgrammeValues):
         shift = larvae.Harmonics([self.shift_g1, self.shift_g2], [self.shift_h1, self.shift_h2])
         until = self._dates("nets").min() if self.existing_until is None else self.existing_until
         infectivity = self._infectivity(steady_state(self))
-        found: dict[str, Schedule] = {
+        schedules: dict[str, Schedule] = {
             "rain": Steady(1.0) if season is None else larvae.Rain(season),
             "shift": larvae.Rain(shift),
             "weather": self.weather,
@@ -278,10 +298,11 @@ class Programme(ProgrammeValues):
             "first_bites": Steady(self._infectious_bites(self._first_feeding(), infectivity)),
         }
         for measure in self._measures():
-            found |= self._measure_schedules(measure)
-        return found
+            schedules |= self._measure_schedules(measure)
+        return schedules
 
     def _mosquito_flows(self, y: Named, now: Named) -> list[Flow]:
+        """List the flows by which each mosquito state follows its steady value at a lag."""
         rain = 1 + self.rain * (now.rain - 1)
         breeding = (rain + jnp.sqrt(rain**2 + _DRY**2)) / (1 + math.sqrt(1 + _DRY**2))
         breeding *= jnp.exp(now.weather + now.shift - 1)
@@ -299,17 +320,18 @@ class Programme(ProgrammeValues):
             "biting": (self.local * local + (1 - self.local) * y.emerging, lifetime),
             "infecting": (y.biting, self.latent_days),
         }
-        return [
-            flow
-            for name, (steady, lag) in steady_and_lag.items()
-            for flow in (Flow(None, name, DAYS / lag * steady), Flow(name, None, DAYS / lag))
-        ]
+        flows = []
+        for name, (steady, lag) in steady_and_lag.items():
+            flows.append(Flow(None, name, DAYS / lag * steady))
+            flows.append(Flow(name, None, DAYS / lag))
+        return flows
 
     def flows(self, y: Named, now: Named) -> list[Flow]:
         unprotected, cleared = self._unprotected_and_cleared(now)
         bites = once(y.infecting) * self.first_bites()
         force = once(bites * self.infection_chance(y.IB) * self.by_age(once(unprotected)))
-        clinical, treated = self.clinical_chance(y.ICA + y.ICM), self._treated(now)
+        clinical = self.clinical_chance(y.ICA + y.ICM)
+        treated = self._treated(now)
         ill = DAYS * clinical * force * (y.S + y.A + y.U)
         return [
             *self.people_flows(y, bites, force, clinical, treated),
@@ -335,7 +357,7 @@ class Programme(ProgrammeValues):
         return mosquito_units | counters | super().units()
 
     def _vaccine_doses(self, t: Scalar) -> Scalar:
-        """A course and its booster are counted at the first dose."""
+        """Count the doses given by `t`. A course and its booster are counted at the first dose."""
         if self.vaccine_coverage is None:
             return jnp.zeros(())
         dates = self._dates("vaccine")
@@ -346,6 +368,8 @@ class Programme(ProgrammeValues):
         return infants * covered_years * (3 + self.booster)
 
     def _handed_out(self, t: Scalar) -> Arrays:
+        """Count the nets, people sprayed, courses of SMC and doses of vaccine before `t`."""
+
         def people(measure: str) -> Scalar:
             size = 0.0 if self._size(measure) is None else self._size(measure)
             return self.population * (size * (self._dates(measure) < t - SAME_TIME)).sum()

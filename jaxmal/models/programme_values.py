@@ -3,8 +3,6 @@
 # A plain number in a class body is a new default, which becomes an array.
 # mypy: disable-error-code="assignment"
 
-from typing import Any
-
 from jaxmal.core.declarations import parameter, setting
 from jaxmal.core.table import Table
 from jaxmal.models.imperial_family import SEVERE, ImperialFamily, coefficient
@@ -15,44 +13,67 @@ FIELD = "fitting/field_factors.py, from trials and programmes in Uganda and Tanz
 UNTESTED = "assumed, and never tested against the field"
 
 
-def _rounds(measure: str) -> Any:
+def _rounds(measure: str) -> int:
     return setting(1, "How many rounds are listed", path=f"{measure}.rounds", range="[1, 1000]")
 
 
-def _dates(measure: str) -> Any:
+def _dates(measure: str) -> ByRound:
     return date(1.0, "When each round is", ASSUMED, path=f"{measure}.date", by=f"{measure}.rounds")
 
 
-def _coverages(measure: str, doc: str) -> Any:
+def _coverages(measure: str, doc: str) -> ByRound:
     return share(0, doc, ASSUMED, path=f"{measure}.coverage", by=f"{measure}.rounds")
 
 
-def _products(measure: str) -> Any:
+def _products(measure: str) -> ByRound:
     names = PRODUCTS[measure]
     doc = ", ".join(f"{at} for {name}" for at, name in enumerate(names, 1))
-    where = {"path": f"{measure}.product", "by": f"{measure}.rounds"}
-    return number(1, doc, ASSUMED, range=f"[1, {len(names)}]", whole=True, **where)
+    return number(
+        1,
+        doc,
+        ASSUMED,
+        range=f"[1, {len(names)}]",
+        whole=True,
+        path=f"{measure}.product",
+        by=f"{measure}.rounds",
+    )
 
 
-def _factor(name: str, default: float, doc: str, interval: Any, most: str = "1]") -> Any:
+def _factor(
+    name: str,
+    default: float,
+    doc: str,
+    interval: tuple[float, float] | None,
+    allowed: str = "(0, 1]",
+) -> Scalar:
+    """Declare a field factor. One with no `interval` was never fitted."""
     source = FIELD if interval else UNTESTED
-    where: Any = {"path": f"field.{name}", "range": f"(0, {most}"}
-    return parameter(default, doc, source=source, interval=interval, **where)
+    return parameter(
+        default, doc, source=source, interval=interval, path=f"field.{name}", range=allowed
+    )
 
 
-def _spread(name: str, default: float, source: str = FIELD) -> Any:
+def _spread(name: str, default: float, source: str = FIELD) -> Scalar:
     doc = f"How much field.{name} differs between places: the sd of its logit or logarithm"
     return number(default, doc, source, path=f"spread.{name}")
 
 
 class ProgrammeValues(ImperialFamily):
+    """The declarations of `Programme`, kept apart from its equations."""
+
     # fmt: off
     _source = SEVERE
-    start, end, solver_steps_per_year, solver_tolerance, classes = 0.0, 4.0, 46, 2e-3, 3
+    start = 0.0
+    end = 4.0
+    solver_steps_per_year = 46
+    solver_tolerance = 2e-3
+    classes = 3
     ages = (0.0, 0.25, 1.0, 2.0, 3.5, 5.0, 10.0, 15.0, 25.0)
-    in_bed, indoors = 0.85, 0.9
+    in_bed = 0.85
+    indoors = 0.9
     # Treatment is with artemether-lumefantrine, which protects for ten days in all.
-    infectivity_treated, protected_rate = 0.05094 * 0.068, 0.2
+    infectivity_treated = 0.05094 * 0.068
+    protected_rate = 0.2
 
     nets_rounds: int = _rounds("nets")
     nets_date: ByRound = _dates("nets")
@@ -103,14 +124,15 @@ class ProgrammeValues(ImperialFamily):
     net_use: Scalar = _factor(
         "net_use", 0.90, "The share of nets in use that protect as in hut trials", (0.66, 0.98))
     net_life: Scalar = _factor(
-        "net_life", 1.12, "How long nets and their insecticide last, against the usual", (0.66, 1.90), "inf)")
+        "net_life", 1.12, "How long nets and their insecticide last, against the usual", (0.66, 1.90),
+        "(0, inf)")
     net_upgrade: Scalar = _factor(
         "net_upgrade", 1.28, "The odds that a PBO or pyrrole net kills, against those in hut trials",
-        (0.70, 2.33), "inf)")
+        (0.70, 2.33), "(0, inf)")
     spray_reach: Scalar = _factor(
         "spray_reach", 0.54, "The share of sprayed homes that protect as in hut trials", (0.27, 0.79))
     spray_life: Scalar = _factor(
-        "spray_life", 1.11, "How long a spray lasts, against that in hut trials", (0.69, 1.78), "inf)")
+        "spray_life", 1.11, "How long a spray lasts, against that in hut trials", (0.69, 1.78), "(0, inf)")
     local: Scalar = _factor(
         "local", 0.97, "The share of infectious bites at the start that a district's own measures can reach",
         (0.92, 0.99))
@@ -118,7 +140,7 @@ class ProgrammeValues(ImperialFamily):
         "rain", 0.36, "How closely breeding follows the rain's season", (0.12, 0.70))
     fevers: Scalar = _factor(
         "fevers", 0.33, "Other fevers a head a year, which count as cases in those who test positive",
-        (0.13, 0.85), "inf)")
+        (0.13, 0.85), "(0, inf)")
     drug_reach: Scalar = _factor(
         "drug_reach", 0.85, "The share of courses of SMC and MDA that work as in trials", None)
     vaccine_reach: Scalar = _factor(

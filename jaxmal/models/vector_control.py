@@ -2,7 +2,7 @@
 
 import functools
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,16 +12,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxmal.core.schedules import SAME_TIME, Line, Piece, Schedule
 from jaxmal.errors import InputError
 from jaxmal.models.griffin_strata import DAYS
+from jaxmal.models.imperial_family import ImperialFamily
 from jaxmal.models.kinds import Scalar
 
 ByGroup = Float[Array, " groups"]
 NetTable = Float[np.ndarray, "levels types 3"]
 NET_TYPES = ("pyrethroid", "pbo", "pyrrole")
+#: The entries of the value of `Rounds`.
+HAS_BEGUN, SINCE_LATEST, SINCE_FIRST = range(3)
 
 
 @functools.cache
 def net_table(is_whole: bool = True) -> NetTable:
-    """dN0, rN0 and the half-life in days, at even steps of survival in a bioassay from 0 to 1.
+    """Read dN0, rN0 and the half-life in days, at even steps of survival in a bioassay from 0 to 1.
 
     If it is not whole, it has the six rounded levels that scenarios of formats 1 and 2 ran with.
     """
@@ -34,7 +37,7 @@ def net_table(is_whole: bool = True) -> NetTable:
 
 
 def nets_at(resistance: Scalar, table: NetTable) -> Float[Array, "types 3"]:
-    """The levels of a `net_table`, joined by straight lines."""
+    """Interpolate a `net_table` linearly at a level of resistance."""
     position = resistance * (len(table) - 1)
     rows = np.arange(len(table) - 1)[:, None, None]
     # Not jnp.clip, which halves the derivative at both ends.
@@ -44,6 +47,8 @@ def nets_at(resistance: Scalar, table: NetTable) -> Float[Array, "types 3"]:
 
 
 class Elapsed(Line):
+    """A line that stays flat before its origin, for the time since a round."""
+
     def __call__(self, t: Scalar) -> Float[Array, "3"]:
         # The solver takes switches after its end at that end, in steps of no length.
         return self.value + self.slope * jnp.maximum(t - self.origin, 0)
@@ -55,8 +60,8 @@ class Rounds(Schedule):
     Its value is 1 or 0 for whether they have begun, and the years since the latest and the first.
     """
 
-    start: Any
-    every: Any
+    start: Scalar
+    every: Scalar
     most: int = eqx.field(static=True)
     until: float = eqx.field(static=True)
 
@@ -68,7 +73,7 @@ class Rounds(Schedule):
     def switches(self) -> Float[Array, " most"]:
         return self.start + jnp.arange(self.most) * self.every
 
-    def opening(self) -> Any:
+    def opening(self) -> tuple[()]:
         return ()
 
     def __call__(self, t: ArrayLike) -> Float[Array, "3"]:
@@ -77,15 +82,30 @@ class Rounds(Schedule):
         return self.piece(jnp.asarray(t), passed)(jnp.asarray(t))
 
     def held_before(self, t: Scalar) -> Scalar:
+        """Count the rounds that were held before `t`."""
         return 1.0 * (self.switches() < t - SAME_TIME).sum()
 
     def piece(self, within: Scalar, passed: Bool[Array, " most"]) -> Piece:
-        begun, latest = 1.0 * passed[0], self.start + (passed.sum() - 1) * self.every
+        begun = 1.0 * passed[0]
+        latest = self.start + (passed.sum() - 1) * self.every
         origins = jnp.stack([self.start, latest, self.start])
         return Elapsed(begun * np.array([1, 0, 0]), begun * np.array([0, 1, 1]), origins)
 
 
+class Effect(NamedTuple):
+    """The chances that a net or a spray repels a mosquito, and that it kills one. Each may be by group."""
+
+    repels: Array | float
+    kills: Array | float
+
+    def plus(self, other: "Effect") -> "Effect":
+        """Add the effect among other people."""
+        return Effect(self.repels + other.repels, self.kills + other.kills)
+
+
 class Feeding(NamedTuple):
+    """A mosquito's daily rates under nets and spraying."""
+
     #: mu.
     death: Scalar
     #: aH and aM: a mosquito's bites on people of each group, and those that it survives.
@@ -93,20 +113,26 @@ class Feeding(NamedTuple):
     surviving: ByGroup
 
 
-def feeding_cycle(
-    model: Any, shares: ByGroup, net: tuple[Any, Any], spray: tuple[Any, Any]
-) -> Feeding:
-    """`net` and `spray` each hold, by group, the chances that it repels and that it kills."""
-    m, indoors = model, model.indoors
-    entering = 1 - spray[0]
-    bitten_indoors = entering * (indoors - m.in_bed * (net[0] + net[1]))
-    bitten, survived = (1 - indoors + bitten_indoors * chance for chance in (1, 1 - spray[1]))
-    repelled = indoors * spray[0] + m.in_bed * entering * net[0]
-    succeeds = 1 - m.on_people + m.on_people * (shares * survived).sum()
-    repeats = m.on_people * (shares * repelled).sum()
-    meals = 1 / (m.searching_days / (1 - repeats) + m.resting_days)
-    searching = jnp.exp(-m.mosquito_death * m.searching_days)
-    fed = succeeds * searching / (1 - repeats * searching)
-    attempts = meals * m.on_people / succeeds
-    death = meals * (m.mosquito_death * m.resting_days - jnp.log(fed))
+def feeding_cycle(model: ImperialFamily, shares: ByGroup, net: Effect, spray: Effect) -> Feeding:
+    """Compute how often a mosquito bites and dies, among groups with these `shares` of the people."""
+    indoors = model.indoors
+
+    # One attempt on a person of each group.
+    entering = 1 - spray.repels
+    bitten_indoors = entering * (indoors - model.in_bed * (net.repels + net.kills))
+    spared_by_spray = 1 - spray.kills
+    bitten = 1 - indoors + bitten_indoors * 1
+    survived = 1 - indoors + bitten_indoors * spared_by_spray
+    repelled = indoors * spray.repels + model.in_bed * entering * net.repels
+
+    # One attempt on any host. A mosquito that is repelled searches again.
+    succeeds = 1 - model.on_people + model.on_people * (shares * survived).sum()
+    repeats = model.on_people * (shares * repelled).sum()
+
+    # The whole cycle.
+    meals = 1 / (model.searching_days / (1 - repeats) + model.resting_days)
+    survives_search = jnp.exp(-model.mosquito_death * model.searching_days)
+    fed = succeeds * survives_search / (1 - repeats * survives_search)
+    attempts = meals * model.on_people / succeeds
+    death = meals * (model.mosquito_death * model.resting_days - jnp.log(fed))
     return Feeding(death, attempts * bitten, attempts * survived)

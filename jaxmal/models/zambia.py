@@ -5,11 +5,10 @@ parameter table and the formula for the RCD rate, was not at hand, so most value
 """
 
 from collections.abc import Collection
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxmal.core.abilities import Abilities
 from jaxmal.core.as_data import as_data
@@ -136,9 +135,10 @@ class Zambia(Model):
 
     @property
     def compartments(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("S", "E", "A", "C", "X", "V", "R", *["U"] * (not self.is_as_printed))
+        printed = ("S", "E", "A", "C", "X", "V", "R")
+        return printed if self.is_as_printed else (*printed, "U")
 
-    def constraints(self) -> dict[str, Any]:
+    def constraints(self) -> dict[str, ArrayLike]:
         return {
             "As printed, nobody leaves A where rcd.reachable is 1. Give less.": (
                 not self.is_as_printed or self.reachable < 1
@@ -153,7 +153,7 @@ class Zambia(Model):
         }
 
     def _settled_mosquitoes(self, infectious: Scalar) -> tuple[Scalar, Scalar]:
-        """The shares that are exposed and infectious, at a steady share of infectious people."""
+        """Compute the shares that are exposed and infectious, at a steady share of infectious people."""
         force = self.feeding * self.to_mosquito * infectious
         infected = (
             force / (self.mosquito_death + force) / (self.mosquito_incubation + self.mosquito_death)
@@ -185,7 +185,10 @@ class Zambia(Model):
         return self.household - 1 + self.neighbours * np.pi * (self.radius / 1000) ** 2
 
     def _reach_of_a_follow_up(self) -> Scalar:
-        """People tested, times how much likelier they are to be infected, times those found."""
+        """Compute the infections that one follow-up finds, for each unit of prevalence.
+
+        It is the people tested, times how much likelier they are to be infected, times the share found.
+        """
         in_field_radius = self.neighbours * np.pi * (FIELD_RADIUS / 1000) ** 2
         area = (self.radius / FIELD_RADIUS) ** 2
         # The neighbours' excess falls off as a bell curve, and is the field study's at its radius.
@@ -208,20 +211,18 @@ class Zambia(Model):
             "reach": Steady(self._reach_of_a_follow_up()),
         }
 
-    def _follow_ups(self, y: Named) -> tuple[Scalar, Scalar]:
-        """Cases a year that are reported, and that are followed up."""
+    def _follow_ups(self, y: Named) -> Scalar:
+        """Compute the cases followed up in a year: those reported, as far as the workers can."""
         reported = DAYS * self.seeking * y.C * (self.attending if self.is_as_printed else 1)
-        return reported, smooth_minimum(self.workers * self.follow_ups, reported)
+        return smooth_minimum(self.workers * self.follow_ups, reported)
 
     def _ill(self, y: Named) -> Scalar:
         return y.C if self.is_as_printed else y.C + y.U
 
     def _care(self, detection: Scalar) -> list[Flow]:
-        """How infections end. `detection` is RCD's rate for someone who is at home."""
-        onset, recovery = (
-            DAYS * (1 - self.asymptomatic) * self.incubation,
-            DAYS * self.natural_recovery,
-        )
+        """List the flows by which infections end. `detection` is RCD's rate for someone who is at home."""
+        onset = DAYS * (1 - self.asymptomatic) * self.incubation
+        recovery = DAYS * self.natural_recovery
         if self.is_as_printed:
             return [
                 Flow("E", "C", onset, "clinical"),
@@ -248,7 +249,8 @@ class Zambia(Model):
         )
         infectious = infectious / y.population
         biting = y.Im if self.mosquitoes == "explicit" else self._settled_mosquitoes(infectious)[1]
-        (averted, dosing), follow_ups = now.focal, self._follow_ups(y)[1]
+        follow_ups = self._follow_ups(y)
+        averted, dosing = now.focal
         swing = now.rain * (now.wave - 1) if self.season_lag is None else y.wetness - 1
         season = 1 + self.season_amplitude * swing
         force = (1 - averted) * season * DAYS * self.feeding * self.to_human * self.density * biting
@@ -266,29 +268,34 @@ class Zambia(Model):
             flows.append(Flow(None, "wetness", DAYS / self.season_lag * now.rain))
             flows.append(Flow("wetness", None, DAYS / self.season_lag))
         if self.mosquitoes == "explicit":
-            pace = DAYS * self.mosquito_speed
-            flows += [
-                Flow(
-                    None,
-                    "Em",
-                    pace * self.feeding * self.to_mosquito * infectious * (1 - y.Em - y.Im),
-                ),
-                Flow("Em", "Im", pace * self.mosquito_incubation),
-                Flow(("Em", "Im"), None, pace * self.mosquito_death),
-            ]
+            flows += self._mosquito_flows(y, infectious)
         return flows
 
+    def _mosquito_flows(self, y: Named, infectious: Scalar) -> list[Flow]:
+        """List the flows of equations 5 to 7, from the share of people who are `infectious`."""
+        pace = DAYS * self.mosquito_speed
+        infection = pace * self.feeding * self.to_mosquito * infectious * (1 - y.Em - y.Im)
+        return [
+            Flow(None, "Em", infection),
+            Flow("Em", "Im", pace * self.mosquito_incubation),
+            Flow(("Em", "Im"), None, pace * self.mosquito_death),
+        ]
+
     def reproduction_number(self) -> Scalar:
-        """R0 with no season or focal MDA. RCD does not enter, since it needs cases to follow up."""
-        attending, recovery = self.attending, self.natural_recovery
+        """Compute R0 with no season or focal MDA. RCD does not enter, since it needs cases to follow up."""
+        attending = self.attending
+        recovery = self.natural_recovery
         if self.is_as_printed:
-            ill = 1 / (attending * self.seeking + (1 - attending) * recovery)
-            treated, unseen = ill * attending * self.seeking, 1 / ((1 - self.reachable) * recovery)
+            days_ill = 1 / (attending * self.seeking + (1 - attending) * recovery)
+            treated = days_ill * attending * self.seeking
+            days_asymptomatic = 1 / ((1 - self.reachable) * recovery)
         else:
-            ill = attending / self.seeking + (1 - attending) / recovery
-            treated, unseen = attending, 1 / recovery
-        clinical = ill + treated * self.infectivity_treated / self.cure
-        silent = self.infectivity_asymptomatic * unseen
+            days_ill = attending / self.seeking + (1 - attending) / recovery
+            treated = attending
+            days_asymptomatic = 1 / recovery
+        # The days of full infectiousness that follow each kind of infection.
+        clinical = days_ill + treated * self.infectivity_treated / self.cure
+        silent = self.infectivity_asymptomatic * days_asymptomatic
         survival = self.mosquito_incubation / (self.mosquito_incubation + self.mosquito_death)
         capacity = self.density * self.feeding**2 * survival / self.mosquito_death
         infectious_days = self.asymptomatic * silent + (1 - self.asymptomatic) * clinical
@@ -297,7 +304,7 @@ class Zambia(Model):
     def outputs(self, y: Named, now: Named) -> dict[str, Scalar]:
         return {
             "prevalence": (y.A + self._ill(y) + y.X + y.V) / y.population,
-            "follow_ups": self._follow_ups(y)[1],
+            "follow_ups": self._follow_ups(y),
         }
 
     def units(self) -> dict[str, str]:
@@ -314,8 +321,15 @@ class Zambia(Model):
         )
 
     def _interventions(self) -> list[Intervention]:
-        paths: Any = {"needs": ("focal_mda.coverage",), "terms": ("focal_mda.",)}
-        return [Intervention("focal MDA", self.focal_coverage, self.focal_start, **paths)]
+        return [
+            Intervention(
+                "focal MDA",
+                self.focal_coverage,
+                self.focal_start,
+                needs=("focal_mda.coverage",),
+                terms=("focal_mda.",),
+            )
+        ]
 
     def _idle(self, varied: Collection[str], is_steady: bool) -> dict[str, str]:
         reasons = {}

@@ -49,6 +49,7 @@ class Request:
 
 
 def _appraiser(model: Model, inputs: Inputs, menu: Menu, progress: bool | None) -> Appraiser:
+    """Choose projections for `programme`, and steady states for any other model."""
     if is_programme(model):
         return ProjectedAppraiser(model, inputs, menu, progress)
     if inputs.data is not None or len(inputs.campaigns) or inputs.start is not None:
@@ -59,18 +60,19 @@ def _appraiser(model: Model, inputs: Inputs, menu: Menu, progress: bool | None) 
 
 
 def _uncertainty(appraiser: Appraiser, plan: Plan, with_firmness: bool) -> Uncertainty:
+    """Draw what the plan averts and, for firmness, choose the plan again in each draw."""
     choice = plan.solution.choice
     shortlist = shortlist_of(plan.purchase, choice) if with_firmness else choice[:, None]
     drawn = appraiser.draws(shortlist)
-    is_lost = (plan.appraisal.status == "ok") & np.isnan(drawn[:, :, 0]).any((0, 2))
-    if is_lost.any():
-        names = some(plan.appraisal.districts[is_lost].tolist())
+    has_no_draws = (plan.appraisal.status == "ok") & np.isnan(drawn[:, :, 0]).any((0, 2))
+    if has_no_draws.any():
+        names = some(plan.appraisal.districts[has_no_draws].tolist())
         warn(f"The draws of {names} cannot be solved, so they and the total have no interval.")
     if not with_firmness:
         return Uncertainty(drawn[:, :, 0], None)
     # A district with no draws keeps its most likely effects, so that its money stays with it.
     likeliest = np.take_along_axis(plan.appraisal.burdens_averted, shortlist[..., None], axis=1)
-    filled = np.where(is_lost[:, None, None], likeliest, drawn)
+    filled = np.where(has_no_draws[:, None, None], likeliest, drawn)
     choices = drawn_choices(plan.purchase, shortlist, filled, plan.objective)
     return Uncertainty(drawn[:, :, 0], choices)
 

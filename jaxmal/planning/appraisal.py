@@ -23,12 +23,12 @@ from jaxmal.planning.knapsack import Allowed, ByOption
 from jaxmal.planning.options import Menu
 from jaxmal.tracing.outline import outline
 
-M = TypeVar("M", bound=Model)
+AnyModel = TypeVar("AnyModel", bound=Model)
 #: What a plan can avert, and the counter of each.
 BURDENS = {"cases": "clinical", "deaths": "deaths", "dalys": "dalys"}
 #: A second width would take longer to compile than a few padded runs take to solve.
 ONE_WIDTH = Execution(on_cpu=16)
-#: The numbers of a few options in each district. A place that is not used holds -1.
+#: The numbers of a few options in each district. An entry that is not used holds -1.
 Shortlist = Int[np.ndarray, "districts shortlist"]
 #: What those avert in draws that pair the districts; NaN where there is none.
 Drawn = Float[np.ndarray, "draws districts shortlist burdens"]
@@ -36,9 +36,9 @@ Drawn = Float[np.ndarray, "draws districts shortlist burdens"]
 
 @dataclasses.dataclass(frozen=True)
 class Totals(Readout):
-    """`burdens` from `begin` to the end, what was `handed_out` in the whole run, and cases by month.
+    """A readout of `burdens` from `begin` to the end, cases by month, and all that was `handed_out`.
 
-    Under them is what the rates at the start would add up to. A plan rests on what is averted, so
+    Its second row is what the rates at the start would add up to. A plan rests on what is averted, so
     errors are judged against that, and not against the few cases that a strong option leaves.
     """
 
@@ -73,9 +73,11 @@ class Totals(Readout):
         flows = present_flows(model, first, jnp.asarray(model.start - 10 * SAME_TIME))
         rates = rates_of_change(flows, first, model.axes())[1]
         burdens = [counted(*period) for period in periods + months]
-        usual = [(model.end - self.begin) * rates[name].sum() for name, *_ in periods + months]
+        at_first_rates = [
+            (model.end - self.begin) * rates[name].sum() for name, *_ in periods + months
+        ]
         counts = [run.counts[name].sum() for name in self.handed_out]
-        return {"totals": jnp.array([burdens + counts, usual + counts])}
+        return {"totals": jnp.array([burdens + counts, at_first_rates + counts])}
 
     def scale(self, values: Float[Array, "2 totals"]) -> Float[Array, "2 totals"]:
         return jnp.broadcast_to(abs(values).max(0), values.shape)
@@ -87,14 +89,18 @@ class Totals(Readout):
 
 
 def check_counters(model: Model, menu: Menu) -> None:
+    """Refuse a model that does not count each burden, and all that the options price."""
     counted = outline(model).counters
     for counter in (*BURDENS.values(), *menu.priced_counters):
         if counter not in counted:
             raise InputError(f"The model counts no '{counter}'. {suggest(counter, counted)}")
 
 
-def in_quickest_precision(model: M) -> M:
-    """Float32 is nearly twice as quick. It rounds near 1e-6, and a run that fails goes on in float64."""
+def in_quickest_precision(model: AnyModel) -> AnyModel:
+    """Use float32 where the tolerance allows, since it is nearly twice as quick.
+
+    It rounds near 1e-6, and a run that fails goes on in float64.
+    """
     return model.set({"solver.precision": "float32"}) if model.solver_tolerance >= 1e-4 else model
 
 
@@ -103,24 +109,26 @@ def measure_costs(
 ) -> Float[np.ndarray, "... options measures"]:
     """Price what each option hands out, by the measure that pays for it."""
     prices = np.zeros((len(menu.options), len(menu.priced_counters), len(menu.measures)))
-    for at, option in enumerate(menu.options):
+    for index, option in enumerate(menu.options):
         for measure in option.measures:
             for counter, dollars in measure.prices:
-                prices[at, menu.priced_counters.index(counter), menu.measures.index(measure)] += (
-                    dollars
-                )
+                prices[
+                    index, menu.priced_counters.index(counter), menu.measures.index(measure)
+                ] += dollars
     return np.einsum("...oc,ocm->...om", handed_out, prices)
 
 
 def first_alike(keys: Sequence[Hashable]) -> Int[np.ndarray, " districts"]:
     """Give each district the number of the first with the same key."""
     firsts: dict[Hashable, int] = {}
-    return np.array([firsts.setdefault(key, at) for at, key in enumerate(keys)], dtype=int)
+    return np.array([firsts.setdefault(key, index) for index, key in enumerate(keys)], dtype=int)
 
 
 @dataclasses.dataclass(frozen=True)
 class Appraisal:
-    """An option that is not offered is NaN, and so is every option of a district that is left out.
+    """What each option costs and averts in each district.
+
+    An option that is not offered is NaN, and so is every option of a district that is left out.
 
     Attributes:
         status: ``"ok"``, or why a district is left out.
@@ -150,6 +158,7 @@ class Appraisal:
         return ~np.isnan(self.costs + self.averted("cases"))
 
     def costs_of(self, measures: Bool[np.ndarray, " measures"]) -> ByOption:
+        """Sum each option's costs over some of the measures."""
         return self.measure_costs @ measures
 
     def averted(self, burden: str) -> ByOption:

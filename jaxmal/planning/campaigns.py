@@ -33,6 +33,7 @@ def _measure(cell: str) -> str:
 
 
 def product_named(cell: str, measure: str) -> str:
+    """Match a cell to one of a measure's products. It may be empty where there is no choice."""
     known = {_letters(name): name for name in PRODUCTS[measure]}
     if not cell and len(known) <= 1:
         return next(iter(known.values()), "")
@@ -51,7 +52,7 @@ def _coverage(cell: object) -> float:
 
 
 def calendar_time(cell: object, what: str) -> float:
-    """A date or a decimal year, as a decimal year."""
+    """Read a date or a decimal year as a decimal year. `what` names it in messages."""
     try:
         time = float(as_times([cell])[0])
     except (InputError, ValueError):
@@ -77,11 +78,13 @@ def _districts_by_cell(
 
 
 def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.DataFrame:
-    """A row for each round in each district, by date. `table`'s index names its rows in messages."""
+    """Check a table of campaigns, and give a row for each round in each district, by date.
+
+    `what` names the table in messages, and its index names the rows.
+    """
     what = table.attrs.get("file", what)
-    if len(table) and (
-        absent := [name for name in ("date", "measure", "coverage") if name not in table]
-    ):
+    absent = [name for name in ("date", "measure", "coverage") if name not in table]
+    if len(table) and absent:
         raise InputError(f"{what} has no column '{absent[0]}'. Give {', '.join(COLUMNS)}.")
     cells = table.get("district", pd.Series("", table.index, object)).map(_text)
     by_cell = _districts_by_cell(cells, districts, what)
@@ -103,34 +106,34 @@ def rounds_of(table: pd.DataFrame, districts: Sequence[str], what: str) -> pd.Da
                 rounds.append((district, date, measure, product, coverage))
         except InputError as error:
             raise InputError(f"{what}, row {number}: {error}") from None
-    found = pd.DataFrame(rounds, columns=list(COLUMNS)).astype({"date": float, "coverage": float})
-    is_idle = (found["coverage"] == 0) & ~found["measure"].isin(["vaccine", "treatment"])
-    return found[~is_idle].sort_values("date", kind="stable", ignore_index=True)
+    checked = pd.DataFrame(rounds, columns=list(COLUMNS)).astype({"date": float, "coverage": float})
+    is_idle = (checked["coverage"] == 0) & ~checked["measure"].isin(["vaccine", "treatment"])
+    return checked[~is_idle].sort_values("date", kind="stable", ignore_index=True)
 
 
 def most_rounds(tables: Sequence[pd.DataFrame]) -> dict[str, int]:
-    """By measure that is used, the most rounds of it that one district has in one of `tables`."""
+    """Count, by measure that is used, the most rounds that one district has in one of `tables`."""
     counts = pd.concat([table.groupby(["measure", "district"]).size() for table in tables])
     return {str(measure): int(most) for measure, most in counts.groupby(level=0).max().items()}
 
 
 def with_rounds(model: Programme, rounds: pd.DataFrame, max_rounds: Mapping[str, int]) -> Programme:
-    """`model` with one district's `rounds`.
+    """Give `model` one district's `rounds`.
 
     Each measure is filled up to its `max_rounds` with rounds that do nothing, and the other measures are
-    dropped. So the districts' models have one form, and share their kernels.
+    dropped. So the districts' models have one structure, and share their kernels.
     """
     values: dict[str, object] = {}
     for measure, most in max_rounds.items():
-        own = rounds[rounds["measure"] == measure]
-        spare = 0, most - len(own)
-        sizes = own["coverage"] - (model.get("treated") if measure == "treatment" else 0)
+        of_measure = rounds[rounds["measure"] == measure]
+        padding = 0, most - len(of_measure)
+        sizes = of_measure["coverage"] - (model.get("treated") if measure == "treatment" else 0)
         values[f"{measure}.rounds"] = most
-        values[f"{measure}.date"] = np.pad(own["date"], spare, constant_values=model.end)
-        values[SIZES[measure]] = np.pad(sizes, spare)
+        values[f"{measure}.date"] = np.pad(of_measure["date"], padding, constant_values=model.end)
+        values[SIZES[measure]] = np.pad(sizes, padding)
         if len(names := PRODUCTS[measure]) > 1:
-            numbers = [names.index(name) + 1.0 for name in own["product"]]
-            values[f"{measure}.product"] = np.pad(numbers, spare, constant_values=1)
+            numbers = [names.index(name) + 1.0 for name in of_measure["product"]]
+            values[f"{measure}.product"] = np.pad(numbers, padding, constant_values=1)
     model = model.set(values)
     for measure, names in PRODUCTS.items():
         if len(names) > 1:

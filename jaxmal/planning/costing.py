@@ -4,11 +4,10 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.derived import horizon, people_by_patch
 from jaxmal.core.flows import Arrays
@@ -28,7 +27,7 @@ _LAST_MILE_POWER = 20
 
 @dataclasses.dataclass(frozen=True)
 class OutcomesAndCounts(Outcomes):
-    """Also each of `counted` by patch, to the last outcome's end or `until`, whichever is later."""
+    """The outcomes, and each of `counted` by patch, summed to the later of their end and `until`."""
 
     counted: tuple[str, ...]
     until: float
@@ -46,7 +45,7 @@ class OutcomesAndCounts(Outcomes):
 
 
 def campaigns_end(model: Model, levers: list[Lever]) -> float:
-    """When the last round that a plan pays for is over, within the run. It may outlast an outcome."""
+    """Find when the last round that a plan pays for is over, within the run. It may outlast an outcome."""
     latest = model.set({lever.path: lever.upper for lever in levers})
     switches = System(latest).switches()
     ends = [
@@ -58,44 +57,72 @@ def campaigns_end(model: Model, levers: list[Lever]) -> float:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Costing:
-    """By `prices` for each counter; or, in a model that counts nothing, by `people` covered."""
+    """How a plan is paid for.
+
+    Attributes:
+        prices: By counter, the cost of one of what it counts.
+        people: The cost of full coverage, where no counter follows the coverage; else 0.
+        unit: Dollars, or else what is handed out.
+        last_mile: As in `optimise`.
+    """
 
     prices: Mapping[str, float]
-    people: Any
+    people: np.ndarray | float
     unit: str = dataclasses.field(metadata={"static": True})
     last_mile: float
 
     @classmethod
-    def of(cls, model: Model, lever: Lever, prices: Any, last_mile: float) -> "Costing":
-        campaign, address, prices = model.campaign(), resolve(model, lever.path), dict(prices or {})
-        doses: Any = people_by_patch(model)
-        if campaign is not None:
-            own = {campaign.coverage: campaign.doses, **campaign.counters}
-            doses = own.get(address.parameter.path, doses)
-        is_counted = isinstance(doses, str)
-        known = [*outline(model).counters, *["doses"] * (not is_counted)]
-        for name, price in prices.items():
-            if name not in known:
-                raise InputError(f"The model counts no '{name}' to price. {suggest(name, known)}")
-            if not isinstance(price, numbers.Real) or not 0 <= float(price) < math.inf:
-                raise InputError(f"The price of {name} is {price!r}. Give dollars, 0 or more.")
-        if prices and is_counted and doses not in prices:
-            raise InputError(f"{lever.path} hands out {doses}, so give a price for {doses} too.")
-        if is_counted:
+    def of(
+        cls, model: Model, lever: Lever, prices: Mapping[str, float] | None, last_mile: float
+    ) -> "Costing":
+        """Check the `prices`, and work out how the coverage of `lever` is paid for."""
+        doses = _handed_out_by(model, lever)
+        prices = dict(prices or {})
+        counters = outline(model).counters
+        if isinstance(doses, str):
+            _check_prices(prices, [*counters])
+            if prices and doses not in prices:
+                raise InputError(
+                    f"{lever.path} hands out {doses}, so give a price for {doses} too."
+                )
             unit = "dollars" if prices else model.units().get(doses, doses)
             return cls(prices or {doses: 1.0}, 0.0, unit, last_mile)
+        _check_prices(prices, [*counters, "doses"])
         people = np.asarray(doses, dtype=float)
         if not lever.lower.ndim:
-            is_of_one = address.parameter.by[:1] == ("patch",) and bool(model.patches)
-            people = people[address.index[0]] if is_of_one else people.sum()
+            address = resolve(model, lever.path)
+            is_of_one_patch = address.parameter.by[:1] == ("patch",) and bool(model.patches)
+            people = people[address.index[0]] if is_of_one_patch else people.sum()
         if not prices:
             return cls({}, people, "doses", last_mile)
-        each = 0.0 if "doses" in outline(model).counters else prices.pop("doses", 0.0)
-        return cls(prices, people * each, "dollars", last_mile)
+        price_a_person = 0.0 if "doses" in counters else prices.pop("doses", 0.0)
+        return cls(prices, people * price_a_person, "dollars", last_mile)
 
-    def __call__(self, coverage: Any, read: Arrays) -> Any:
-        """In the shape of `coverage`."""
-        counted = (price * read[f"count.{name}"] for name, price in self.prices.items())
-        cost = self.people * coverage + sum(c if coverage.ndim else c.sum() for c in counted)
+    def __call__(
+        self, coverage: Array | np.ndarray, readings: Mapping[str, Array | np.ndarray]
+    ) -> Array | np.ndarray:
+        """Compute the cost of a run, in the shape of `coverage`."""
+        by_counter = (price * readings[f"count.{name}"] for name, price in self.prices.items())
+        cost = self.people * coverage + sum(
+            by_patch if coverage.ndim else by_patch.sum() for by_patch in by_counter
+        )
         extra = self.last_mile * coverage ** (_LAST_MILE_POWER - 1)
         return cost * (1 + extra / _LAST_MILE_POWER)
+
+
+def _handed_out_by(model: Model, lever: Lever) -> str | ArrayLike:
+    """Name the counter of what `lever` hands out, or else give the doses that full coverage takes."""
+    people = people_by_patch(model)
+    campaign = model.campaign()
+    if campaign is None:
+        return people
+    by_coverage = {campaign.coverage: campaign.doses, **campaign.counters}
+    return by_coverage.get(resolve(model, lever.path).parameter.path, people)
+
+
+def _check_prices(prices: Mapping[str, float], known: list[str]) -> None:
+    for name, price in prices.items():
+        if name not in known:
+            raise InputError(f"The model counts no '{name}' to price. {suggest(name, known)}")
+        if not isinstance(price, numbers.Real) or not 0 <= float(price) < math.inf:
+            raise InputError(f"The price of {name} is {price!r}. Give dollars, 0 or more.")

@@ -46,14 +46,19 @@ _SHIFTS = ("shift.g1", "shift.h1", "shift.g2", "shift.h2")
 _WEATHER_YEARS = {"spread.months": 0.25, "spread.years": 3.0}
 #: Assumed, as standard deviations of logarithms: how far a district's EIR may be from the scenario's,
 #: and the size of its weather from the usual.
-_EIR_SD, _SIZE_SD = 2.0, 0.4
+_EIR_SD = 2.0
+_WEATHER_SIZE_SD = 0.4
 #: Assumed: the median and the standard deviation of the logarithm, of the share of positive fevers
 #: that is reported and of the counts' dispersion.
-_REPORTING, _DISPERSION = (0.2, 1.0), (0.05, 1.0)
+_REPORTING_MEDIAN = 0.2
+_REPORTING_SD = 1.0
+_DISPERSION_MEDIAN = 0.05
+_DISPERSION_SD = 1.0
 #: How many independent draws an importance sample has to be worth, and the most solves for it.
-_WORTH, _MOST_SOLVES = 100, 3000
+_EFFECTIVE_DRAWS = 100
+_MOST_SOLVES = 3000
 #: In log-likelihood, how far from its mode a search may end.
-_LOST = 10.0
+_FURTHEST_FROM_MODE = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,10 +80,10 @@ class Setup:
 
 
 def factor_deviations(model: Programme, factor: str) -> tuple[float, float]:
-    """On the free scale: the uncertainty of the factor's mean, and its spread between places."""
+    """Give two standard deviations on the free scale: of a factor's mean, and between places."""
     (unknown,) = u.of_model(model, [f"field.{factor}"])
     interval = resolve(model, unknown.name).parameter.interval
-    width = np.ptp(unknown.scale.free(np.array(interval))) if interval else 0.0
+    width = np.ptp(unknown.scale.unconstrained(np.array(interval))) if interval else 0.0
     return width / (2 * u.Z95), model.get(f"spread.{factor}")
 
 
@@ -88,30 +93,36 @@ def _log_normal(name: str, role: u.Role, median: float, deviation: float) -> u.U
 
 
 def _unknowns(setup: Setup, model: Programme, district: Evidence) -> u.Unknowns:
-    each = [u.of_model(model, ["eir"])[0].near_its_start(_EIR_SD)]
-    in_play = {*setup.max_rounds, *setup.planned, *["counts"] * (not setup.timeline.periods.empty)}
+    """List what is estimated, with priors: the EIR, the factors in use, and any resistance and reporting."""
+    unknowns = [u.of_model(model, ["eir"])[0].near_its_start(_EIR_SD)]
+    in_play = {*setup.max_rounds, *setup.planned}
+    if not setup.timeline.periods.empty:
+        in_play.add("counts")
     for factor, measures in FACTORS.items():
         (unknown,) = u.of_model(model, [f"field.{factor}"])
         deviation = float(np.hypot(*factor_deviations(model, factor)))
         is_used = not measures or not in_play.isdisjoint(measures)
         # A share of 1 asks for the mechanics as they are.
-        if is_used and deviation and unknown.given < unknown.scale.upper:
-            each.append(unknown.near_its_start(deviation))
+        if is_used and deviation and unknown.initial_value < unknown.scale.upper:
+            unknowns.append(unknown.near_its_start(deviation))
     if district.resistance_range:
         # A prior needs some width, and has to lie inside the range.
         low, high = np.clip(district.resistance_range, 0.01, 0.99) + np.array([-0.005, 0.005])
-        each.append(u.of_model(model, ["resistance"])[0].with_prior((low, high)))
+        unknowns.append(u.of_model(model, ["resistance"])[0].with_prior((low, high)))
     if not district.counts.empty:
         # Reporting may pass 1, so that counts which are too many show as that and not as a failure.
-        each.append(_log_normal(u.REPORTING, u.Role.REPORTING, *_REPORTING))
-        each.append(_log_normal("dispersion", u.Role.NOISE, *_DISPERSION))
-    return u.Unknowns(tuple(each))
+        unknowns.append(
+            _log_normal(u.REPORTING, u.Role.REPORTING, _REPORTING_MEDIAN, _REPORTING_SD)
+        )
+        unknowns.append(_log_normal("dispersion", u.Role.NOISE, _DISPERSION_MEDIAN, _DISPERSION_SD))
+    return u.Unknowns(tuple(unknowns))
 
 
 def _effects(timeline: Timeline, model: Programme) -> Effects:
-    """The shifts of the season, and the weather at each knot."""
-    knots, season = timeline.knots, model._season()
-    is_known = season is not None and np.any([season.cosines, season.sines])
+    """State the random effects: the shifts of the season, and the weather at each knot."""
+    knots = timeline.knots
+    season = model._season()
+    is_known = season is not None and any([*season.cosines, *season.sines])
     # With no rain to go by, the whole season is in the shifts. The half-yearly ones are smaller.
     shifts = np.diag([1, 1, 0.5, 0.5]) * (1 if is_known else 4)
     covariances = {"spread.season": linalg.block_diag(shifts, np.zeros((len(knots),) * 2))}
@@ -119,7 +130,7 @@ def _effects(timeline: Timeline, model: Programme) -> Effects:
         correlation = np.exp(-abs(knots - knots[:, None]) / years)
         covariances[path] = linalg.block_diag(0 * shifts, correlation)
     components = tuple(
-        Component(path, covariance, model.get(path), _SIZE_SD, is_relative=False)
+        Component(path, covariance, model.get(path), _WEATHER_SIZE_SD, is_relative=False)
         for path, covariance in covariances.items()
     )
     paths = (*_SHIFTS, *scalar_paths(model, resolve(model, "weather").parameter))
@@ -128,15 +139,18 @@ def _effects(timeline: Timeline, model: Programme) -> Effects:
 
 
 def posterior_of(setup: Setup, district: Evidence, rounds: pd.DataFrame) -> Posterior:
-    timeline, model = setup.timeline, setup.model_of(district, rounds)
+    """State the posterior of one district, given its data and its `rounds`."""
+    timeline = setup.timeline
+    model = setup.model_of(district, rounds)
     has_counts = not district.counts.empty
     rows = np.arange(timeline.size)
     surveys = rows[timeline.prevalence]
     others = np.setdiff1d(rows, surveys)
     of_counts = Group(Poisson(), others)
     if has_counts:
-        of_counts = Group(NegativeBinomial(), others, noise={"dispersion": _DISPERSION[0]})
-    unknowns, effects = _unknowns(setup, model, district), _effects(timeline, model)
+        of_counts = Group(NegativeBinomial(), others, noise={"dispersion": _DISPERSION_MEDIAN})
+    unknowns = _unknowns(setup, model, district)
+    effects = _effects(timeline, model)
     likelihood = Likelihood((of_counts, Group(Binomial(), surveys)))
     problem = Problem(model, unknowns, effects, *timeline.readout(model), likelihood)
     prior = Prior.of(unknowns, effects).for_draws(problem.start)
@@ -148,27 +162,34 @@ def predictor_of(problem: Problem) -> Predictor:
 
 
 def first_guess(problem: Problem, district: Evidence) -> Float[np.ndarray, " free"]:
-    """With an EIR from a line through the model's steady states, on the logit of the prevalence."""
-    point, surveys = problem.start, district.surveys
+    """Guess a start for the search.
+
+    Its EIR is from a line through the model's steady states, on the logit of the surveys' prevalence.
+    """
+    point = problem.start
+    surveys = district.surveys
     if not surveys.empty:
         prevalence = (surveys["count"].sum() + 0.5) / (surveys["tested"].sum() + 1)
         eir = min(np.exp(3 + 1.5 * special.logit(prevalence)), 200)
-        point[0] = problem.unknowns.each[0].scale.free(np.array(eir))
+        point[0] = problem.unknowns.entries[0].scale.unconstrained(np.array(eir))
     return point
 
 
 class DistrictFit(NamedTuple):
+    """A district's most likely values, and draws from its posterior."""
+
     mode: Search
     draws: Draws
 
     def drawn(self, name: str) -> Float[np.ndarray, " draws"]:
+        """Give the draws of one unknown, or NaN if it is not estimated."""
         unknowns = self.mode.posterior.problem.unknowns
         if name not in unknowns.names:
             return np.full(len(self.draws.points), np.nan)
         return unknowns.natural(self.draws.points)[:, unknowns.names.index(name)]
 
     def readings(self, model: Programme | None = None) -> ByDraw:
-        """The true values in each row: as fitted, or for another `model` with the same draws."""
+        """Give the true values in each row: as fitted, or for another `model` with the same draws."""
         problem = self.mode.posterior.problem
         if model is None:
             reporting = np.nan_to_num(self.drawn(u.REPORTING), nan=1)[:, None]
@@ -178,24 +199,27 @@ class DistrictFit(NamedTuple):
         return predictor.checked_readings(points)[0][copies]
 
     def reported(self, fevers: ByDraw, random: np.random.Generator) -> ByDraw:
-        """The counts that would be seen of these positive fevers, or NaN if the district has none."""
+        """Draw the counts reported of these positive fevers, or NaN if the district reports none."""
         means = self.drawn(u.REPORTING)[:, None] * fevers
         dispersion = np.nan_to_num(self.drawn("dispersion"), nan=1)[:, None]
-        seen = self.mode.posterior.data.seen
+        seen = self.mode.posterior.data.observed
         counts = NegativeBinomial().draw(random, seen, np.nan_to_num(means), dispersion)
         return np.where(np.isnan(means), np.nan, counts)
 
 
 def fitted(setup: Setup, district: Evidence, rounds: pd.DataFrame, seed: int) -> DistrictFit:
+    """Find a district's mode and draw from its posterior, or raise a `SolveError` that says why not."""
     posterior = posterior_of(setup, district, rounds)
     predictor = predictor_of(posterior.problem)
     guess = first_guess(posterior.problem, district)
     # Surveys alone cannot tell how changeable the weather is.
     start = Search(posterior, guess, 0, fits_variances=not district.counts.empty)
     (mode,) = by_gauss_newton(predictor, [start], Settings(rounds=40, gain=0.02))
-    if not mode.gain < _LOST:
+    if not mode.gain < _FURTHEST_FROM_MODE:
         raise SolveError("the model cannot follow its data")
-    draws = checked_draws(predictor, mode, DRAWS, seed, most_solves=_MOST_SOLVES, worth=_WORTH)
+    draws = checked_draws(
+        predictor, mode, DRAWS, seed, most_solves=_MOST_SOLVES, worth=_EFFECTIVE_DRAWS
+    )
     if not np.isfinite(draws.expected).all():
         raise SolveError("the model cannot be solved near its data")
     return DistrictFit(mode, draws)

@@ -26,10 +26,12 @@ _ROW = ["start", "end", "count", "tested"]
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """Attributes:
-    values: By path, the parameters that are the district's own.
-    rows: ``start``, ``end``, ``count`` and ``tested``, which a count of cases lacks.
-    resistance_range: Its 95% interval, if the table gives any district one.
+    """What is known of one district.
+
+    Attributes:
+        values: By path, the parameters that are the district's own.
+        rows: ``start``, ``end``, ``count`` and ``tested``, which a count of cases lacks.
+        resistance_range: Its 95% interval, if the table gives any district one.
     """
 
     name: str
@@ -55,6 +57,7 @@ class Evidence:
 
 
 def district_names(table: pd.DataFrame) -> list[str]:
+    """Read the districts' names, and refuse any that is missing or repeated."""
     names = [" ".join(str(name).split()) for name in table.get("district", table.index)]
     seen = set()
     for name in names:
@@ -79,20 +82,25 @@ def _range(name: str, row: pd.Series, column: str, middle: float) -> tuple[float
     if pd.isna(low) and pd.isna(high):
         return None
     low = max(2 * middle - high, 0) if pd.isna(low) else low
-    return low, min(2 * middle - low, 1) if pd.isna(high) else high
+    high = min(2 * middle - low, 1) if pd.isna(high) else high
+    return low, high
 
 
 def _tested(name: str, row: pd.Series) -> float:
     """Give the size of a survey, or that which its range or else a usual survey is worth."""
     ends = _range(name, row, "prevalence", row["prevalence"])
-    if pd.notna(row.get("tested")) or ends is None:
-        return USUAL_TESTED if pd.isna(row.get("tested")) else row["tested"]
+    if pd.notna(row.get("tested")):
+        return row["tested"]
+    if ends is None:
+        return USUAL_TESTED
+    low, high = ends
     middle = np.mean(ends)
-    standard_error = max(ends[1] - ends[0], 0.01) / (2 * Z95)
+    standard_error = max(high - low, 0.01) / (2 * Z95)
     return max(float(middle * (1 - middle)) / standard_error**2, 1)
 
 
 def _survey(name: str, row: pd.Series, may_be_undated: bool) -> list[tuple[float, ...]]:
+    """Read a district's survey as a list of one row, or of none."""
     if pd.isna(prevalence := row.get("prevalence")):
         return []
     time = np.nan
@@ -108,6 +116,7 @@ def _survey(name: str, row: pd.Series, may_be_undated: bool) -> list[tuple[float
 
 
 def _rows_by_district(model: Model, data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Match the latest years of data to the districts, and warn of places that match none."""
     rows = tidy(model, data, "clinical", (), YEARS)
     if not ((rows["count"] >= 0) & rows["start"].between(1900, 2200)).all():
         raise InputError("A projection needs counts at calendar times, and none that is negative.")
@@ -126,7 +135,10 @@ def _rows_by_district(model: Model, data: pd.DataFrame, names: list[str]) -> pd.
 def evidence_of(
     model: Model, table: pd.DataFrame, data: pd.DataFrame | None, may_be_undated: bool = False
 ) -> list[Evidence]:
-    """With `may_be_undated`, a table with no ``survey_date`` gives surveys whose times are NaN."""
+    """Check the table of districts and any counts, and gather what is known of each district.
+
+    With `may_be_undated`, a table with no ``survey_date`` gives surveys whose times are NaN.
+    """
     if "population" not in table:
         raise InputError(f"The districts need a population. {suggest('population', table.columns)}")
     names = district_names(table)
@@ -138,13 +150,13 @@ def evidence_of(
                 f"{path} cannot be a column of the districts. List rounds among the campaigns. "
                 "For nets already in use, give existing_nets.coverage."
             )
-    seen = None if data is None else _rows_by_district(model, data, names)
-    has_resistance_ranges = any(column in table for column in RANGES[2:])
+    data_rows = None if data is None else _rows_by_district(model, data, names)
+    has_resistance_ranges = any(column in table for column in ("resistance_low", "resistance_high"))
     districts = []
     for name, (_, row) in zip(names, table.iterrows(), strict=True):
         rows = _survey(name, row, may_be_undated)
-        if seen is not None:
-            rows += seen.loc[seen["district"] == name, _ROW].to_numpy().tolist()
+        if data_rows is not None:
+            rows += data_rows.loc[data_rows["district"] == name, _ROW].to_numpy().tolist()
         values = {path: row[path] for path in paths}
         resistance = values.get("resistance", model.get("resistance"))
         ends = None

@@ -12,7 +12,8 @@ from jaxmal.planning.appraisal import BURDENS, Drawn, Shortlist
 from jaxmal.planning.knapsack import Choice, Effort
 from jaxmal.planning.purchase import Purchase
 
-_DRAWS, _RIVALS = 50, 2
+_DRAWS = 50
+_RIVALS = 2
 _SECONDS_A_DRAW = 2.0
 
 
@@ -37,12 +38,12 @@ def drawn_choices(
     purchase: Purchase, shortlist: Shortlist, drawn: Drawn, objective: str
 ) -> Int[np.ndarray, "draws districts"]:
     """Choose the plan in each draw. One in which the rules cannot be met is left out."""
-    districts, places = np.nonzero(shortlist >= 0)
+    districts, positions = np.nonzero(shortlist >= 0)
     effort = Effort(purchase.tolerance, _SECONDS_A_DRAW)
     choices = []
     for draw in drawn[:_DRAWS]:
         averted = np.full((*purchase.dalys.shape, len(BURDENS)), np.nan)
-        averted[districts, shortlist[districts, places]] = draw[districts, places]
+        averted[districts, shortlist[districts, positions]] = draw[districts, positions]
         by_burden = dict(zip(BURDENS, np.moveaxis(averted, -1, 0), strict=True))
         knapsack = dataclasses.replace(purchase.knapsack, gains=by_burden[objective])
         in_draw = dataclasses.replace(purchase, knapsack=knapsack, dalys=by_burden["dalys"])

@@ -16,11 +16,16 @@ from jaxmal.planning.evidence import Evidence
 
 #: In years. Rounds of one measure that are closer than this are one campaign.
 _LONGEST_PAUSE = 1.5
-#: The years of counts that are needed before a campaign and after it, and that are read after its last round.
-_BEFORE, _AFTER, _FOLLOW_UP = 0.45, 0.2, 1.0
+#: The years of counts that are needed before a campaign, and after it.
+_YEARS_BEFORE = 0.45
+_YEARS_AFTER = 0.2
+#: The years of counts that are read after its last round.
+_FOLLOW_UP = 1.0
 
 
 class Impact(NamedTuple):
+    """The counts that were `reported` after one campaign, and those expected without it."""
+
     district: str
     measure: str
     date: float
@@ -33,6 +38,7 @@ class Impact(NamedTuple):
 
 
 def _campaigns(rounds: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Group the rounds of each measure into campaigns."""
     for _, of_measure in rounds.groupby("measure"):
         numbers = (of_measure["date"].diff() > _LONGEST_PAUSE).cumsum()
         yield from (campaign for _, campaign in of_measure.groupby(numbers))
@@ -43,18 +49,27 @@ def _years(counts: pd.DataFrame) -> float:
 
 
 def impacts(setup: Setup, district: Evidence, rounds: pd.DataFrame, seed: int) -> list[Impact]:
-    """Of each campaign that has counts on both sides."""
-    found, counts = [], district.counts
+    """Estimate the impact of each campaign that has counts on both sides."""
+    results = []
+    counts = district.counts
     for campaign in _campaigns(rounds[rounds["date"] < district.last]):
         first, last = campaign["date"].min(), campaign["date"].max()
         before = district.before(first)
         after = counts[(counts["start"] >= first) & (counts["start"] < last + _FOLLOW_UP)]
-        if _years(before.counts) < _BEFORE or _years(after) < _AFTER:
+        if _years(before.counts) < _YEARS_BEFORE or _years(after) < _YEARS_AFTER:
             continue
         fit = fitted(setup, before, rounds.drop(campaign.index), seed)
         fevers = fit.readings()[:, setup.timeline.rows_of(after)]
         without = fit.reported(fevers, np.random.default_rng(seed)).sum(1)
-        seen = after["end"].max(), after["count"].sum()
-        measure = campaign["measure"].iloc[0]
-        found.append(Impact(district.name, measure, first, *seen, without, fit.draws.doubts))
-    return found
+        results.append(
+            Impact(
+                district=district.name,
+                measure=campaign["measure"].iloc[0],
+                date=first,
+                end=after["end"].max(),
+                reported=after["count"].sum(),
+                counterfactual=without,
+                doubts=fit.draws.doubts,
+            )
+        )
+    return results

@@ -21,7 +21,8 @@ Allowed = Bool[np.ndarray, "districts options"]
 Choice = Int[np.ndarray, " districts"]
 
 #: A problem with no more candidates than this is first given so many nodes to be solved exactly.
-_FEW_CANDIDATES, _NODES_FOR_EXACTNESS = 400, 200
+_FEW_CANDIDATES = 400
+_NODES_FOR_EXACTNESS = 200
 #: HiGHS lets a limit be broken by a millionth. After that, the limit is lowered by twice as much.
 _MARGIN = 2e-6
 _INFEASIBLE = 2
@@ -51,12 +52,13 @@ class Effort(NamedTuple):
 
 
 def total(values: ByOption, choice: Choice) -> float:
+    """Sum the chosen options' values, leaving out NaN."""
     return float(np.nansum(values[np.arange(len(choice)), choice]))
 
 
 @contextlib.contextmanager
 def _without_output() -> Iterator[None]:
-    """Some releases of HiGHS print a line for debugging, from C and whatever its options say."""
+    """Silence standard output. Some releases of HiGHS print a line from C, whatever their options say."""
     if os.name != "posix":
         yield
         return
@@ -113,7 +115,10 @@ def _undominated(losses: Float[np.ndarray, "criteria options"]) -> Bool[np.ndarr
 
 @dataclasses.dataclass(frozen=True)
 class Knapsack:
-    """A district with no option that can be chosen gets option 0, and is in no limit."""
+    """The choice of one of each district's `allowed` options, for the most gain within the limits.
+
+    A district with no option that can be chosen gets option 0, and is in no limit.
+    """
 
     costs: ByOption
     gains: ByOption
@@ -135,7 +140,9 @@ class Knapsack:
         return districts, options
 
     def _one_option_each(self, variables: int) -> optimize.LinearConstraint:
-        rows = np.unique(self._candidates[0], return_inverse=True)[1]
+        """State that each district takes exactly one of its candidates."""
+        districts, _ = self._candidates
+        _, rows = np.unique(districts, return_inverse=True)
         entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
         return optimize.LinearConstraint(sparse.csr_array(entries, (rows[-1] + 1, variables)), 1, 1)
 
@@ -152,16 +159,20 @@ class Knapsack:
         if not gains.size:
             return Solution(np.zeros(len(self.costs), dtype=int), 0.0)
         uses = np.array([limit.use[self._candidates] for limit in self._limits])
-        mosts = np.array([limit.most + budget * limit.is_on_the_budget for limit in self._limits])
-        scales = np.maximum(abs(mosts), 1)
-        margins = np.zeros(len(mosts))
+        ceilings = np.array(
+            [limit.most + budget * limit.is_on_the_budget for limit in self._limits]
+        )
+        scales = np.maximum(abs(ceilings), 1)
+        margins = np.zeros(len(ceilings))
         while True:
-            within = optimize.LinearConstraint(uses / scales[:, None], ub=mosts / scales - margins)
+            within = optimize.LinearConstraint(
+                uses / scales[:, None], ub=ceilings / scales - margins
+            )
             constraints = [self._one_option_each(gains.size), within]
             result = _minimise(-gains, constraints, gains.size, effort)
             if result.x is None:
                 return None
-            is_broken = uses @ (result.x > 0.5) > mosts + 1e-12 * scales
+            is_broken = uses @ (result.x > 0.5) > ceilings + 1e-12 * scales
             if not is_broken.any():
                 return Solution(self._choice(result), float(result.mip_gap))
             margins += _MARGIN * is_broken
@@ -178,8 +189,8 @@ class Knapsack:
             for limit in self._limits
         ]
         scales = np.maximum(abs(np.array(rows)).max(1), 1)
-        mosts = np.array([limit.most for limit in self._limits])
-        within = optimize.LinearConstraint(rows / scales[:, None], ub=mosts / scales)
+        ceilings = np.array([limit.most for limit in self._limits])
+        within = optimize.LinearConstraint(rows / scales[:, None], ub=ceilings / scales)
         losses = np.append(np.zeros(count), 1)
         constraints = [self._one_option_each(count + 1), within]
         result = _minimise(losses, constraints, count, Effort(gap=1e-4))

@@ -12,8 +12,8 @@ from jaxmal.errors import InputError, suggest
 from jaxmal.planning.campaigns import product_named
 from jaxmal.planning.options import Measure
 
-#: By what can be given: the counter that it is priced by, and its product if none is named.
-_GIVEN = {
+#: By measure that an option can give: the counter that it is priced by, and its product if none is named.
+_COUNTER_AND_PRODUCT = {
     "nets": ("nets", "pyrethroid"),
     "spraying": ("sprayed", "actellic"),
     "smc": ("doses", "sp-aq"),
@@ -23,7 +23,7 @@ _GIVEN = {
 _NET_FLAGS = {"nets.pbo": "pbo", "nets.pyrrole": "pyrrole"}
 _ROUNDS_A_YEAR = "spraying.rounds_a_year"
 PATHS = (
-    *(f"{name}.{key}" for name in _GIVEN for key in ("coverage", "product")),
+    *(f"{name}.{key}" for name in _COUNTER_AND_PRODUCT for key in ("coverage", "product")),
     _ROUNDS_A_YEAR,
     *_NET_FLAGS,
 )
@@ -31,12 +31,15 @@ PATHS = (
 PEAK_MONTHS = 4
 #: Assumed: the years between net campaigns. Homes are sprayed a month before the peak, or if the
 #: plan begins after that, up to so many months late.
-_NET_YEARS, _MONTHS_LATE = 3, 2
+_NET_YEARS = 3
+_MONTHS_LATE = 2
 #: A peak with less than this share of the year's cases is too slight to time anything by.
 _SLIGHTEST_PEAK = 0.36
 
 
 class Season(NamedTuple):
+    """The peak of a district's cases."""
+
     #: When the peak begins, in any year; and its share of the year's cases.
     peak_start: float
     peak_share: float
@@ -72,7 +75,8 @@ class Delivery:
             return 12 * np.arange(0, years, _NET_YEARS).astype(int)
         peak = round(12 * (season.peak_start - begin))
         if self.measure == "smc":
-            in_a_year = np.sort((peak * season.is_marked + np.arange(PEAK_MONTHS)) % 12)
+            first = peak if season.is_marked else 0
+            in_a_year = np.sort((first + np.arange(PEAK_MONTHS)) % 12)
         else:
             # A plan that begins early in the peak sprays at once, and does not wait for the next.
             first = (peak - 1 + _MONTHS_LATE) % 12 - _MONTHS_LATE if season.is_marked else 0
@@ -82,6 +86,7 @@ class Delivery:
         return np.unique(np.maximum(months[months < 12 * years], 0))
 
     def dates(self, season: Season, begin: float, years: float) -> Float[np.ndarray, " rounds"]:
+        """Date the rounds of a plan that lasts `years` from `begin`."""
         days = to_days(np.array(begin))
         months = self._months(season, begin, years)
         day_of_month = min((days - add_months(days, 0)).astype(int), 27)
@@ -97,14 +102,14 @@ def delivery_of(measure: Measure) -> Delivery:
                 f"'{measure.name}' sets {path}, which an option of `programme` cannot. "
                 f"{suggest(path, PATHS)} For options of `imperial`, name that scenario."
             )
-    given = path.partition(".")[0]
-    coverage = float(values.get(f"{given}.coverage", np.nan))
-    if any(not path.startswith(given) for path in values) or np.isnan(coverage):
+    stem = path.partition(".")[0]
+    coverage = float(values.get(f"{stem}.coverage", np.nan))
+    if any(not path.startswith(stem) for path in values) or np.isnan(coverage):
         raise InputError(
             f"'{measure.name}' has to set the coverage of one measure, and no other's."
         )
-    counter, product = _GIVEN[given]
-    ranges = dict.fromkeys((f"{given}.coverage", *_NET_FLAGS), (0, 1)) | {_ROUNDS_A_YEAR: (1, 4)}
+    counter, product = _COUNTER_AND_PRODUCT[stem]
+    ranges = dict.fromkeys((f"{stem}.coverage", *_NET_FLAGS), (0, 1)) | {_ROUNDS_A_YEAR: (1, 4)}
     for path in values.keys() & ranges.keys():
         value = float(values[path])
         lowest, highest = ranges[path]
@@ -116,9 +121,9 @@ def delivery_of(measure: Measure) -> Delivery:
         if path in _NET_FLAGS and value:
             product = _NET_FLAGS[path]
     try:
-        product = product_named(str(values.get(f"{given}.product", product)), given)
+        product = product_named(str(values.get(f"{stem}.product", product)), stem)
     except InputError as error:
         raise InputError(f"In '{measure.name}', {error}") from None
     if wrong := dict(measure.prices).keys() - {counter}:
         raise InputError(f"'{measure.name}' has a price per {min(wrong)}. Price it per {counter}.")
-    return Delivery(given, product, coverage, int(values.get(_ROUNDS_A_YEAR, 1)))
+    return Delivery(stem, product, coverage, int(values.get(_ROUNDS_A_YEAR, 1)))

@@ -36,7 +36,7 @@ class Horizon:
     option gives some of them a coverage, so one kernel serves every option and district.
 
     Attributes:
-        setup: That of the fits, whose room is for the listed campaigns alone.
+        setup: That of the fits, whose models hold the listed campaigns alone.
     """
 
     setup: Setup
@@ -46,6 +46,7 @@ class Horizon:
     readout: Totals
 
     def slots(self, season: Season) -> list[tuple[str, float]]:
+        """List the measure and date of each slot, for a district with this season."""
         dated = (
             (delivery.measure, date)
             for delivery in self.deliveries
@@ -67,7 +68,7 @@ class Horizon:
 
     @functools.cached_property
     def without_smc(self) -> "Horizon":
-        """Its many rounds would slow the runs of districts that are not offered it."""
+        """The same horizon with no SMC, whose many rounds would slow districts that are not offered it."""
         others = tuple(delivery for delivery in self.deliveries if delivery.measure != "smc")
         return dataclasses.replace(self, deliveries=others)
 
@@ -82,13 +83,14 @@ class Horizon:
 
     @functools.cached_property
     def round_parameters(self) -> list[str]:
+        """The paths of the coverages and products, which are all that differs between options."""
         with_products = [measure for measure in self.max_rounds if len(PRODUCTS[measure]) > 1]
         return [SIZES[m] for m in self.max_rounds] + [f"{m}.product" for m in with_products]
 
 
 @dataclasses.dataclass(frozen=True)
 class OptionRuns:
-    """`listed` are the district's own campaigns, which every option has."""
+    """The runs of one district's options. `listed` are its own campaigns, which every option has."""
 
     horizon: Horizon
     district: Evidence
@@ -153,13 +155,15 @@ def season_of(
     """
     values = pd.Series(problem.values(point), problem.paths)
     values[values.index.str.startswith("weather")] = 0
-    own_values = district.values | {"existing_nets.until": horizon.begin + horizon.years}
+    district_values = district.values | {"existing_nets.until": horizon.begin + horizon.years}
     if district.counts.empty:
         values[values.index.str.startswith("shift")] = 0
-        values[values.index == "field.rain"] = own_values["field.rain"] = 1
-    steady = dataclasses.replace(district, values=own_values)
+        values[values.index == "field.rain"] = 1
+        district_values["field.rain"] = 1
+    steady = dataclasses.replace(district, values=district_values)
     runs = OptionRuns(horizon.without_smc, steady, listed[:0], problem, NO_SEASON)
-    cases = horizon.readout.split(runs._solved(values.to_numpy()[None], [()])[0, 0])[1]
+    readings = runs._solved(values.to_numpy()[None], [()])[0, 0]
+    _, cases, _ = horizon.readout.split(readings)
     if np.isnan(cases).any():
         raise SolveError("its season cannot be solved")
     return Season.of(horizon.readout.month_edges(runs._model)[:-1], cases)

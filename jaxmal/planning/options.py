@@ -18,6 +18,8 @@ Entries = Mapping[str, object]
 
 @dataclasses.dataclass(frozen=True)
 class Measure:
+    """One thing that a district can be given, with the values that it sets and its prices."""
+
     name: str
     #: A district gets at most one measure of a kind.
     kind: str
@@ -29,6 +31,8 @@ class Measure:
 
 @dataclasses.dataclass(frozen=True)
 class Option:
+    """A combination of measures, with at most one of each kind."""
+
     measures: tuple[Measure, ...]
 
     @property
@@ -56,20 +60,21 @@ class Menu:
 
 
 def checked_entries(
-    given: object, what: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()
+    value: object, what: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()
 ) -> Entries:
     """Refuse all but a table with the `needed` keys, and no others than the `optional` ones."""
-    if not isinstance(given, Mapping):
-        raise InputError(f"{what} is {given!r}, but has to be a table of {', '.join(needed)}.")
-    for key in given:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} is {value!r}, but has to be a table of {', '.join(needed)}.")
+    for key in value:
         if key not in (*needed, *optional):
             raise InputError(f"{what} has the key '{key}'. {suggest(key, (*needed, *optional))}")
-    if missing := [key for key in needed if key not in given]:
+    if missing := [key for key in needed if key not in value]:
         raise InputError(f"{what} needs {' and '.join(missing)}.")
-    return given
+    return value
 
 
 def checked_number(value: object, what: str, least: float = -math.inf) -> float:
+    """Refuse all but a finite number of `least` or more."""
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise InputError(f"{what} is {value!r}. Give a plain number.")
     if value < least:
@@ -77,14 +82,15 @@ def checked_number(value: object, what: str, least: float = -math.inf) -> float:
     return float(value)
 
 
-def _tables(given: object, what: str) -> Sequence[object]:
-    if not isinstance(given, list | tuple) or not given:
+def _tables(value: object, what: str) -> Sequence[object]:
+    if not isinstance(value, list | tuple) or not value:
         raise InputError(f"{what} has to be a list of one or more tables.")
-    return given
+    return value
 
 
-def _measure(given: object) -> Measure:
-    entries = checked_entries(given, "A measure", ("name", "kind", "set", "prices"))
+def _measure(measure_table: object) -> Measure:
+    """Check one table of ``measures``."""
+    entries = checked_entries(measure_table, "A measure", ("name", "kind", "set", "prices"))
     name = str(entries["name"])
     prices = []
     for table in _tables(entries["prices"], f"prices of '{name}'"):

@@ -32,6 +32,8 @@ _UNITS_OF_FACTS = {
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
+    """The chosen options, with all that they were chosen from."""
+
     menu: Menu
     objective: str
     rules: Sequence[Rule]
@@ -50,10 +52,13 @@ class Plan:
         return {"cost": (self.appraisal.costs, "dollars"), **averted}
 
     def chosen(self, values: np.ndarray, choice: Choice | None = None) -> np.ndarray:
+        """Pick each district's entry of `values`, for the plan's option or for another `choice`."""
         return values[np.arange(len(values)), self.solution.choice if choice is None else choice]
 
 
 class Uncertainty(NamedTuple):
+    """What the plan averts in each draw."""
+
     averted: Float[np.ndarray, "draws districts burdens"]
     #: The best plan in each draw, if firmness was asked for.
     choices: Int[np.ndarray, "draws districts"] | None
@@ -83,20 +88,28 @@ def _choice_columns(plan: Plan, uncertainty: Uncertainty | None) -> Variables:
     return {**columns, "status": _by_district(plan.appraisal.status)}
 
 
-def _worth_columns(plan: Plan, uncertainty: Uncertainty | None) -> Variables:
-    """Give the intervals, the share averted, and what the last step up costs."""
+def _averted_columns(plan: Plan, uncertainty: Uncertainty | None) -> Variables:
+    """Give the intervals, the share of cases averted, and any reported cases averted."""
     appraisal = plan.appraisal
     columns: Variables = {}
-    for at, burden in enumerate(BURDENS if uncertainty else ()):
-        for end, level in _ENDS.items():
-            values = np.quantile(uncertainty.averted[..., at], level, axis=0)  # type: ignore[union-attr]
-            columns[f"{burden}_averted_{end}"] = _by_district(values, _UNITS[burden])
+    if uncertainty:
+        for index, burden in enumerate(BURDENS):
+            for end, level in _ENDS.items():
+                values = np.quantile(uncertainty.averted[..., index], level, axis=0)
+                columns[f"{burden}_averted_{end}"] = _by_district(values, _UNITS[burden])
     share = plan.chosen(appraisal.averted("cases")) / appraisal.at_stake
     columns["share_of_cases_averted"] = _by_district(share, "share of clinical cases")
     if appraisal.reported_averted is not None:
         reported = plan.chosen(appraisal.reported_averted)
         columns["reported_cases_averted"] = _by_district(reported, "reported cases")
-    # Over one that the rules allow, unless they leave none cheaper.
+    return columns
+
+
+def _incremental_columns(plan: Plan) -> Variables:
+    """Give the next cheaper option, and what the step up from it costs for each burden averted."""
+    appraisal = plan.appraisal
+    columns: Variables = {}
+    # It is one that the rules allow, unless they leave none cheaper.
     gains = appraisal.averted(plan.objective)
     allowed_gains = np.where(plan.purchase.knapsack.allowed, gains, np.nan)
     cheaper = next_cheaper(appraisal.costs, allowed_gains, plan.solution.choice)
@@ -149,9 +162,10 @@ def _totals(plan: Plan, frontier: Frontier, uncertainty: Uncertainty | None) -> 
         "bend_costs": [total(appraisal.costs, choice) for choice in bend],
         "bend_averted": [total(appraisal.averted(plan.objective), choice) for choice in bend],
     }
-    for at, burden in enumerate(BURDENS if uncertainty else ()):
-        sums = uncertainty.averted[:, appraisal.status == "ok", at].sum(1)  # type: ignore[union-attr]
-        totals[f"{burden}_averted_interval"] = np.quantile(sums, list(_ENDS.values()))
+    if uncertainty:
+        for index, burden in enumerate(BURDENS):
+            sums = uncertainty.averted[:, appraisal.status == "ok", index].sum(1)
+            totals[f"{burden}_averted_interval"] = np.quantile(sums, list(_ENDS.values()))
     if appraisal.start:
         totals["start"] = appraisal.start
     if plan.purchase.most_per_daly is not None:
@@ -166,10 +180,12 @@ def as_result(
     rounds: pd.DataFrame,
     assumptions: Sequence[str],
 ) -> xr.Dataset:
+    """Make the dataset of `jaxmal.allocate`. This solves the frontier too."""
     frontier = plan.purchase.frontier(plan.solution)
     variables = {
         **_choice_columns(plan, uncertainty),
-        **_worth_columns(plan, uncertainty),
+        **_averted_columns(plan, uncertainty),
+        **_incremental_columns(plan),
         **_options_table(plan),
         **_frontier_table(plan, frontier),
         **_measures_table(plan),

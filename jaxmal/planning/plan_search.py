@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxmal.batches.sharing import intervals_before
 from jaxmal.core.as_data import as_data
@@ -18,12 +17,19 @@ from jaxmal.core.model import Model
 from jaxmal.core.paths import resolve
 from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import WHOLE, Resume, solve_once
+from jaxmal.engine.integrate import Progress
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Outcomes
 from jaxmal.tracing.reach import Reach, reach
 
+#: A point of the unit box, with an entry for each number of each lever: traced, or in NumPy.
 Choice = Float[Array, " levers"]
-ROUNDS, STEPS_A_ROUND = 40, 25
+Point = Float[np.ndarray, " levers"]
+#: Gives a choice's objective, and by how much it exceeds each constraint.
+SmoothProblem = Callable[[Model, Choice], tuple[Float[Array, ""], Float[Array, " constraints"]]]
+#: The multipliers of the constraints are updated after each round of Adam's steps.
+ROUNDS = 40
+STEPS_A_ROUND = 25
 _PENALTY = 30.0
 
 
@@ -36,9 +42,9 @@ class Lever:
     upper: Float[np.ndarray, "*patches"]
 
 
-def lever_values(levers: list[Lever], choice: Any) -> dict[str, Any]:
+def lever_values(levers: list[Lever], choice: Choice | Point) -> dict[str, Array | np.ndarray]:
     """Map a point of the unit box to the value of each lever's path."""
-    values = {}
+    values: dict[str, Array | np.ndarray] = {}
     offset = 0
     for lever in levers:
         share = choice[offset : offset + lever.lower.size].reshape(lever.lower.shape)
@@ -51,10 +57,13 @@ def lever_values(levers: list[Lever], choice: Any) -> dict[str, Any]:
     return values
 
 
-def _history(reaches: tuple[Reach, ...], readout: Outcomes, method: Method, model: Model) -> Any:
+def _history(
+    reaches: tuple[Reach, ...], readout: Outcomes, method: Method, model: Model
+) -> tuple[Int[Array, ""], Progress]:
     """Solve the intervals before any lever acts, and return their count and the solver's progress."""
     shared = intervals_before(reaches, readout, method, model).min()
-    return shared, solve_once(model, readout, method, Resume(0, shared))[1]
+    _, progress = solve_once(model, readout, method, Resume(0, shared))
+    return shared, progress
 
 
 def resumed_run(
@@ -82,23 +91,25 @@ def resumed_run(
         earlier = jax.tree.map(as_data, resume.earlier)
         first = resume.first if method.known_lengths else as_data(resume.first)
         planned = model.set(lever_values(levers, choice))
-        return solve_once(planned, readout, method, Resume(first, None, earlier))[0]
+        readings, _ = solve_once(planned, readout, method, Resume(first, None, earlier))
+        return readings
 
     return run
 
 
 def searcher(
     model: Model,
-    problem: Callable[[Model, Choice], tuple[Float[Array, ""], Float[Array, " constraints"]]],
+    problem: SmoothProblem,
     constraints: int,
     method: Method,
-    report: Callable[[int], Any],
-) -> Callable[[np.ndarray, Any], np.ndarray]:
+    report: Callable[[int], object],
+) -> Callable[[Point, jax.Device], Point]:
     """Build a search, from a first choice, for the least objective whose constraints are 0 or less.
 
     `problem` gives both, each scaled to be about 1.
     """
-    optimiser = optax.adam(optax.exponential_decay(0.04, ROUNDS * STEPS_A_ROUND, 0.002), 0.8, 0.95)
+    learning_rate = optax.exponential_decay(0.04, ROUNDS * STEPS_A_ROUND, decay_rate=0.002)
+    optimiser = optax.adam(learning_rate, b1=0.8, b2=0.95)
 
     def lagrangian(choice: Choice, model: Model, multipliers: Array) -> tuple[Array, Array]:
         objective, excess = problem(model, choice)
@@ -107,25 +118,30 @@ def searcher(
 
     def step(
         model: Model, multipliers: Array, carry: tuple[Choice, optax.OptState], _: None
-    ) -> Any:
+    ) -> tuple[tuple[Choice, optax.OptState], Array]:
         choice, state = carry
         gradient, next_multipliers = jax.grad(lagrangian, has_aux=True)(choice, model, multipliers)
         change, state = optimiser.update(gradient, state)
         return (optax.projections.projection_hypercube(choice + change), state), next_multipliers
 
-    def one_round(model: Model, choice: Choice, state: optax.OptState, multipliers: Array) -> Any:
-        carry_after, next_multipliers = jax.lax.scan(
+    def one_round(
+        model: Model, choice: Choice, state: optax.OptState, multipliers: Array
+    ) -> tuple[Choice, optax.OptState, Array]:
+        (choice, state), next_multipliers = jax.lax.scan(
             functools.partial(step, model, multipliers), (choice, state), length=STEPS_A_ROUND
         )
-        return *carry_after, next_multipliers[STEPS_A_ROUND // 2 :].mean(0)
+        return choice, state, next_multipliers[STEPS_A_ROUND // 2 :].mean(0)
 
     kernel = compiled(one_round, model, method, runs=ROUNDS * STEPS_A_ROUND)
 
-    def search(first: np.ndarray, device: Any) -> np.ndarray:
-        carry = first, optimiser.init(first), np.zeros(constraints)
+    def search(first: Point, device: jax.Device) -> Point:
+        choice = first
+        state = optimiser.init(first)
+        multipliers = np.zeros(constraints)
         for _ in range(ROUNDS):
-            carry = jax.device_get(kernel(*carry, device=device))
+            after_round = kernel(choice, state, multipliers, device=device)
+            choice, state, multipliers = jax.device_get(after_round)
             report(1)
-        return np.asarray(carry[0])
+        return np.asarray(choice)
 
     return search

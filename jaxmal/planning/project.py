@@ -30,7 +30,7 @@ from jaxmal.planning.timeline import Timeline
 from jaxmal.progress import progress_bar
 
 #: The shares of positive fevers that can be believed to be reported.
-_BELIEVED_REPORTING = 0.01, 1.1
+_LEAST_REPORTING, _MOST_REPORTING = 0.01, 1.1
 #: In standard errors, how far the fit may miss a survey.
 _LARGEST_MISS = 3.0
 District = TypeVar("District")
@@ -38,6 +38,8 @@ Result = TypeVar("Result")
 
 
 class Conflict(NamedTuple):
+    """Why a district's data cannot all be right."""
+
     message: str
     #: Whether no values of the model give the survey's prevalence.
     is_out_of_reach: bool = False
@@ -48,6 +50,7 @@ def is_programme(model: Model) -> bool:
 
 
 def checked_programme(model: Model) -> Programme:
+    """Refuse any model but a `programme` with no rounds or weather of its own."""
     model = prepare(model)
     if not isinstance(model, Programme):
         raise InputError(
@@ -66,7 +69,7 @@ def checked_programme(model: Model) -> Programme:
 def baseline_of(
     plan: pd.DataFrame, instead: pd.DataFrame, districts: Sequence[Evidence]
 ) -> pd.DataFrame:
-    """The plan's rounds up to each district's last data, and those of `instead` from then on."""
+    """Join the plan's rounds up to each district's last data to those of `instead` from then on."""
     lasts = {district.name: district.last for district in districts}
 
     def is_past(rounds: pd.DataFrame) -> pd.Series:
@@ -83,7 +86,7 @@ def baseline_of(
 
 
 def _with_nets_kept_up(district: Evidence, rounds: pd.DataFrame, latest: float) -> Evidence:
-    """Existing nets last until the district's first nets or spraying, or until `latest`."""
+    """Keep existing nets up until the district's first nets or spraying, or until `latest`."""
     is_first = (rounds["district"] == district.name) & rounds["measure"].isin(["nets", "spraying"])
     until = min([*rounds["date"][is_first], latest])
     return dataclasses.replace(district, values={"existing_nets.until": until, **district.values})
@@ -113,18 +116,20 @@ def set_up(
 
 
 def seed_of(district: Evidence, seed: int) -> int:
-    """By name, so that a district's draws do not depend on the other districts."""
+    """Derive a seed from the district's name, so that its draws do not depend on the other districts."""
     return seed + zlib.crc32(name_key(district.name).encode())
 
 
 def conflict_of(setup: Setup, district: Evidence, fit: DistrictFit) -> Conflict | None:
     """Say why the district's data cannot all be right, if that is so."""
-    posterior, surveys = fit.mode.posterior, setup.timeline.prevalence
-    seen, expected = posterior.data.seen, fit.mode.near.expected[surveys]
+    posterior = fit.mode.posterior
+    surveys = setup.timeline.prevalence
+    seen = posterior.data.observed
+    expected = fit.mode.expansion.expected[surveys]
     errors = np.sqrt(np.maximum(seen.reference[surveys] * expected * (1 - expected), 1))
     miss = (abs(seen.value[surveys] - seen.reference[surveys] * expected) / errors).max()
     reporting = np.median(fit.drawn(REPORTING))
-    is_unlikely = reporting < _BELIEVED_REPORTING[0] or reporting > _BELIEVED_REPORTING[1]
+    is_unlikely = reporting < _LEAST_REPORTING or reporting > _MOST_REPORTING
     if is_unlikely or (miss > _LARGEST_MISS and not district.counts.empty):
         other = "population" if district.surveys.empty else "survey"
         return Conflict(
@@ -141,10 +146,11 @@ def conflict_of(setup: Setup, district: Evidence, fit: DistrictFit) -> Conflict 
 def _projected(
     setup: Setup, plan: pd.DataFrame, baseline: pd.DataFrame, seed: int, district: Evidence
 ) -> Projected | str:
-    """Or why it cannot be."""
+    """Fit one district and run it with the plan and the baseline, or say why that cannot be done."""
     if district.rows.empty:
         return "it has neither a survey nor counts"
-    plan, baseline = (each[each["district"] == district.name] for each in (plan, baseline))
+    plan = plan[plan["district"] == district.name]
+    baseline = baseline[baseline["district"] == district.name]
     seed = seed_of(district, seed)
     try:
         fit = fitted(setup, district, plan, seed)
@@ -161,7 +167,10 @@ def _projected(
 
 
 def compile_readings(setup: Setup, district: Evidence, plan: pd.DataFrame) -> Problem:
-    """On one core, while another compiles the Jacobian. Any fault is met again where it can be told."""
+    """Compile the kernel of the readings, on one core while another compiles the Jacobian.
+
+    Any error here is met again in the district's own fit, which reports it.
+    """
     problem = posterior_of(setup, district, plan[plan["district"] == district.name]).problem
     predictor_of(problem).readings(problem.start[None])
     return problem
@@ -224,7 +233,7 @@ def projection(
     seed: int,
     progress: bool | None,
 ) -> xr.Dataset:
-    """As `jaxmal.project`, from tables."""
+    """Make the projection of `jaxmal.project`, once its files are read."""
     model = checked_programme(model)
     end = calendar_time(until, "until")
     districts = evidence_of(model, table, data)

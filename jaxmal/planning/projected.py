@@ -1,7 +1,7 @@
 """From each district's draws to the tables of a projection."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,8 @@ _COUNTS_A_DRAW = 8
 
 
 class Projected(NamedTuple):
+    """One district's projection."""
+
     with_plan: Float[np.ndarray, "series months quantiles"]
     with_baseline: Float[np.ndarray, "series months quantiles"]
     averted: Float[np.ndarray, "draws averted"]
@@ -42,7 +44,7 @@ class Projected(NamedTuple):
 
 
 def _quantiles(values: np.ndarray, quantiles: Sequence[float] | np.ndarray) -> np.ndarray:
-    """Over the first axis, and along the last."""
+    """Take quantiles over the first axis, and put them along the last."""
     return np.moveaxis(np.quantile(values, quantiles, axis=0), 0, -1)
 
 
@@ -55,7 +57,9 @@ def summarised(
     conflict: str,
     seed: int,
 ) -> Projected:
-    plan, is_solved = fit.readings(), ~np.isnan(baseline).any(1)
+    """Reduce a district's draws, with the plan and with the `baseline`, to quantiles and what is averted."""
+    plan = fit.readings()
+    is_solved = ~np.isnan(baseline).any(1)
     usable = np.resize(np.flatnonzero(is_solved), DRAWS)
 
     def fevers(readings: ByDraw) -> ByDraw:
@@ -67,7 +71,7 @@ def summarised(
         random = np.random.default_rng(seed)
         counts = [fit.reported(fevers(readings), random)[usable] for _ in range(_COUNTS_A_DRAW)]
         true = readings[usable, timeline.prevalence], readings[usable, timeline.cases]
-        return np.stack([_quantiles(each, QUANTILES) for each in (*true, np.concatenate(counts))])
+        return np.stack([_quantiles(draws, QUANTILES) for draws in (*true, np.concatenate(counts))])
 
     is_ahead = timeline.edges[1:] > district.last
     saved = baseline - plan
@@ -75,15 +79,15 @@ def summarised(
     reported = fevers(saved)[:, is_ahead].sum(1) * fit.drawn(REPORTING)
     averted = np.column_stack([cases, reported, saved[:, timeline.totals]])
     return Projected(
-        bands(plan),
-        bands(baseline),
-        averted[usable],
-        baseline[usable][:, timeline.cases][:, is_ahead].sum(1),
-        float(np.median(fit.drawn("eir"))),
-        float(np.median(fit.drawn(REPORTING))),
-        past,
-        conflict,
-        bool(fit.draws.doubts) or any(impact.doubts for impact in past),
+        with_plan=bands(plan),
+        with_baseline=bands(baseline),
+        averted=averted[usable],
+        at_stake=baseline[usable][:, timeline.cases][:, is_ahead].sum(1),
+        eir=float(np.median(fit.drawn("eir"))),
+        reporting=float(np.median(fit.drawn(REPORTING))),
+        past=past,
+        conflict=conflict,
+        is_doubted=bool(fit.draws.doubts) or any(impact.doubts for impact in past),
     )
 
 
@@ -105,17 +109,22 @@ def _summed(projected: Sequence[Projected], seed: int) -> tuple[np.ndarray, np.n
         averted += np.nan_to_num(district.averted[draws])
         at_stake += district.at_stake[draws]
     has_counts = any(np.isfinite(district.reporting) for district in projected)
-    averted[:, AVERTED.index("reported cases")] *= 1 if has_counts else np.nan
-    return averted * (1 if projected else np.nan), at_stake
+    if not has_counts:
+        averted[:, AVERTED.index("reported cases")] = np.nan
+    if not projected:
+        averted[:] = np.nan
+    return averted, at_stake
 
 
 def _with_share(averted: np.ndarray, at_stake: np.ndarray) -> np.ndarray:
+    """Give the median and interval of each thing averted, and of the share of cases averted."""
     with np.errstate(invalid="ignore"):
         share = averted[:, 0] / at_stake
     return _quantiles(np.column_stack([averted, share]), list(_INTERVAL.values()))
 
 
 def _past(impacts: Sequence[Impact]) -> pd.DataFrame:
+    """Tabulate the fall in counts that followed each past campaign."""
     rows = []
     for impact in impacts:
         without = _quantiles(impact.counterfactual, list(_INTERVAL.values()))
@@ -126,6 +135,76 @@ def _past(impacts: Sequence[Impact]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names.split())
 
 
+def _unsolved(timeline: Timeline) -> Projected:
+    """Make the projection of a district that has none, which is NaN throughout."""
+    no_bands = np.full((len(SERIES), timeline.months, len(QUANTILES)), np.nan)
+    no_draws = np.full((DRAWS, len(AVERTED)), np.nan)
+    return Projected(
+        with_plan=no_bands,
+        with_baseline=no_bands,
+        averted=no_draws,
+        at_stake=no_draws[:, 0],
+        eir=np.nan,
+        reporting=np.nan,
+        past=[],
+        conflict="",
+        is_doubted=False,
+    )
+
+
+def _monthly_tables(projected: Sequence[Projected], series: Sequence[str]) -> Mapping[str, object]:
+    by_month = "district", "series", "start", "quantile"
+    plan = np.array([district.with_plan[: len(series)] for district in projected])
+    baseline = np.array([district.with_baseline[: len(series)] for district in projected])
+    return {
+        "value": (by_month, plan),
+        "baseline.value": (by_month, baseline, {"table": "baseline"}),
+    }
+
+
+def _averted_tables(
+    projected: Sequence[Projected], solved: Sequence[Projected], seed: int
+) -> Mapping[str, object]:
+    """Give what the plan averts in each district, and in all that were `solved` together."""
+    averted = np.array([_with_share(district.averted, district.at_stake) for district in projected])
+    total = _with_share(*_summed(solved, seed))
+    variables: dict[str, object] = {}
+    for index, column in enumerate(_INTERVAL):
+        by_district = ("district", "averted"), averted[..., index], {"table": "averted"}
+        variables[f"averted.{column}"] = by_district
+        variables[f"total.{column}"] = "averted", total[:, index], {"table": "total"}
+    return variables
+
+
+def _fit_table(projected: Sequence[Projected], statuses: Sequence[str]) -> Mapping[str, object]:
+    columns = {
+        "status": np.array(statuses, object),
+        "eir": [district.eir for district in projected],
+        "reporting": [district.reporting for district in projected],
+        "has_conflict": [bool(district.conflict) for district in projected],
+        "is_approximate": [district.is_doubted for district in projected],
+    }
+    return {
+        f"fit.{name}": ("district", values, {"table": "fit"}) for name, values in columns.items()
+    }
+
+
+def _input_tables(
+    districts: Sequence[Evidence], rounds: Mapping[str, pd.DataFrame]
+) -> Mapping[str, object]:
+    """Record the data, the rounds and the districts' values that the projection was made from."""
+    data = pd.concat([district.rows.assign(district=district.name) for district in districts])
+    data = data.assign(start=iso_dates(data["start"]), end=iso_dates(data["end"]))
+    variables = further_table("data", data[["district", "start", "end", "count", "tested"]])
+    for name, table in rounds.items():
+        variables |= further_table(name, table.assign(date=iso_dates(table["date"])))
+    values = pd.DataFrame(
+        [{"district": district.name, **district.values} for district in districts]
+    )
+    values = values.drop(columns="existing_nets.until", errors="ignore")
+    return variables | further_table("districts", values)
+
+
 def as_result(
     model: Model,
     timeline: Timeline,
@@ -134,45 +213,21 @@ def as_result(
     rounds: Mapping[str, pd.DataFrame],
     seed: int,
 ) -> xr.Dataset:
-    """A district that has a reason in place of a projection holds NaN. `rounds` are by table."""
-    solved = [each for each in results if isinstance(each, Projected)]
-    no_bands = np.full((len(SERIES), timeline.months, len(QUANTILES)), np.nan)
-    no_draws = np.full((DRAWS, len(AVERTED)), np.nan)
-    failure = Projected(no_bands, no_bands, no_draws, no_draws[:, 0], np.nan, np.nan, [], "", False)
-    each = [failure if isinstance(result, str) else result for result in results]
-    series = SERIES if any(len(district.counts) for district in districts) else SERIES[:2]
-    by_month = "district", "series", "start", "quantile"
-    plan = np.array([one.with_plan[: len(series)] for one in each])
-    baseline = np.array([one.with_baseline[: len(series)] for one in each])
-    variables: dict[str, Any] = {
-        "value": (by_month, plan),
-        "baseline.value": (by_month, baseline, {"table": "baseline"}),
-    }
-    averted = np.array([_with_share(one.averted, one.at_stake) for one in each])
-    total = _with_share(*_summed(solved, seed))
-    for at, column in enumerate(_INTERVAL):
-        by_district = ("district", "averted"), averted[..., at], {"table": "averted"}
-        variables[f"averted.{column}"] = by_district
-        variables[f"total.{column}"] = "averted", total[:, at], {"table": "total"}
+    """Make the dataset of `jaxmal.project`.
+
+    A district that has a reason in place of a projection holds NaN. `rounds` are by table.
+    """
+    solved = [result for result in results if isinstance(result, Projected)]
+    projected = [_unsolved(timeline) if isinstance(result, str) else result for result in results]
     statuses = [result if isinstance(result, str) else "ok" for result in results]
-    fits = {
-        "status": np.array(statuses, object),
-        "eir": [one.eir for one in each],
-        "reporting": [one.reporting for one in each],
-        "has_conflict": [bool(one.conflict) for one in each],
-        "is_approximate": [one.is_doubted for one in each],
+    series = SERIES if any(len(district.counts) for district in districts) else SERIES[:2]
+    variables = {
+        **_monthly_tables(projected, series),
+        **_averted_tables(projected, solved, seed),
+        **_fit_table(projected, statuses),
+        **_input_tables(districts, rounds),
+        **further_table("past", _past([impact for district in solved for impact in district.past])),
     }
-    variables |= {f"fit.{k}": ("district", v, {"table": "fit"}) for k, v in fits.items()}
-    seen = pd.concat([district.rows.assign(district=district.name) for district in districts])
-    seen = seen.assign(start=iso_dates(seen["start"]), end=iso_dates(seen["end"]))
-    variables |= further_table("data", seen[["district", "start", "end", "count", "tested"]])
-    for name, table in rounds.items():
-        variables |= further_table(name, table.assign(date=iso_dates(table["date"])))
-    given = pd.DataFrame([{"district": district.name, **district.values} for district in districts])
-    variables |= further_table(
-        "districts", given.drop(columns="existing_nets.until", errors="ignore")
-    )
-    variables |= further_table("past", _past([impact for one in solved for impact in one.past]))
     coordinates = {
         "district": np.array([district.name for district in districts], object),
         "series": np.array(series, object),
@@ -181,5 +236,11 @@ def as_result(
         "quantile": QUANTILES,
         "averted": np.array([*AVERTED, "share of clinical cases"], object),
     }
-    said = {"failed": len(results) - len(solved), "first_columns": "district series start end"}
-    return xr.Dataset(variables, coordinates, provenance(model, "projection", seed=seed, **said))
+    attributes = provenance(
+        model,
+        "projection",
+        seed=seed,
+        failed=len(results) - len(solved),
+        first_columns="district series start end",
+    )
+    return xr.Dataset(variables, coordinates, attributes)

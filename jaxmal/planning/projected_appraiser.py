@@ -28,7 +28,7 @@ from jaxmal.planning.campaigns import COLUMNS, calendar_time, rounds_of
 from jaxmal.planning.district_fit import DistrictFit, fitted
 from jaxmal.planning.evidence import Evidence, evidence_of
 from jaxmal.planning.knapsack import Choice
-from jaxmal.planning.option_rounds import PEAK_MONTHS, delivery_of
+from jaxmal.planning.option_rounds import PEAK_MONTHS, Season, delivery_of
 from jaxmal.planning.option_runs import Horizon, OptionRuns, season_of
 from jaxmal.planning.options import Menu
 from jaxmal.planning.project import (
@@ -44,7 +44,8 @@ from jaxmal.planning.project import (
 from jaxmal.planning.projected import paired_ranks
 
 #: How many of a district's draws its options are run at, and how often each is paired with other districts'.
-_DRAWS, _PAIRINGS = 96, 8
+_DRAWS = 96
+_PAIRINGS = 8
 _READ = (*BURDENS.values(), "positive_fevers")
 _HALF_A_MONTH = 1 / 24
 
@@ -82,6 +83,7 @@ def _first_free_month(districts: list[Evidence], listed: pd.DataFrame) -> float:
 
 
 def _with_surveys_dated(district: Evidence, begin: float) -> Evidence:
+    """Date any undated survey half a month before the plan begins."""
     time = begin - _HALF_A_MONTH
     return dataclasses.replace(district, rows=district.rows.fillna({"start": time, "end": time}))
 
@@ -100,7 +102,7 @@ def _last_year(runs: OptionRuns, fit: DistrictFit) -> dict[str, float]:
     counts = runs.district.counts
     counts = counts[counts["start"] > counts["end"].max() - 1.01]
     timeline = runs.horizon.setup.timeline
-    reported = fit.mode.near.expected
+    reported = fit.mode.expansion.expected
     clinical = reported[timeline.cases] / _most_likely(fit, REPORTING)
     months = np.clip(timeline.edges, counts[["start"]].to_numpy(), counts[["end"]].to_numpy())
     share_of_each_month = np.diff(months).sum(0) / np.diff(timeline.edges)
@@ -118,6 +120,7 @@ def _most_likely(fit: DistrictFit, name: str) -> float:
 
 
 def _fitted_facts(runs: OptionRuns, fit: DistrictFit) -> dict[str, float]:
+    """Give the plan's columns that come from a district's fit."""
     facts = {
         "eir": _most_likely(fit, "eir"),
         "peak_month": round(12 * runs.season.peak_start) % 12 + 1,
@@ -130,7 +133,8 @@ def _fitted_facts(runs: OptionRuns, fit: DistrictFit) -> dict[str, float]:
     return facts
 
 
-def _given_facts(district: Evidence) -> dict[str, float]:
+def _input_facts(district: Evidence) -> dict[str, float]:
+    """Give the plan's columns that repeat a district's inputs."""
     surveys = district.surveys
     facts = {"population": district.values["population"]}
     if not surveys.empty:
@@ -160,6 +164,7 @@ class ProjectedAppraiser:
         self._horizon = Horizon(setup, begin, menu.years, tuple(deliveries.values()), readout)
         self._packages = [[deliveries[m.name] for m in option.measures] for option in menu.options]
         self._listed = [listed[listed["district"] == name] for name in self.districts]
+        # Districts that differ only in their people are run once, as the first of them, and scaled.
         self._firsts = first_alike(list(map(_likeness, self._evidence, self._listed)))
         people = np.array([district.values["population"] for district in districts], float)
         self._scales = np.ones(len(people))
@@ -173,6 +178,7 @@ class ProjectedAppraiser:
 
     @staticmethod
     def _begin(start: object, districts: list[Evidence], listed: pd.DataFrame) -> float:
+        """Check the date on which the plan begins, or choose the first month after the data and campaigns."""
         if start is None:
             begin = _first_free_month(districts, listed)
             date = iso_dates([begin])[0]
@@ -191,9 +197,20 @@ class ProjectedAppraiser:
             )
         return begin
 
-    def _appraise(self, at: int) -> _Appraised | str:
-        district = self._evidence[at]
-        listed = self._listed[at]
+    def _withheld(self, listed: pd.DataFrame, season: Season) -> set[str]:
+        """Name the measures that a district is not offered: SMC in a long season, or a second vaccine."""
+        withheld = set()
+        if season.peak_share < self._menu.smc_season:
+            withheld.add("smc")
+        vaccines = listed[listed["measure"] == "vaccine"]
+        if len(vaccines) and vaccines["coverage"].iloc[-1] > 0:
+            withheld.add("vaccine")
+        return withheld
+
+    def _appraise(self, index: int) -> _Appraised | str:
+        """Fit one district and run the options that it is offered, or say why it is left out."""
+        district = self._evidence[index]
+        listed = self._listed[index]
         horizon = self._horizon
         if district.rows.empty:
             return "it has neither a survey nor counts"
@@ -206,14 +223,15 @@ class ProjectedAppraiser:
         conflict = conflict_of(horizon.setup, district, fit)
         if conflict and conflict.is_out_of_reach:
             return "the model cannot reach its survey's prevalence"
-        withheld = set()
-        if season.peak_share < self._menu.smc_season:
-            withheld.add("smc")
+        withheld = self._withheld(listed, season)
+        if "smc" in withheld:
             horizon = horizon.without_smc
-        vaccines = listed[listed["measure"] == "vaccine"]
-        if len(vaccines) and vaccines["coverage"].iloc[-1] > 0:
-            withheld.add("vaccine")
-        is_offered = np.array([all(d.measure not in withheld for d in p) for p in self._packages])
+        is_offered = np.array(
+            [
+                all(delivery.measure not in withheld for delivery in package)
+                for package in self._packages
+            ]
+        )
         runs = OptionRuns(horizon, district, listed, problem, season)
         packages = [self._packages[option] for option in np.flatnonzero(is_offered)]
         (offered,) = runs.readings(fit.mode.point[None], packages)
@@ -225,15 +243,16 @@ class ProjectedAppraiser:
 
     def _compile(self) -> None:
         """Compile the later kernels on one core, while another compiles the first fit's Jacobian."""
-        district, listed = self._evidence[0], self._listed[0]
+        district = self._evidence[0]
+        listed = self._listed[0]
         problem = compile_readings(self._horizon.setup, district, listed)
         season_of(self._horizon, district, listed, problem, problem.start)
 
-    def _status(self, at: int) -> str:
-        result = self._appraised[self._firsts[at]]
+    def _status(self, index: int) -> str:
+        result = self._appraised[self._firsts[index]]
         if not isinstance(result, str):
             return "ok"
-        if self._evidence[at].rows.empty:
+        if self._evidence[index].rows.empty:
             return "missing"
         return "unreachable" if "cannot reach" in result else "failed"
 
@@ -244,10 +263,10 @@ class ProjectedAppraiser:
         readout = self._horizon.readout
         size = len(readout.burdens) + readout.months + len(readout.handed_out)
         readings = np.full((len(self.districts), len(self._packages), size), np.nan)
-        facts = [_given_facts(district) for district in self._evidence]
+        facts = [_input_facts(district) for district in self._evidence]
         doubted = []
-        for at, name in enumerate(self.districts):
-            result = self._appraised[self._firsts[at]]
+        for index, name in enumerate(self.districts):
+            result = self._appraised[self._firsts[index]]
             if isinstance(result, str):
                 warn(f"{name} is left out of the plan: {result}.")
                 continue
@@ -255,24 +274,27 @@ class ProjectedAppraiser:
                 warn(result.conflict.message)
             if result.fit.draws.doubts:
                 doubted.append(name)
-            readings[at] = result.readings[:, :size] * self._scales[at]
-            facts[at] |= _fitted_facts(result.runs, result.fit)
+            readings[index] = result.readings[:, :size] * self._scales[index]
+            facts[index] |= _fitted_facts(result.runs, result.fit)
         warn_of_doubts(doubted)
         burdens, _, handed_out = readout.split(readings)
         averted = burdens[:, :1] - burdens
         table = pd.DataFrame(facts, self.districts)
         reporting = table.get("reporting")
         listed = pd.concat(self._listed)
+        reported_averted = None
+        if reporting is not None:
+            reported_averted = averted[..., -1] * reporting.to_numpy()[:, None]
         return Appraisal(
-            np.array(self.districts, object),
-            np.array([self._status(at) for at in range(len(table))], object),
-            measure_costs(self._menu, handed_out - handed_out[:, :1]),
-            averted[..., : len(BURDENS)],
-            burdens[:, 0, 0],
-            table,
-            None if reporting is None else averted[..., -1] * reporting.to_numpy()[:, None],
-            listed.assign(date=iso_dates(listed["date"])),
-            str(iso_dates([self._horizon.begin])[0]),
+            districts=np.array(self.districts, object),
+            status=np.array([self._status(index) for index in range(len(table))], object),
+            measure_costs=measure_costs(self._menu, handed_out - handed_out[:, :1]),
+            burdens_averted=averted[..., : len(BURDENS)],
+            at_stake=burdens[:, 0, 0],
+            facts=table,
+            reported_averted=reported_averted,
+            listed=listed.assign(date=iso_dates(listed["date"])),
+            start=str(iso_dates([self._horizon.begin])[0]),
         )
 
     def _drawn(
@@ -303,11 +325,11 @@ class ProjectedAppraiser:
         by_first = dict(zip(firsts, results, strict=True))
         ranks = paired_ranks(len(shortlist), _PAIRINGS * _DRAWS, self._seed) // _PAIRINGS
         drawn = np.empty((_PAIRINGS * _DRAWS, *shortlist.shape, len(BURDENS)))
-        for at, options in enumerate(shortlist):
-            averted = by_first[self._firsts[at]][:, options] * self._scales[at]
+        for index, options in enumerate(shortlist):
+            averted = by_first[self._firsts[index]][:, options] * self._scales[index]
             averted[:, options < 0] = np.nan
             by_effect = np.nansum(averted[..., 0], axis=1).argsort(kind="stable")
-            drawn[:, at] = averted[by_effect[ranks[at]]]
+            drawn[:, index] = averted[by_effect[ranks[index]]]
         return drawn
 
     def assumptions(self) -> list[str]:

@@ -11,12 +11,15 @@ from jaxtyping import Float
 from jaxmal.errors import InputError
 from jaxmal.planning.knapsack import ByOption, Choice, Effort, Knapsack, Limit, Solution, total
 
-_SECONDS_FOR_THE_PLAN, _SECONDS_A_BUDGET = 30.0, 3.0
+_SECONDS_FOR_THE_PLAN = 30.0
+_SECONDS_A_BUDGET = 3.0
 _BUDGETS = 31
 _A_CENT = 0.01
 
 
 class Frontier(NamedTuple):
+    """The best plan at each of a range of budgets."""
+
     budgets: Float[np.ndarray, " budgets"]
     solutions: list[Solution]
 
@@ -31,9 +34,13 @@ class Bend(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Purchase:
-    """Attributes:
-    knapsack: With the rules.
-    tolerance: The runs' relative error. No search proves a plan more closely than that.
+    """A knapsack with the budget to spend on it.
+
+    Attributes:
+        knapsack: With the rules.
+        dalys: Those that each option averts.
+        most_per_daly: The most that a further DALY averted may cost, if there is such a limit.
+        tolerance: The runs' relative error. No search proves a plan more closely than that.
     """
 
     knapsack: Knapsack
@@ -91,6 +98,7 @@ class Purchase:
         )
 
     def best(self) -> Solution:
+        """Find the best plan within the budget, or say what budget the rules need."""
         effort = Effort(self.tolerance, _SECONDS_FOR_THE_PLAN, tries_exactly=True)
         solution = self.worthwhile.best(self.budget, effort)
         if solution is None:
@@ -111,15 +119,19 @@ class Purchase:
         solutions: list[Solution] = []
         for budget in budgets:
             is_the_plan = budget == self.budget and self.most_per_daly is None
-            solution = plan if is_the_plan else knapsack.best(budget, effort)
+            if is_the_plan:
+                solutions.append(plan)
+                continue
             # Each is only proved within a gap, so a smaller budget's plan may be the better.
-            candidates = filter(None, [solution, *([] if is_the_plan else solutions[-1:])])
+            candidates = filter(None, [knapsack.best(budget, effort), *solutions[-1:]])
             solutions.append(max(candidates, key=lambda s: total(knapsack.gains, s.choice)))
         return Frontier(budgets, solutions)
 
     def bend(self, frontier: Frontier) -> Bend:
+        """Find the plan at which returns flatten, between the two ends of the frontier."""
         knapsack = self.knapsack
-        cheapest, fullest = frontier.solutions[0].choice, frontier.solutions[-1].choice
+        cheapest = frontier.solutions[0].choice
+        fullest = frontier.solutions[-1].choice
         extra_cost = total(knapsack.costs, fullest) - total(knapsack.costs, cheapest)
         if extra_cost <= 0:
             return Bend(cheapest, cheapest, fullest)

@@ -30,11 +30,14 @@ IsMeasure = Bool[np.ndarray, " measures"]
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """Attributes:
-    subject: The measure or option, as the user named it.
-    measures: Those that it names.
-    options: Those that it is about.
-    districts: Those named; with none it is for all.
+    """One checked rule.
+
+    Attributes:
+        verb: ``require``, ``bar``, ``fix``, ``cap`` or ``earmark``.
+        subject: The measure or option, as the user named it.
+        measures: Those that it names.
+        options: Those that it is about.
+        districts: Those named; with none it is for all.
     """
 
     verb: str
@@ -52,9 +55,8 @@ class Rule:
         if self.verb == "cap":
             caps = [] if self.dollars is None else [f"${self.dollars:,.0f}"]
             if self.most_districts is not None:
-                caps.append(
-                    f"{self.most_districts:,.0f} district{'s' * (self.most_districts != 1)}"
-                )
+                noun = "district" if self.most_districts == 1 else "districts"
+                caps.append(f"{self.most_districts:,.0f} {noun}")
             return f"at most {' and '.join(caps)} for {self.subject}"
         return {
             "require": f"{self.subject} in {where}",
@@ -79,35 +81,36 @@ def _measures_named(name: str, menu: Menu) -> IsMeasure:
 
 
 def has_measure(menu: Menu) -> Bool[np.ndarray, "options measures"]:
+    """Say which measures each option includes."""
     return np.array([[m in option.measures for m in menu.measures] for option in menu.options])
 
 
 def _subject(verb: str, subject: str, menu: Menu) -> tuple[IsMeasure, Bool[np.ndarray, " options"]]:
     """Find the measures and the options that a name such as ``nets + SMC`` stands for."""
-    has = has_measure(menu)
+    includes = has_measure(menu)
     if name_key(subject) == NOTHING:
-        return has[0], has.sum(1) == 0
+        return includes[0], includes.sum(1) == 0
     is_one_name = name_key(subject) in [name_key(measure.name) for measure in menu.measures]
     parts = [
         _measures_named(part, menu) for part in ([subject] if is_one_name else subject.split("+"))
     ]
     measures = np.any(parts, axis=0)
-    has_each_part = np.all([(has & part).any(1) for part in parts], axis=0)
+    has_each_part = np.all([(includes & part).any(1) for part in parts], axis=0)
     if verb in ("cap", "earmark"):
-        return measures, (has & measures).any(1)
+        return measures, (includes & measures).any(1)
     if verb == "fix":
-        return measures, has_each_part & ~(has & ~measures).any(1)
+        return measures, has_each_part & ~(includes & ~measures).any(1)
     return measures, has_each_part
 
 
-def _districts_named(given: object, districts: Sequence[str]) -> tuple[str, ...]:
-    """`given` is a list of names, or one text with commas between them."""
-    if isinstance(given, str):
-        given = [given] if matched_places([given], districts) else given.split(",")
-    if not isinstance(given, list | tuple) or not given:
-        raise InputError(f"A rule has the districts {given!r}. Give a list of names.")
-    matches = matched_places(map(str, given), districts)
-    for name in map(str, given):
+def _districts_named(names: object, districts: Sequence[str]) -> tuple[str, ...]:
+    """Match the districts of a rule: a list of names, or one text with commas between them."""
+    if isinstance(names, str):
+        names = [names] if matched_places([names], districts) else names.split(",")
+    if not isinstance(names, list | tuple) or not names:
+        raise InputError(f"A rule has the districts {names!r}. Give a list of names.")
+    matches = matched_places(map(str, names), districts)
+    for name in map(str, names):
         if name not in matches:
             raise InputError(
                 f"A rule names '{name.strip()}', which is no district. {suggest(name, districts)}"
@@ -115,12 +118,13 @@ def _districts_named(given: object, districts: Sequence[str]) -> tuple[str, ...]
     return tuple(matches.values())
 
 
-def _rule(given: object, menu: Menu, districts: Sequence[str]) -> Rule:
-    verbs = [verb for verb in _KEYS if isinstance(given, dict) and verb in given]
+def _rule(table: object, menu: Menu, districts: Sequence[str]) -> Rule:
+    """Check one table of ``rules``."""
+    verbs = [verb for verb in _KEYS if isinstance(table, dict) and verb in table]
     if len(verbs) != 1:
-        raise InputError(f"The rule {given!r} needs exactly one of {', '.join(_KEYS)}.")
+        raise InputError(f"The rule {table!r} needs exactly one of {', '.join(_KEYS)}.")
     (verb,) = verbs
-    entries = checked_entries(given, f"A rule to {verb}", (verb,), _KEYS[verb])
+    entries = checked_entries(table, f"A rule to {verb}", (verb,), _KEYS[verb])
     subject = str(entries[verb]).strip()
     amounts = {
         key: checked_number(entries[key], f"{key} of the rule to {verb} {subject}", 0)
@@ -138,9 +142,9 @@ def _rule(given: object, menu: Menu, districts: Sequence[str]) -> Rule:
     return Rule(verb, subject, measures, options, named, **amounts)
 
 
-def rules_of(given: Sequence[object], menu: Menu, districts: Sequence[str]) -> list[Rule]:
+def rules_of(tables: Sequence[object], menu: Menu, districts: Sequence[str]) -> list[Rule]:
     """Check the rules, which is done before any run."""
-    rules = [_rule(entries, menu, districts) for entries in given]
+    rules = [_rule(entries, menu, districts) for entries in tables]
     if sum(rule.verb == "earmark" for rule in rules) > _MOST_EARMARKS:
         raise InputError(f"There are too many earmarks. Keep to {_MOST_EARMARKS}.")
     for district in districts:
@@ -176,6 +180,7 @@ def _permitted(
 
 
 def _warn_where_idle(rules: Sequence[Rule], appraisal: Appraisal) -> None:
+    """Warn of districts in which what a rule requires is not offered."""
     for rule in rules:
         if rule.verb in ("require", "fix"):
             can_hold = (appraisal.is_offered & rule.options).any(1)
@@ -189,7 +194,7 @@ def _warn_where_idle(rules: Sequence[Rule], appraisal: Appraisal) -> None:
 
 
 def _earmark_limits(earmarks: Sequence[Rule], appraisal: Appraisal) -> list[Limit]:
-    """What is spent outside any set of earmarks has to come from the rest of the budget."""
+    """Make a limit of each set of earmarks: what is spent outside it comes from the rest of the budget."""
     limits = []
     for size in range(1, len(earmarks) + 1):
         for group in itertools.combinations(earmarks, size):
@@ -207,8 +212,8 @@ class Constraints(NamedTuple):
 def constraints_of(rules: Sequence[Rule], appraisal: Appraisal) -> Constraints:
     """State the rules as a knapsack takes them."""
     allowed = appraisal.is_offered.copy()
-    for at in np.flatnonzero(allowed.any(1)):
-        allowed[at] = _permitted(rules, appraisal.districts[at], allowed[at])
+    for index in np.flatnonzero(allowed.any(1)):
+        allowed[index] = _permitted(rules, appraisal.districts[index], allowed[index])
     _warn_where_idle(rules, appraisal)
     limits = _earmark_limits([rule for rule in rules if rule.verb == "earmark"], appraisal)
     for rule in rules:

@@ -39,7 +39,8 @@ from jaxmal.planning.options import Menu
 from jaxmal.progress import progress_bar
 
 #: Assumed, where a district has no range: a factor on the odds of prevalence, and a step in resistance.
-_ODDS, _STEP = 1.3, 0.15
+_ODDS_FACTOR = 1.3
+_RESISTANCE_STEP = 0.15
 _DRAWS = 50
 _LEFT_OUT = {
     "unreachable": "no EIR up to 2,000 gives so high a prevalence",
@@ -75,9 +76,12 @@ def _checked(model: Model, districts: pd.DataFrame) -> pd.DataFrame:
 
 
 def _end_of_range(table: pd.DataFrame, name: str, sign: int) -> pd.Series:
+    """Give the low (-1) or high (1) end of a column's range, assuming one where the table has none."""
     middle = table[name]
-    raised = middle * _ODDS**sign
-    assumed = raised / (1 - middle + raised) if name == "prevalence" else middle + sign * _STEP
+    raised = middle * _ODDS_FACTOR**sign
+    assumed = (
+        raised / (1 - middle + raised) if name == "prevalence" else middle + sign * _RESISTANCE_STEP
+    )
     column = f"{name}_{'low' if sign < 0 else 'high'}"
     values = table.get(column, assumed).fillna(assumed).clip(0, 1)
     if len(wrong := table.index[sign * (values - middle) < 0]):
@@ -123,20 +127,24 @@ class SteadyAppraiser:
                 f"The model '{model.name}' cannot be calibrated to a district and given each "
                 "option. Use programme or imperial, a scenario based on one, or a subclass."
             )
-        given = _checked(model, districts)
-        self.districts = given.index.tolist()
+        table = _checked(model, districts)
+        self.districts = table.index.tolist()
         self.tolerance = model.solver_tolerance
         self._model = in_float64(model)
         self._menu = menu
         self._pcr = pcr
         self._progress = progress
-        self._table = given.drop(columns=list(RANGES), errors="ignore")
-        self._corners = corners(given)
+        self._table = table.drop(columns=list(RANGES), errors="ignore")
+        self._corners = corners(table)
         self._district_paths = [path for path in self._table if path != "prevalence"]
-        self._option_paths = list(dict.fromkeys(p for o in menu.options for p in o.values))
+        self._option_paths = list(
+            dict.fromkeys(path for option in menu.options for path in option.values)
+        )
         first = self._first_district()
         unchanged = {path: single_value(first, path) for path in self._option_paths}
-        self._option_values = np.array([[*(unchanged | o.values).values()] for o in menu.options])
+        self._option_values = np.array(
+            [[*(unchanged | option.values).values()] for option in menu.options]
+        )
         self._run = in_quickest_precision(self._for_the_years(first))
         self._readout = Totals(self._run.end - menu.years, menu.priced_counters)
 
@@ -171,6 +179,7 @@ class SteadyAppraiser:
         return first.set(start=begin if is_steady else first.start, end=begin + self._menu.years)
 
     def _solved(self, table: pd.DataFrame, wanted: Allowed, report: Report) -> _Runs:
+        """Solve each district's EIR from its prevalence, and run the options that are `wanted`."""
         values = table[self._district_paths]
         # The caller names the districts that failed.
         with ignoring_warnings(".* points failed"):
@@ -187,7 +196,7 @@ class SteadyAppraiser:
             paths = ("eir", *self._district_paths, *self._option_paths)
             of_districts = np.column_stack([eir, values])
             points = np.column_stack([of_districts[districts], self._option_values[options]])
-            readings = solve_batch(self._run, paths, points, readout, ONE_WIDTH, report)[0]
+            readings, _ = solve_batch(self._run, paths, points, readout, ONE_WIDTH, report)
             totals[wanted] = readings[:, : totals.shape[2]]
         status[(wanted & np.isnan(totals[..., 0])).any(1)] = "failed"
         totals[status != "found"] = np.nan
@@ -197,7 +206,7 @@ class SteadyAppraiser:
         """Run districts that differ only in their people once, and scale the results."""
         people = table["population"].to_numpy()
         firsts = first_alike([row.tobytes() for row in table.drop(columns="population").to_numpy()])
-        if not self._is_by_head(table, firsts):
+        if not self._scales_with_population(table, firsts):
             firsts = np.arange(len(table))
         solved, copies = np.unique(firsts, return_inverse=True)
         needed = np.zeros((len(solved), wanted.shape[1]), bool)
@@ -207,7 +216,7 @@ class SteadyAppraiser:
         totals = runs.totals[copies] * (people / people[firsts])[:, None, None]
         return _Runs(runs.eir[copies], runs.status[copies], totals)
 
-    def _is_by_head(self, table: pd.DataFrame, firsts: np.ndarray) -> bool:
+    def _scales_with_population(self, table: pd.DataFrame, firsts: np.ndarray) -> bool:
         """Test that results go with the population, as those of a user's subclass may not."""
         people = table["population"].to_numpy()
         copies = np.flatnonzero(people != people[firsts])
@@ -250,16 +259,16 @@ class SteadyAppraiser:
         wanted[:, 0] = True
         wanted &= is_known[:, None]
         runs = self._runs(self._corners, np.tile(wanted, (2, 1)), "runs for ranges")
-        is_lost = runs.status != "found"
-        if len(names := self._corners.index[np.tile(is_known, 2) & is_lost].unique()):
+        is_unsolved = runs.status != "found"
+        if len(names := self._corners.index[np.tile(is_known, 2) & is_unsolved].unique()):
             warn(
                 f"An end of the range cannot be run, so firmness leaves it out: {', '.join(names)}."
             )
-        burdens = self._readout.split(runs.totals)[0]
+        burdens, _, _ = self._readout.split(runs.totals)
         # A corner that cannot be reached adds no spread.
         middle = np.tile(self._averted, (2, 1, 1))
         least, most = np.split(
-            np.where(is_lost[:, None, None], middle, burdens[:, :1] - burdens), 2
+            np.where(is_unsolved[:, None, None], middle, burdens[:, :1] - burdens), 2
         )
         listed = np.arange(len(shortlist))[:, None], shortlist
         drawn = between_corners(least[listed], self._averted[listed], most[listed])
@@ -270,8 +279,8 @@ class SteadyAppraiser:
             "Each district is at a steady state that gives its prevalence, and measures work as in "
             "hut trials, which programmes seldom reach.",
             "Intervals and firmness hold only the ranges of prevalence and resistance. Where none "
-            f"is given, the odds of prevalence are assumed to be within a factor of {_ODDS:g}, and "
-            f"resistance within {_STEP:g}.",
+            f"is given, the odds of prevalence are assumed to be within a factor of {_ODDS_FACTOR:g}, and "
+            f"resistance within {_RESISTANCE_STEP:g}.",
         ]
 
     def rounds(self, choice: Choice) -> pd.DataFrame:

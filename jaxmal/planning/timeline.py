@@ -19,13 +19,15 @@ from jaxmal.planning.evidence import Evidence
 #: Sums over the whole run, which follow the rows.
 TOTALS = ("deaths", "dalys")
 #: The months before the first date, in which the model takes up its season.
-_LEAD = 18
+_LEAD_MONTHS = 18
 _MOST_YEARS = 40
 
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    """A run is read in rows: `fevers` by period, `cases` and `prevalence` by month, and `totals`.
+    """The times at which all districts' runs are read.
+
+    A run is read in rows: `fevers` by period, `cases` and `prevalence` by month, and `totals`.
 
     Attributes:
         edges: Those of the months that are projected, in decimal years.
@@ -48,22 +50,23 @@ class Timeline:
 
     @classmethod
     def of(cls, districts: Sequence[Evidence], dates: pd.Series, until: float) -> "Timeline":
-        """`dates` are those of the campaigns."""
+        """Cover the districts' data and the `dates` of the campaigns, and go on to `until`."""
         rows = pd.concat([district.rows for district in districts])
         if rows.empty:
             raise InputError("No district has a prevalence or counts. Give either, or both.")
-        last, first = rows["end"].max(), min([rows["start"].min(), *dates])
+        last = rows["end"].max()
+        first = min([rows["start"].min(), *dates])
         if not last <= until < first + _MOST_YEARS:
-            ends = to_days(np.array([until, last, first]))
+            until_day, last_day, first_day = to_days(np.array([until, last, first]))
             raise InputError(
-                f"until is {ends[0]}. It has to be after the last data, of {ends[1]}, and within "
-                f"{_MOST_YEARS} years of the first date, {ends[2]}."
+                f"until is {until_day}. It has to be after the last data, of {last_day}, and within "
+                f"{_MOST_YEARS} years of the first date, {first_day}."
             )
         # Months are counted from the year 0. The last is that of the day before `until`.
         days = add_days(to_days(np.array([first, until])), np.array([0, -1]))
         first_month, last_month = days.astype("M8[M]").astype(int) + 1970 * 12
         edges = to_years(month_start(np.arange(first_month, last_month + 2)))
-        knots = to_years(month_start(np.arange(first_month - _LEAD, last_month + 4, 3)))
+        knots = to_years(month_start(np.arange(first_month - _LEAD_MONTHS, last_month + 4, 3)))
         counts = rows.loc[rows["tested"].isna(), ["start", "end"]]
         monthly = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
         periods = pd.concat([monthly, _to_the_day(counts)]).drop_duplicates(ignore_index=True)
@@ -87,7 +90,7 @@ class Timeline:
 
     @property
     def fevers(self) -> slice:
-        """Those with a positive test, of which a share is reported."""
+        """The rows of fevers with a positive test, of which a share is reported."""
         return slice(0, len(self.periods))
 
     @property
@@ -104,11 +107,12 @@ class Timeline:
 
     @property
     def values(self) -> dict[str, object]:
-        """Those that put a model on it."""
+        """The values, by path, that put a model on this timeline."""
         weather = Table(self.knots, np.zeros(len(self.knots)))
         return {"start": self.knots[0], "end": self.end, "weather": weather}
 
     def readout(self, model: Model) -> tuple[Observed, Int[np.ndarray, " rows"]]:
+        """Lay out the readings of a run, and give the position among them of each row."""
         months = pd.DataFrame({"start": self.edges[:-1], "end": self.edges[1:]})
         parts = [
             self.periods.assign(series="positive_fevers", tested=np.nan),
@@ -120,20 +124,23 @@ class Timeline:
         return readout, np.append(cells, np.flatnonzero(readout.is_outcome))
 
     def rows_of(self, counts: pd.DataFrame) -> Int[np.ndarray, " counts"]:
+        """Find the row of each count's period."""
         wanted = pd.MultiIndex.from_frame(_to_the_day(counts[["start", "end"]]))
         return pd.MultiIndex.from_frame(self.periods).get_indexer(wanted)
 
     def data(self, district: Evidence) -> Data:
-        """A survey is taken to be at the middle of its month."""
+        """Put a district's data in the rows. A survey is taken to be at the middle of its month."""
         values, tested = np.zeros((2, self.size))
         is_fitted = np.zeros(self.size, bool)
-        counted, surveys = self.rows_of(district.counts), district.surveys
+        counted = self.rows_of(district.counts)
+        surveys = district.surveys
         months = np.searchsorted(self.edges, (surveys["start"] + surveys["end"]) / 2, "right") - 1
         surveyed = self.prevalence.start + np.minimum(months, self.months - 1)
         values[counted] = district.counts["count"]
         np.add.at(values, surveyed, surveys["count"])
         np.add.at(tested, surveyed, surveys["tested"])
-        is_fitted[counted] = is_fitted[surveyed] = True
+        is_fitted[counted] = True
+        is_fitted[surveyed] = True
         return Data(Observations(values, tested, 0 * values), is_fitted, np.ones(self.size))
 
 

@@ -16,10 +16,15 @@ from jaxmal.analysis.tables import to_table
 from jaxmal.planning.options import NOTHING
 from jaxmal.report.columns import about, price, share
 from jaxmal.report.contents import Contents, Illustration, Layer, Sheet, lines_of
+from jaxmal.report.kind import Kind
 from jaxmal.report.style import COLOURS, Picture, category_style, literal
+from jaxmal.report.terminal import table_text
 
+#: A slide's width and height, in inches.
 _SLIDE = 13.33, 7.5
-_ROWS, _MOST_COLUMNS, _MOST_BARS = 20, 3, 120
+_BARS_A_COLUMN = 20
+_MOST_COLUMNS = 3
+_MOST_BARS = 120
 _PLURAL = {"cases": "cases", "deaths": "deaths", "dalys": "DALYs"}
 _SINGULAR = {"cases": "case", "deaths": "death", "dalys": "DALY"}
 #: A choice that is kept in this share of the draws is called firm.
@@ -56,7 +61,8 @@ def _what_it_buys(result: xr.Dataset) -> str:
 
 
 def _where_returns_flatten(result: xr.Dataset) -> str:
-    one, many = _SINGULAR[result.objective], _PLURAL[result.objective]
+    one = _SINGULAR[result.objective]
+    many = _PLURAL[result.objective]
     _, bend_cost, most_cost = result.attrs["bend_costs"]
     _, bend_averted, most_averted = result.attrs["bend_averted"]
     if not (0 < bend_cost < most_cost and 0 < bend_averted < most_averted):
@@ -137,7 +143,7 @@ def _how_close_to_the_best(result: xr.Dataset) -> str:
     )
 
 
-def allocation_answer(result: xr.Dataset) -> list[str]:
+def _paragraphs(result: xr.Dataset) -> list[str]:
     # A plan of an earlier release has no more to say.
     if "gap" not in result.attrs or not (result["status"] == "ok").any():
         return [_what_it_buys(result)]
@@ -209,11 +215,11 @@ def _chosen_options(result: xr.Dataset) -> pd.Series:
     return options.astype(pd.CategoricalDtype(categories))
 
 
-def plot_allocation(result: xr.Dataset) -> Picture:
+def _plot_districts(result: xr.Dataset) -> Picture:
     name = f"{result.objective}_averted"
     everyone = to_table(result).sort_values(name, ascending=False, kind="stable")
     shown = everyone[:_MOST_BARS]
-    columns = min(math.ceil(len(shown) / _ROWS), _MOST_COLUMNS)
+    columns = min(math.ceil(len(shown) / _BARS_A_COLUMN), _MOST_COLUMNS)
     rows = math.ceil(len(shown) / columns)
     note = (
         f"Modelled with {result.scenario_name}, against buying nothing new. Labels give the cost."
@@ -243,19 +249,22 @@ def plot_allocation(result: xr.Dataset) -> Picture:
     return figure
 
 
-def plot_frontier(result: xr.Dataset) -> Picture:
+def _plot_frontier(result: xr.Dataset) -> Picture:
     name = f"{result.objective}_averted"
     costs, averted = result["frontier.cost"].values, result[f"frontier.{name}"].values
     note = f"Modelled with {result.scenario_name}. Each dot is the best plan within some budget."
     figure = _slide(f"What each budget can avert in {result.years:g} years", note)
     panel = figure.subplots()
     points = set(zip(costs, averted, strict=True))
-    bend = result.attrs.get("bend_costs", [0] * 3)[1], result.attrs.get("bend_averted", [0] * 3)[1]
-    line = np.transpose(sorted(points | {bend} if bend[0] else points))
-    panel.plot(*line, "o-", color=COLOURS[0], markersize=4, linewidth=2)
-    if 0 < bend[0] < costs.max():
-        label = literal(f"Returns flatten at about ${_short(bend[0])}")
-        panel.axvline(bend[0], color="#555555", linestyle=":", label=label)
+    # A plan of an earlier release does not say where returns flatten.
+    _, bend_cost, _ = result.attrs.get("bend_costs", (0, 0, 0))
+    _, bend_averted, _ = result.attrs.get("bend_averted", (0, 0, 0))
+    if bend_cost:
+        points.add((bend_cost, bend_averted))
+    panel.plot(*np.transpose(sorted(points)), "o-", color=COLOURS[0], markersize=4, linewidth=2)
+    if 0 < bend_cost < costs.max():
+        label = literal(f"Returns flatten at about ${_short(bend_cost)}")
+        panel.axvline(bend_cost, color="#555555", linestyle=":", label=label)
     plan = _total(result, "cost"), _total(result, name)
     label = literal(f"This plan: {_headline(result)}")
     panel.plot(*plan, "D", color=COLOURS[5], markersize=13, label=label)
@@ -322,30 +331,32 @@ def _result_tables(result: xr.Dataset) -> list[Sheet]:
     ]
 
 
-def allocation_contents(result: xr.Dataset) -> Contents:
+def _contents(result: xr.Dataset) -> Contents:
     plan = to_table(result)
-    given = plan.loc[:, "cases_with_nothing_new":"status"].iloc[:, 1:-1]  # type: ignore[misc]
-    given = given.drop(columns=[name for name in given if name.endswith("_last_year")])
+    # What is known of a district stands between the plan's own columns and its status.
+    columns = list(plan)
+    known = columns[columns.index("cases_with_nothing_new") + 1 : columns.index("status")]
+    known = [name for name in known if not name.endswith("_last_year")]
     per_thousand = (1000 * result["cases_averted"] / result["population"]).to_series()
     count = len(plan)
     return Contents(
         f"A plan for {count:,} districts" if count > 1 else f"A plan for {plan['district'][0]}",
-        allocation_answer(result),
+        _paragraphs(result),
         [
             Illustration(
-                "What each district gets, and averts.", functools.partial(plot_allocation, result)
+                "What each district gets, and averts.", functools.partial(_plot_districts, result)
             ),
             Illustration(
-                "What other budgets would avert.", functools.partial(plot_frontier, result)
+                "What other budgets would avert.", functools.partial(_plot_frontier, result)
             ),
         ],
         _result_tables(result),
         [
             Sheet(
                 "Districts",
-                pd.concat([plan["district"], given], axis=1).dropna(axis=1, how="all"),
+                plan[["district", *known]].dropna(axis=1, how="all"),
                 "As given, with the transmission and the season that were fitted to each.",
-                ["district", *(name for name in given if not name.startswith("season."))],
+                ["district", *(name for name in known if not name.startswith("season."))],
             ),
             Sheet("Listed campaigns", to_table(result, "listed", missing_ok=True)),
             Sheet("Measures and prices", _prices(result)),
@@ -366,3 +377,19 @@ def allocation_contents(result: xr.Dataset) -> Contents:
             ),
         ],
     )
+
+
+def _printed(result: xr.Dataset) -> list[str]:
+    averted = f"{result.objective}_averted"
+    columns = ["district", "option", "cost", averted, "share_of_cases_averted", "firmness"]
+    return [table_text(to_table(result).filter(columns), with_units=True)]
+
+
+ALLOCATION = Kind(
+    answer=lambda result: "\n".join(_paragraphs(result)),
+    plot=_plot_districts,
+    views={"frontier": _plot_frontier},
+    saved_figures=lambda result: {"frontier": functools.partial(_plot_frontier, result)},
+    printed=_printed,
+    contents=_contents,
+)

@@ -44,7 +44,7 @@ class Column(NamedTuple):
             return share(number)
         if self.style in (Style.DOLLARS, Style.PRICE):
             has_cents = self.style is Style.PRICE and abs(number) < 100
-            return f"${number:,.{2 * has_cents}f}"
+            return f"${number:,.2f}" if has_cents else f"${number:,.0f}"
         if self.style is Style.WHOLE:
             return f"{round(number):,}"
         return plain_number(number)

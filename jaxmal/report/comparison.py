@@ -6,13 +6,47 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxmal.analysis.compare import headline
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.wording import amount
+from jaxmal.report.kind import Kind
 from jaxmal.report.style import COLOURS, Picture, line_style, literal, shared_legend
 from jaxmal.report.trajectory import incidence, mark_elimination, mark_interventions
+from jaxmal.report.wording import (
+    moment,
+    period,
+)
 
 _MOST_BARS = 40
+
+
+def _share_averted(result: xr.Dataset) -> str:
+    """Give the share from when the runs first differ, since the years before would dilute it."""
+    baseline, scenario = result["cases"].sum("patch").values
+    differing_rows = np.flatnonzero(~np.isclose(baseline, scenario, rtol=1e-3))
+    if not differing_rows.size:
+        return ""
+    first = differing_rows[0]
+    before, after = baseline[first:].sum(), scenario[first:].sum()
+    if not before:
+        return ""
+    when = f"from {moment(result, first - 1)}, when they first differ" if first > 1 else "in all"
+    return f"That is {abs(after / before - 1):.1%} of those {when}."
+
+
+def _answer(result: xr.Dataset) -> str:
+    before, after = result["cases"].sum("patch").values.sum(1)
+    does_avert = after <= before
+    interval = ""
+    if "total.cases_averted_lower" in result:
+        ends = np.array([result[f"total.cases_averted_{end}"] for end in ("lower", "upper")])
+        lower, upper = np.sort(ends if does_avert else -ends)
+        interval = f" (95% interval {amount(lower)} to {amount(upper)})"
+    sentence = (
+        f"{period(result)}, the scenario {'averts' if does_avert else 'adds'} "
+        f"{amount(abs(before - after))} {result.attrs['called']}{interval}, against "
+        f"the baseline's {amount(before)}."
+    )
+    return f"{sentence} {_share_averted(result)}".rstrip()
 
 
 def _draw_both(panel: Axes, result: xr.Dataset, series: xr.DataArray, label: str) -> None:
@@ -94,13 +128,14 @@ def _averted_by_place(panel: Axes, result: xr.Dataset) -> None:
     panel.set_xlabel(literal(f"{result.attrs['called']} averted{cut}"))
 
 
-def plot_comparison(result: xr.Dataset) -> Picture:
+def _plot(result: xr.Dataset) -> Picture:
     """Draw the two runs for all places together, beside the cases averted in each."""
     figure = Picture(figsize=(12, 7), dpi=110, layout="constrained")
-    figure.suptitle(literal(textwrap.fill(headline(result), 120)))
+    figure.suptitle(literal(textwrap.fill(_answer(result), 120)))
     rows = ["cases", "prevalence"] if "prevalence" in result else ["cases"]
     axes = figure.subplot_mosaic([[row, "averted"] for row in rows], width_ratios=[2, 1])
-    cases, people = result["cases"].sum("patch"), result["population"].sum("patch")
+    cases = result["cases"].sum("patch")
+    people = result["population"].sum("patch")
     _draw_both(axes["cases"], result, *incidence(result, cases, people))
     mark_elimination(axes["cases"], result)
     if "prevalence" in result:
@@ -124,3 +159,6 @@ def plot_comparison(result: xr.Dataset) -> Picture:
         panel.spines[["top", "right"]].set_visible(False)
     shared_legend(figure, [axes["cases"]])
     return figure
+
+
+COMPARISON = Kind(answer=_answer, plot=_plot)

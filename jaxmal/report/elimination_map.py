@@ -1,6 +1,5 @@
 """Which of two patches eliminate, over a grid: the four-colour map of Tun et al. 2021."""
 
-import itertools
 import json
 import math
 from typing import Any
@@ -12,7 +11,6 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxmal.analysis.wording import words
 from jaxmal.report.style import (
     GREY,
     RED,
@@ -21,13 +19,16 @@ from jaxmal.report.style import (
     describe,
     literal,
     mark_coarse_grid,
+    selections,
     sweep_title,
     unit_and_period,
+)
+from jaxmal.report.wording import (
+    words,
 )
 
 _COLOURS = (GREY, "#E69F00", "#8FCBF0", "#08457E")
 _FAILED = "#000000"
-MOST_PANELS = 120
 
 
 def elimination_pair(result: xr.Dataset) -> list[str]:
@@ -37,15 +38,6 @@ def elimination_pair(result: xr.Dataset) -> list[str]:
     ]
     stems = {result[name].attrs["outcome"] for name in names}
     return names if len(names) == 2 and len(stems) == 1 and result[names[0]].ndim >= 2 else []
-
-
-def selections(variable: xr.DataArray, dimensions: list[Any]) -> list[dict[Any, float]]:
-    """List the combinations of values along `dimensions`, the first one fastest."""
-    combinations = itertools.product(*(variable[dim].values for dim in dimensions[::-1]))
-    return [
-        dict(zip(dimensions, combination[::-1], strict=True))
-        for combination in itertools.islice(combinations, MOST_PANELS)
-    ]
 
 
 def _isolated_threshold(column: xr.DataArray, level: float) -> float | None:

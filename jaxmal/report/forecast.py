@@ -11,16 +11,18 @@ from matplotlib.axes import Axes
 
 from jaxmal.analysis.tables import to_table
 from jaxmal.analysis.wording import amount
-from jaxmal.dates import to_years
 from jaxmal.errors import InputError
 from jaxmal.inference.forecast_tables import ALERT_CHANCE
 from jaxmal.names import some
 from jaxmal.report.columns import Column, Style, with_interval
 from jaxmal.report.contents import Contents, Illustration, Layer, Sheet, lines_of
-from jaxmal.report.style import COLOURS, Picture, literal, shared_legend
+from jaxmal.report.kind import Drawing, Kind
+from jaxmal.report.style import COLOURS, Picture, decimal_years, literal, shared_legend
+from jaxmal.report.terminal import MOST_ROWS, table_text
 
-#: The places on one page, and the years of counts that it shows.
-PAGE, _YEARS = 20, 4
+_PLACES_A_PAGE = 20
+_YEARS_SHOWN = 4
+#: By name, the two quantiles of a band and its opacity.
 _BANDS = {"95%": (0.025, 0.975, 0.2), "80%": (0.1, 0.9, 0.35), "50%": (0.25, 0.75, 0.6)}
 _INTERVAL = {0.5: "median", 0.025: "lower", 0.975: "upper"}
 #: By alert, its marker and what it says of the last count.
@@ -55,8 +57,9 @@ def _total_sentence(result: xr.Dataset) -> str:
     added = result["place"].values[result["is_in_totals"].values]
     places = totals[(totals["level"] == "place") & totals["name"].isin(added)]
     periods = result.sizes["start"]
+    noun = "periods" if periods > 1 else "period"
     text = (
-        f"Over the {periods} period{'s' * (periods > 1)} from {result['origin'].values[0]}, the "
+        f"Over the {periods} {noun} from {result['origin'].values[0]}, the "
         f"forecast is {amount(whole['median'])} cases (95% interval {amount(whole['lower'])} to "
         f"{amount(whole['upper'])})"
     )
@@ -128,26 +131,51 @@ def _paragraphs(result: xr.Dataset) -> list[str]:
     return list(filter(None, [totals, _alerts_sentence(result)]))
 
 
-def forecast_answer(result: xr.Dataset) -> str:
-    return " ".join(_paragraphs(result))
+# At the terminal.
+
+
+def _first_period(result: xr.Dataset) -> list[str]:
+    if result.sizes["place"] > MOST_ROWS:
+        return []
+    first = result.isel(start=0)
+    rows = first["place"].to_dataframe()[["place"]]
+    for level, name in _INTERVAL.items():
+        rows[name] = first["count"].sel(quantile=level)
+    if "baseline.count" in first:
+        rows["median without"] = first["baseline.count"].sel(quantile=0.5)
+    heading = f"Cases in the period from {result['origin'].values[0]}, with a 95% interval:"
+    return [heading, table_text(rows)]
+
+
+def _backtest(result: xr.Dataset) -> list[str]:
+    by_place = to_table(result, "backtest", missing_ok=True)
+    if not len(by_place.columns):
+        return []
+    by_place = by_place.dropna()
+    scores = by_place[by_place["place"].isin(result["place"].values[result["is_in_totals"].values])]
+    count = scores["periods"].sum()
+    means = scores.drop(columns=["place", "periods"]).mul(scores["periods"], axis=0).sum() / count
+    sentence = (
+        f"Backtest on {count:,} counts: the median was off by {means['error']:,.1f} on average, and "
+        f"the same period of last year by {means['error_of_last_year']:,.1f}. The 95% interval held "
+        f"{means['within_95']:.0%}, and the 50% interval {means['within_50']:.0%}. For totals:"
+    )
+    totals = to_table(result, "backtest_totals", missing_ok=True)
+    return [table_text(by_place), sentence, table_text(totals)]
 
 
 # In figures.
 
 
-def _years(dates: xr.DataArray) -> np.ndarray:
-    return to_years(dates.values.astype("M8[D]"))
-
-
 def _period_length(result: xr.Dataset) -> float:
-    return float((_years(result["end"]) - _years(result["start"]))[0])
+    return float((decimal_years(result["end"]) - decimal_years(result["start"]))[0])
 
 
 def _draw_fan(panel: Axes, place: xr.Dataset) -> None:
     length = _period_length(place)
-    past = (_years(place["observed_start"]) + _years(place["observed_end"])) / 2
-    ahead = (_years(place["start"]) + _years(place["end"])) / 2
-    is_shown = past > ahead[0] - _YEARS
+    past = (decimal_years(place["observed_start"]) + decimal_years(place["observed_end"])) / 2
+    ahead = (decimal_years(place["start"]) + decimal_years(place["end"])) / 2
+    is_shown = past > ahead[0] - _YEARS_SHOWN
     # One period's band has that period's width.
     times = ahead if len(ahead) > 1 else ahead + np.array([-0.5, 0.5]) * length
     quantiles = dict(zip(place["quantile"].values, place["count"].values.T, strict=True))
@@ -166,9 +194,9 @@ def _draw_fan(panel: Axes, place: xr.Dataset) -> None:
             times, bands[low], bands[high], color=COLOURS[0], alpha=alpha, lw=0, label=label
         )
     alert = place["latest.alert"].item() if "latest.alert" in place else ""
-    note = (
-        " (not fitted)" if np.isnan(bands[0.5]).any() else f": last count {alert}" if alert else ""
-    )
+    note = f": last count {alert}" if alert else ""
+    if np.isnan(bands[0.5]).any():
+        note = " (not fitted)"
     if alert in _ALERTS:
         marker, meaning = _ALERTS[alert]
         latest = np.flatnonzero(~np.isnan(observed))[-1]
@@ -193,7 +221,9 @@ def _draw_fan(panel: Axes, place: xr.Dataset) -> None:
 
 def _page(count: int, title: str) -> tuple[Picture, list[Axes]]:
     """Place the panels by hand, since a layout engine takes seconds for a page."""
-    columns = 1 if count <= 2 else min(math.ceil(math.sqrt(count)), 4 if count <= PAGE else 8)
+    columns = (
+        1 if count <= 2 else min(math.ceil(math.sqrt(count)), 4 if count <= _PLACES_A_PAGE else 8)
+    )
     rows = math.ceil(count / columns)
     width, panel_height = (8, 3.4) if count <= 2 else (3.4 * columns, 2.2)
     title = textwrap.fill(title, int(10 * width))
@@ -212,8 +242,8 @@ def _page(count: int, title: str) -> tuple[Picture, list[Axes]]:
     return figure, axes[:count]
 
 
-def plot_forecast(result: xr.Dataset, note: str = "") -> Picture:
-    """Draw all places of `result`. For a small figure, select some first, by ``result.sel(place=[...])``."""
+def _plot_places(result: xr.Dataset, note: str = "") -> Picture:
+    """Draw a fan chart for each place of `result`. `note` ends the title."""
     count = result["place"].size
     title = f"{result.attrs['scenario_name']}: forecast from {result['origin'].values[0]}{note}"
     if changes := lines_of(result, "changes"):
@@ -230,7 +260,7 @@ def plot_forecast(result: xr.Dataset, note: str = "") -> Picture:
     return figure
 
 
-def plot_totals(result: xr.Dataset) -> Picture:
+def _plot_totals(result: xr.Dataset) -> Picture:
     """Draw the total of all places, and that of each region. A period that lacks a place's count is a gap."""
     rows = to_table(result, "totals")
     if result["place"].size < rows.query("level == 'place'")["name"].nunique():
@@ -240,7 +270,7 @@ def plot_totals(result: xr.Dataset) -> Picture:
     rows = rows.query("level != 'place'")
     is_a_period = rows["end"].to_numpy() == result["end"].sel(start=rows["start"].to_numpy()).values
     quantiles = rows[is_a_period].set_index(["name", "start", "quantile"])["count"]
-    names = rows["name"].unique()[:PAGE]
+    names = rows["name"].unique()[:_PLACES_A_PAGE]
     members = [result["is_in_totals"].values] + [
         result["is_in_totals"].values & (result["region"].values == name) for name in names[1:]
     ]
@@ -259,9 +289,31 @@ def plot_totals(result: xr.Dataset) -> Picture:
             data=np.broadcast_to(medians[..., None], counts.shape)
         )
     is_cut = rows["name"].nunique() > len(names)
-    return plot_forecast(
-        totals, f" in total, and in the first {PAGE - 1} regions" if is_cut else " in total"
+    return _plot_places(
+        totals,
+        f" in total, and in the first {_PLACES_A_PAGE - 1} regions" if is_cut else " in total",
     )
+
+
+def _pages(result: xr.Dataset) -> list[xr.Dataset]:
+    firsts = range(0, result["place"].size, _PLACES_A_PAGE)
+    return [result.isel(place=slice(first, first + _PLACES_A_PAGE)) for first in firsts]
+
+
+def _has_totals(result: xr.Dataset) -> bool:
+    return "totals.count" in result and result["place"].size > 1
+
+
+def _saved_figures(result: xr.Dataset) -> dict[str, Drawing]:
+    figures: dict[str, Drawing] = {}
+    if result["place"].size > _PLACES_A_PAGE:
+        pages = _pages(result)
+        for number, page in enumerate(pages, 1):
+            note = f", page {number} of {len(pages)}"
+            figures[str(number) if number > 1 else ""] = functools.partial(_plot_places, page, note)
+    if _has_totals(result):
+        figures["totals"] = functools.partial(_plot_totals, result)
+    return figures
 
 
 # As a report.
@@ -317,17 +369,13 @@ def _result_tables(result: xr.Dataset) -> list[Sheet]:
     ]
 
 
-def forecast_contents(result: xr.Dataset) -> Contents:
-    places = result.sizes["place"]
+def _contents(result: xr.Dataset) -> Contents:
     figures = [
-        Illustration(
-            "Each place's counts and forecast.",
-            functools.partial(plot_forecast, result.isel(place=slice(first, first + PAGE))),
-        )
-        for first in range(0, places, PAGE)
+        Illustration("Each place's counts and forecast.", functools.partial(_plot_places, page))
+        for page in _pages(result)
     ]
-    if places > 1 and "totals.count" in result:
-        figures.insert(0, Illustration("The totals.", functools.partial(plot_totals, result)))
+    if _has_totals(result):
+        figures.insert(0, Illustration("The totals.", functools.partial(_plot_totals, result)))
     observed = {f"observed_{end}": Column(end.capitalize(), Style.DATE) for end in ("start", "end")}
     observed["observed"] = Column("Cases", Style.WHOLE)
     medians = result["count"].sel(quantile=0.5).isel(start=0).to_series()
@@ -350,3 +398,13 @@ def forecast_contents(result: xr.Dataset) -> Contents:
         ],
         [Layer("The forecast", "cases in the first period (median)", medians)],
     )
+
+
+FORECAST = Kind(
+    answer=lambda result: " ".join(_paragraphs(result)),
+    plot=_plot_places,
+    views={"totals": _plot_totals},
+    saved_figures=_saved_figures,
+    printed=lambda result: [*_first_period(result), *_backtest(result)],
+    contents=_contents,
+)

@@ -3,6 +3,7 @@
 import dataclasses
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from jaxmal.report.style import Picture, category_style, literal
 #: Longitudes and latitudes. An outer ring runs anticlockwise, and a hole clockwise.
 Ring = Float[np.ndarray, "points 2"]
 _MOST_NAMES = 25
-_NO_RESULT: dict = {"facecolor": "white", "hatch": "...", "edgecolor": "#999999"}
+_NO_RESULT: dict[str, Any] = {"facecolor": "white", "hatch": "...", "edgecolor": "#999999"}
 
 
 @dataclasses.dataclass(frozen=True)

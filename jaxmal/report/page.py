@@ -9,7 +9,6 @@ import jinja2
 import pandas as pd
 
 from jaxmal.report.contents import Contents, Illustration, Origin, Sheet
-from jaxmal.report.style import with_dates_on_its_axes
 
 #: A longer table is cut short on the page. The workbook has all of it.
 _MOST_ROWS = 1000
@@ -48,7 +47,7 @@ def _tables(sheets: Sequence[Sheet]) -> list[_Table]:
 
 
 def _image(illustration: Illustration) -> _Image:
-    figure = with_dates_on_its_axes(illustration.draw())
+    figure = illustration.draw()
     buffer = io.BytesIO()
     figure.write(buffer)
     encoded = base64.b64encode(buffer.getvalue()).decode()

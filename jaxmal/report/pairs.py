@@ -7,17 +7,20 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxmal.analysis.wording import words
 from jaxmal.errors import InputError
 from jaxmal.report.style import COLOURS, Picture, literal
+from jaxmal.report.wording import (
+    words,
+)
 
-_MOST_PARAMETERS, _MOST_DOTS = 8, 1000
+_MOST_PARAMETERS = 8
+_MOST_DOTS = 1000
 #: Draws that span more than this factor are shown on a logarithmic axis.
 _WIDE = 100
 
 
 def has_pairs(result: xr.Dataset) -> bool:
-    return result.attrs["kind"] == "estimates" and "unknown" in result.dims
+    return "unknown" in result.dims
 
 
 def _is_wide(values: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """A district's projection beside its baseline, its data and its campaigns; or what all districts avert."""
 
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,12 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxmal.analysis.tables import to_table
 from jaxmal.analysis.wording import amount
-from jaxmal.dates import to_years
+from jaxmal.names import fold
 from jaxmal.report.columns import Column, Style, with_interval
 from jaxmal.report.contents import Contents, Illustration, Layer, Sheet
-from jaxmal.report.style import COLOURS, Picture, literal, panels, shared_legend
+from jaxmal.report.kind import Drawing, Kind
+from jaxmal.report.style import COLOURS, Picture, decimal_years, literal, panels, shared_legend
+from jaxmal.report.terminal import MOST_ROWS, table_text
 
 _AXES = {
     "reported": "reported cases\na month",
@@ -21,15 +24,15 @@ _AXES = {
     "prevalence": "prevalence in\nthe survey's ages",
 }
 _MARKERS = {"nets": "v", "spraying": "s", "smc": "D", "mda": "P", "vaccine": "^", "treatment": "X"}
-_MOST_NAMES, _MOST_COURSES = 60, 12
-
-
-def _years(dates: xr.DataArray | pd.Series) -> np.ndarray:
-    return to_years(np.array(dates, object).astype("M8[D]"))
+_MOST_NAMES = 60
+#: In a report, so many districts get a figure of their own.
+_MOST_DISTRICTS_DRAWN = 12
+#: The 95% point of the standard normal distribution.
+_Z_90 = 1.645
 
 
 def _rows(result: xr.Dataset, table: str) -> pd.DataFrame:
-    """Those of a further table that are of the result's one district."""
+    """Give the rows of a further table that belong to the result's one district."""
     # Not by `to_table`, for which the district that was selected would clash with their column.
     names = [str(name) for name in result.data_vars if str(name).startswith(f"{table}.")]
     rows = pd.DataFrame({name.partition(".")[2]: result[name].values for name in names})
@@ -37,23 +40,25 @@ def _rows(result: xr.Dataset, table: str) -> pd.DataFrame:
 
 
 def _draw_data(panel: Axes, series: str, data: pd.DataFrame) -> None:
-    starts, ends = _years(data["start"]), _years(data["end"])
-    middles, is_survey = (starts + ends) / 2, data["tested"].notna().to_numpy()
+    starts, ends = decimal_years(data["start"]), decimal_years(data["end"])
+    middles = (starts + ends) / 2
+    is_survey = data["tested"].notna().to_numpy()
     if series == "reported":
         lengths = (ends - starts)[~is_survey]
         in_months = np.where(abs(12 * lengths - 1) < 0.1, 1, 12 * lengths)
         counts = data["count"][~is_survey] / in_months
         panel.plot(middles[~is_survey], counts, ".", color="black", ms=4, label="counts")
     elif series == "prevalence" and is_survey.any():
-        shares, tested = (data["count"] / data["tested"])[is_survey], data["tested"][is_survey]
-        errors = 1.645 * np.sqrt(shares * (1 - shares) / tested)
+        tested = data["tested"][is_survey]
+        shares = data["count"][is_survey] / tested
+        errors = _Z_90 * np.sqrt(shares * (1 - shares) / tested)
         panel.errorbar(middles[is_survey], shares, errors, fmt="o", color="black", label="survey")
 
 
 def _mark_rounds(panel: Axes, rounds: pd.DataFrame) -> None:
-    """Along the top, with a row for each measure."""
+    """Mark the rounds along the top, with a row for each measure."""
     for row, measure in enumerate(rounds["measure"].unique() if len(rounds) else ()):
-        dates = _years(rounds["date"][rounds["measure"] == measure])
+        dates = decimal_years(rounds["date"][rounds["measure"] == measure])
         panel.plot(
             dates,
             np.full(len(dates), 1.04 - 0.06 * row),
@@ -74,15 +79,17 @@ def _plot_district(result: xr.Dataset) -> Picture:
     # Placed by hand, since a layout engine would take most of the time for many districts.
     margins = {"left": 0.14, "right": 0.98, "top": 1 - 0.5 / height, "bottom": 1.15 / height}
     axes = list(np.ravel(figure.subplots(len(shown), sharex=True, gridspec_kw=margins)))
-    times = (_years(result["start"]) + _years(result["end"])) / 2
+    times = (decimal_years(result["start"]) + decimal_years(result["end"])) / 2
     data = _rows(result, "data")
     for panel, series in zip(axes, shown, strict=True):
-        plan = result["value"].sel(series=series, quantile=[0.05, 0.5, 0.95]).values.T
+        lower, median, upper = (
+            result["value"].sel(series=series, quantile=[0.05, 0.5, 0.95]).values.T
+        )
         baseline = result["baseline.value"].sel(series=series, quantile=0.5)
         panel.plot(times, baseline, "--", color=COLOURS[5], lw=1.2, label="baseline")
-        panel.plot(times, plan[1], color=COLOURS[0], label="with the campaigns")
+        panel.plot(times, median, color=COLOURS[0], label="with the campaigns")
         band = {"color": COLOURS[0], "alpha": 0.25, "lw": 0, "label": "its 90% interval"}
-        panel.fill_between(times, plan[0], plan[2], **band)
+        panel.fill_between(times, lower, upper, **band)
         _draw_data(panel, series, data)
         panel.set(ylabel=_AXES[series], ylim=(0, None), xlim=(times[0] - 0.1, times[-1] + 0.1))
         panel.spines[["top", "right"]].set_visible(False)
@@ -92,7 +99,7 @@ def _plot_district(result: xr.Dataset) -> Picture:
     _mark_rounds(axes[0], _rows(result, "campaigns"))
     axes[-1].set_xlabel("year")
     axes[-1].locator_params("x", integer=True, min_n_ticks=1)
-    failed = " (no projection)" * (not has_values.any())
+    failed = "" if has_values.any() else " (no projection)"
     figure.suptitle(literal(str(result["district"].item())[:60] + failed), y=1 - 0.1 / height)
     shared_legend(figure, axes, loc="lower center")
     return figure
@@ -117,14 +124,39 @@ def _plot_averted(result: xr.Dataset) -> Picture:
     return figure
 
 
-def plot_projection(result: xr.Dataset) -> Picture:
-    """Select one district, as with ``result.sel(district="Gulu")``, for its course through time."""
+def _plot(result: xr.Dataset) -> Picture:
+    """Draw what each district averts, or one district through time."""
     if result["district"].size > 1:
         return _plot_averted(result)
     return _plot_district(result.isel(district=0) if "district" in result.dims else result)
 
 
-def projection_answer(result: xr.Dataset) -> str:
+def _saved_figures(result: xr.Dataset) -> dict[str, Drawing]:
+    if result["district"].size == 1:
+        return {}
+    figures: dict[str, Drawing] = {}
+    for index, name in enumerate(result["district"].values):
+        # Numbered, since two names may differ only in what a file's name cannot hold.
+        label = re.sub(r"[^a-z0-9]+", "_", fold(name))[:40].strip("_")
+        figures[f"{index + 1}_{label}"] = functools.partial(_plot, result.isel(district=index))
+    return figures
+
+
+def _printed(result: xr.Dataset) -> list[str]:
+    blocks = []
+    if "past.fall" in result:
+        falls = to_table(result, "past").round(2).drop(columns="expected_without")
+        blocks.append("The fall in reported cases after past campaigns, with a 90% interval:")
+        blocks.append(table_text(falls))
+    if result.sizes["district"] <= MOST_ROWS:
+        averted = to_table(result, "averted").query("averted == 'clinical cases'")
+        cases = averted[["median", "lower", "upper"]].map("{:,.0f}".format, na_action="ignore")
+        blocks.append("Clinical cases averted, reported or not, with a 90% interval:")
+        blocks.append(table_text(averted[["district"]].assign(**cases)))
+    return blocks
+
+
+def _answer(result: xr.Dataset) -> str:
     def averted(what: str) -> str:
         ends = (result[f"total.{k}"].sel(averted=what) for k in ("median", "lower", "upper"))
         return "{} {what} ({} to {})".format(*map(amount, ends), what=what)
@@ -136,14 +168,14 @@ def projection_answer(result: xr.Dataset) -> str:
         return (
             "After the last data, the campaigns are the same as the baseline, and so avert nothing."
         )
-    said = (
+    text = (
         f"From the last data until {result['end'].values[-1]}, against the baseline, the campaigns "
         f"avert {averted('clinical cases')}, or {medians['share of clinical cases']:.0%}; "
         f"{averted('deaths')}; and {averted('DALYs')}."
     )
     if np.isfinite(medians["reported cases"]):
-        said += f" In the districts with counts, that is {averted('reported cases')}."
-    return f"{said} The intervals are 90% ones."
+        text += f" In the districts with counts, that is {averted('reported cases')}."
+    return f"{text} The intervals are 90% ones."
 
 
 def _wide(result: xr.Dataset, name: str, series: str) -> pd.DataFrame:
@@ -157,7 +189,8 @@ def _wide(result: xr.Dataset, name: str, series: str) -> pd.DataFrame:
 def _result_tables(result: xr.Dataset) -> list[Sheet]:
     counts = with_interval("median", "Median", "90%", Style.WHOLE)
     shares = with_interval("median", "Median", "90%", Style.SHARE)
-    averted, total = to_table(result, "averted").dropna(), to_table(result, "total").dropna()
+    averted = to_table(result, "averted").dropna()
+    total = to_table(result, "total").dropna()
     is_share = averted["averted"].str.startswith("share")
     falls = {
         f"fall{end}": Column(f"Fall{end.replace('_', ', ')}", Style.SHARE)
@@ -193,21 +226,19 @@ def _result_tables(result: xr.Dataset) -> list[Sheet]:
     return sheets
 
 
-def projection_contents(result: xr.Dataset) -> Contents:
+def _contents(result: xr.Dataset) -> Contents:
     count = result.sizes["district"]
     averted = result["averted.median"].sel(averted="clinical cases", drop=True).to_series()
-    largest = averted.sort_values(ascending=False, kind="stable").index[:_MOST_COURSES]
+    largest = averted.sort_values(ascending=False, kind="stable").index[:_MOST_DISTRICTS_DRAWN]
     figures = [
-        Illustration(
-            f"{name}, through time.", functools.partial(plot_projection, result.sel(district=name))
-        )
+        Illustration(f"{name}, through time.", functools.partial(_plot, result.sel(district=name)))
         for name in largest
     ]
     if count > 1:
         caption = "What each district averts."
         if count > len(largest):
             caption += f" The {len(largest)} that avert most follow."
-        figures.insert(0, Illustration(caption, functools.partial(plot_projection, result)))
+        figures.insert(0, Illustration(caption, functools.partial(_plot, result)))
     data = to_table(result, "data", missing_ok=True)
     is_survey = data["tested"].notna()
     surveys = (
@@ -217,7 +248,7 @@ def projection_contents(result: xr.Dataset) -> Contents:
     )
     return Contents(
         f"A projection for {count:,} districts" if count > 1 else f"A projection for {largest[0]}",
-        [projection_answer(result), "Clinical cases are all episodes of malaria, reported or not."],
+        [_answer(result), "Clinical cases are all episodes of malaria, reported or not."],
         figures,
         _result_tables(result),
         [
@@ -240,3 +271,8 @@ def projection_contents(result: xr.Dataset) -> Contents:
         ],
         [Layer("Cases averted by the campaigns", "clinical cases (median)", averted)],
     )
+
+
+PROJECTION = Kind(
+    answer=_answer, plot=_plot, saved_figures=_saved_figures, printed=_printed, contents=_contents
+)

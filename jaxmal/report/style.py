@@ -1,27 +1,35 @@
 """What all figures share."""
 
 import io
+import itertools
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
-from jaxmal.analysis.wording import words
-from jaxmal.dates import month_name
+from jaxmal.dates import month_name, to_years
 from jaxmal.planning.options import NOTHING
+from jaxmal.report.wording import (
+    words,
+)
 
 #: Okabe and Ito's palette, without its yellow, which is faint on white.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 DASHES = ("-", "--", ":", "-.")
-RED, GREY = "#D7191C", "#BDBDBD"
+RED = "#D7191C"
+GREY = "#BDBDBD"
 _MOST_LABELS = 30
+_MOST_PANELS = 120
 _HATCHES = ("", "//", "..", "xx", "--", "oo")
 
 
@@ -35,6 +43,7 @@ class Picture(Figure):
 
     def write(self, file: Path | io.BytesIO) -> None:
         """Save it, with the layout final. Otherwise `savefig` makes a trial drawing first."""
+        with_dates_on_its_axes(self)
         FigureCanvasAgg(self)
         if engine := self.get_layout_engine():
             engine.execute(self)
@@ -42,8 +51,8 @@ class Picture(Figure):
         self.savefig(file, format="png")
 
 
-def literal(text: Any) -> str:
-    """Users' text, kept from being read as mathematics or as a hidden legend entry."""
+def literal(text: object) -> str:
+    """Escape users' text, which Matplotlib could take for mathematics or a hidden legend entry."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -53,15 +62,17 @@ def unit_and_period(variable: xr.DataArray) -> str:
 
 
 def axis_label(
-    result: xr.Dataset, variable: xr.DataArray, name: Any = None, width: int = 42
+    result: xr.Dataset, variable: xr.DataArray, name: Hashable = None, width: int = 42
 ) -> str:
-    unit = unit_and_period(variable)
-    said = words(result, variable.name if name is None else name) + (f" ({unit})" if unit else "")
-    return literal(textwrap.fill(said, width))
+    """Write a variable's name, or else `name`, with its unit."""
+    label = words(result, variable.name if name is None else name)
+    if unit := unit_and_period(variable):
+        label += f" ({unit})"
+    return literal(textwrap.fill(label, width))
 
 
 def line_style(number: int) -> dict[str, Any]:
-    """Dashes as well as colours, so that lines which coincide both show."""
+    """Vary dashes as well as colours, so that lines which coincide both show."""
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
@@ -97,8 +108,8 @@ def with_dates_on_its_axes(figure: Picture) -> Picture:
 
 def panels(
     count: int, title: str, columns: int = 3, size: tuple[float, float] = (4.4, 3.2), **shared: Any
-) -> tuple[Picture, list[Any]]:
-    """A figure with `count` axes, in rows of up to `columns`."""
+) -> tuple[Picture, list[Axes]]:
+    """Make a figure with `count` axes, in rows of up to `columns`."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows) if columns <= 3 else min(count, columns)
     inches = max(columns * size[0], 6.5), max(rows * size[1] + 0.5, 4.2)
@@ -107,19 +118,22 @@ def panels(
     axes = list(np.ravel(figure.subplots(rows, columns, **shared)))
     for spare in axes[count:]:
         spare.remove()
-    for each in axes[:count]:
-        each.spines[["top", "right"]].set_visible(False)
-        each.ticklabel_format(useOffset=False)
+    for panel in axes[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.ticklabel_format(useOffset=False)
     return figure, axes[:count]
 
 
 def shared_legend(
-    figure: Any, axes: list[Any], most: int = 14, loc: str = "outside lower center"
+    figure: Figure,
+    axes: Sequence[Axes],
+    most: int = 14,
+    loc: Literal["outside lower center", "lower center"] = "outside lower center",
 ) -> None:
-    """One legend under all panels, unless there are too many lines for it to help."""
-    entries: dict[str, Any] = {}
-    for each in axes:
-        handles, labels = each.get_legend_handles_labels()
+    """Put one legend under all panels, unless there are too many lines for it to help."""
+    entries: dict[str, Artist] = {}
+    for panel in axes:
+        handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if 0 < len(entries) <= most:
         longest = max(map(len, entries))
@@ -133,13 +147,13 @@ def shared_legend(
         )
 
 
-def label_rows(panel: Any, result: xr.Dataset) -> None:
+def label_rows(panel: Axes, result: xr.Dataset) -> None:
     """Label an x axis on which a table's rows stand at 1, 2 and so on."""
     if has_few_labels(result):
         names = [literal(textwrap.fill(name, 24)) for name in result["label"].values]
         panel.set_xticks(np.arange(len(names)) + 1, names, rotation=90, fontsize=8)
     else:
-        panel.xaxis.get_major_locator().set_params(integer=True)
+        panel.locator_params("x", integer=True)
         panel.set_xlabel("row of the table")
 
 
@@ -148,17 +162,29 @@ def has_few_labels(result: xr.Dataset) -> bool:
     return labels is not None and labels.dtype.kind != "f" and labels.size <= _MOST_LABELS
 
 
-def describe(result: xr.Dataset, selection: dict[Any, Any], separator: str = "; ") -> str:
+def selections(
+    variable: xr.DataArray, dimensions: Sequence[Hashable]
+) -> list[dict[Hashable, float]]:
+    """List the combinations of values along `dimensions`, the first one fastest."""
+    combinations = itertools.product(*(variable[dim].values for dim in dimensions[::-1]))
+    return [
+        dict(zip(dimensions, combination[::-1], strict=True))
+        for combination in itertools.islice(combinations, _MOST_PANELS)
+    ]
+
+
+def describe(result: xr.Dataset, selection: Mapping[Hashable, float], separator: str = "; ") -> str:
+    """Write the values that a line or a panel is drawn at."""
     return literal(separator.join(f"{words(result, k)}: {v:g}" for k, v in selection.items()))
 
 
 def sweep_title(result: xr.Dataset) -> str:
-    """The scenario, and any axis that has been narrowed to one value."""
+    """Name the scenario, and any axis that has been narrowed to one value."""
     held = [f"{words(result, k)}: {v.item():g}" for k, v in result.coords.items() if not v.ndim]
     return "; ".join([result.attrs["scenario_name"], *held])
 
 
-def mark_coarse_grid(panel: Any, xs: np.ndarray, ys: np.ndarray) -> None:
+def mark_coarse_grid(panel: Axes, xs: np.ndarray, ys: np.ndarray) -> None:
     """Show what was solved, where cells are so wide that they would suggest more."""
     for axis, limit, values in (
         (panel.xaxis, panel.set_xlim, xs),
@@ -169,5 +195,10 @@ def mark_coarse_grid(panel: Any, xs: np.ndarray, ys: np.ndarray) -> None:
             margin = 0.04 * np.ptp(values)
             limit(values.min() - margin, values.max() + margin)
     if xs.size * ys.size <= 150:
-        dots = {"markerfacecolor": "white", "markeredgecolor": "black", "markersize": 3}
-        panel.plot(*(each.ravel() for each in np.meshgrid(xs, ys)), "o", label="solved", **dots)
+        x, y = np.meshgrid(xs, ys)
+        panel.plot(x.ravel(), y.ravel(), "o", label="solved", mfc="white", mec="black", ms=3)
+
+
+def decimal_years(dates: xr.DataArray | pd.Series) -> np.ndarray:
+    """Turn a result's ISO dates into positions on an axis of years."""
+    return to_years(np.array(dates, object).astype("M8[D]"))

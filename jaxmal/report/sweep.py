@@ -1,10 +1,14 @@
-"""Sweeps as lines, heat maps or scatter plots."""
+"""A sweep in words, and as lines, heat maps or scatter plots."""
+
+import math
 
 import numpy as np
 import xarray as xr
 from matplotlib.patheffects import withStroke
 
-from jaxmal.report.elimination_map import elimination_pair, plot_elimination_map, selections
+from jaxmal.batches.store import LARGE
+from jaxmal.report.elimination_map import elimination_pair, plot_elimination_map
+from jaxmal.report.kind import Kind
 from jaxmal.report.style import (
     COLOURS,
     RED,
@@ -17,13 +21,20 @@ from jaxmal.report.style import (
     literal,
     mark_coarse_grid,
     panels,
+    selections,
     shared_legend,
     sweep_title,
+)
+from jaxmal.report.wording import (
+    count_of,
+    span,
+    words,
 )
 
 _MOST_HEAT_MAPS = 36
 _OUTLINE = [withStroke(linewidth=3.5, foreground="black")]
-_MOST_DOTS, _MOST_CELLS = 20_000, 600
+_MOST_DOTS = 20_000
+_MOST_CELLS = 600
 
 
 def _by_outcome(result: xr.Dataset) -> dict[str, list[xr.DataArray]]:
@@ -46,6 +57,7 @@ def _across_places(result: xr.Dataset) -> xr.Dataset:
 
 
 def _lines(result: xr.Dataset, paths: list[str], joined: bool) -> Picture:
+    """Draw a panel for each outcome against each path, with a line or marks for each place."""
     groups = _by_outcome(result)
     pairs = [(stem, path) for stem in groups for path in paths][:_MOST_HEAT_MAPS]
     columns = len(paths) if len(paths) > 1 else 3
@@ -55,7 +67,8 @@ def _lines(result: xr.Dataset, paths: list[str], joined: bool) -> Picture:
         x = np.arange(result[path].size) + 1 if by_row else np.atleast_1d(result[path].values)
         order = np.argsort(x)
         for number, variable in enumerate(groups[stem]):
-            style = line_style(number) | {"marker": "os^v"[number % 4], "markersize": 3}
+            style = line_style(number)
+            style |= {"marker": "os^v"[number % 4], "markersize": 3}
             if not joined:
                 # Hollow and of several sizes, so that marks which coincide all show.
                 size = 3 if len(x) > 100 else 4 + 3 * (number % 3)
@@ -117,7 +130,7 @@ def _over_points(result: xr.Dataset) -> Picture:
     median["status"] = result["status"].reset_coords(drop=True).isel(point=0)
     name = f"{result.attrs['scenario_name']}, the median of {rows:,} rows"
     if len(grid_dims) > 1:
-        return plot_sweep(median.assign_attrs(scenario_name=name))
+        return _plot(median.assign_attrs(scenario_name=name))
     figure = _lines(
         median.assign_attrs(scenario_name=f"{name} and their middle 90%"), [str(grid_dims[0])], True
     )
@@ -132,13 +145,13 @@ def _over_points(result: xr.Dataset) -> Picture:
     return figure
 
 
-def plot_sweep(result: xr.Dataset) -> Picture:
+def _plot(result: xr.Dataset) -> Picture:
     if "point" in result.dims and result["status"].ndim > 1:
         return _over_points(_across_places(result))
     # No more than a screen can show, which keeps a sweep on disk out of memory.
     most = _MOST_DOTS if sum(size > 1 for size in result.sizes.values()) < 2 else _MOST_CELLS
     result = result.isel(
-        {dim: slice(None, None, -(-size // most)) for dim, size in result.sizes.items()}
+        {dim: slice(None, None, math.ceil(size / most)) for dim, size in result.sizes.items()}
     )
     result = _across_places(result)
     if "point" in result.dims:
@@ -156,3 +169,39 @@ def plot_sweep(result: xr.Dataset) -> Picture:
     variables = [variable for group in groups for variable in group]
     all_fit = len(dimensions) == 2 and len(variables) <= 9
     return _heat_maps(result, variables if all_fit else groups[0])
+
+
+def _axes_with_no_effect(result: xr.Dataset, outcomes: list[xr.DataArray]) -> list[str]:
+    def is_constant(outcome: xr.DataArray, axis: int) -> bool:
+        return np.allclose(outcome.values, outcome.values.take([0], axis), rtol=1e-9, atol=0)
+
+    return [
+        words(result, dim)
+        for axis, dim in enumerate(result["status"].dims)
+        if dim != "point"
+        and result.sizes[dim] > 1
+        and all(is_constant(outcome, axis) for outcome in outcomes)
+    ]
+
+
+def _answer(result: xr.Dataset) -> str:
+    points = result["status"].size
+    failed = result.attrs["failed"]
+    text = f"{count_of(points - failed, points, 'points').capitalize()} are solved."
+    if points > LARGE or failed == points:
+        return text
+    groups = _by_outcome(result)
+    name, by_place = next(iter(groups.items()))
+    values = np.stack([outcome.values for outcome in by_place])
+    text += f" Over them, {words(result, name)} is {span(values)}"
+    if "elimination" in by_place[0].attrs:
+        met = int((values < by_place[0].attrs["elimination"]).all(0).sum())
+        where = " in every place" if len(by_place) > 1 else ""
+        text += f", and below the level of elimination{where} at {met:,} of them"
+    outcomes = [outcome for group in groups.values() for outcome in group]
+    if idle := _axes_with_no_effect(result, outcomes):
+        return f"{text}. No outcome changes with {' or '.join(idle)}."
+    return f"{text}."
+
+
+SWEEP = Kind(answer=_answer, plot=_plot)

@@ -1,5 +1,6 @@
-"""Thresholds, and plans."""
+"""Thresholds, in words and figures."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,9 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxmal.analysis.labels import clock_of
-from jaxmal.analysis.wording import target, words
-from jaxmal.report.elimination_map import selections
+from jaxmal.analysis.wording import amount
+from jaxmal.report.kind import Kind
 from jaxmal.report.style import (
     COLOURS,
     RED,
@@ -18,13 +18,20 @@ from jaxmal.report.style import (
     describe,
     label_rows,
     line_style,
-    literal,
     panels,
+    selections,
     shared_legend,
+)
+from jaxmal.report.terminal import main_table
+from jaxmal.report.wording import (
+    span,
+    target,
+    words,
 )
 
 _MOST_LINES = 12
-#: Where a point with no threshold is marked: the interval's end, the mark, and the way out.
+#: By the status of a point with no threshold: the end of the interval at which it is marked, the
+#: marker, and the sign of the direction away from the interval.
 _ENDS = {"already_met": ("lower", "v", -1), "unreachable": ("upper", "^", 1)}
 _HOLLOW: dict[str, Any] = {"markersize": 6, "markerfacecolor": "none"}
 
@@ -62,7 +69,7 @@ def _mark_ends(
             panel.plot(positions, height, mark, color=line_style(line)["color"], **_HOLLOW)
 
 
-def plot_threshold(result: xr.Dataset) -> Picture:
+def _plot(result: xr.Dataset) -> Picture:
     """Draw along the first axis, with a line for each value of the second and panels for the rest."""
     attrs = result.attrs
     title = f"{attrs['scenario_name']}: {words(result, attrs['solve_for'])} for {target(result)}"
@@ -75,14 +82,16 @@ def plot_threshold(result: xr.Dataset) -> Picture:
     figure, axes = panels(len(chosen), title, sharey=True)
     for selection, panel in zip(chosen, axes, strict=True):
         lines = selections(result["status"], further[:1])
-        lines = lines[:: -(-len(lines) // _MOST_LINES)]
+        lines = lines[:: math.ceil(len(lines) / _MOST_LINES)]
         for number, line in enumerate(lines):
             part = result.sel(selection | line)
             part = part if x == "point" else part.sortby(x)
             # Rows of a table are numbered from 1.
-            along = part[x].values + (x == "point")
+            along = part[x].values + 1 if x == "point" else part[x].values
             status = part["status"].values
-            style = line_style(number) | ({"linestyle": "none"} if x == "point" else {})
+            style = line_style(number)
+            if x == "point":
+                style["linestyle"] = "none"
             marker = "o" if x == "point" or len(along) < 30 else ""
             thresholds = np.where(status == "found", part["threshold"], np.nan)
             panel.plot(
@@ -107,27 +116,42 @@ def plot_threshold(result: xr.Dataset) -> Picture:
     return figure
 
 
-def plot_plan(result: xr.Dataset) -> Picture:
-    shown = [data for data in result.data_vars.values() if "role" in data.attrs]
-    places = list(map(literal, result["patch"].values)) if "patch" in result.dims else ["all"]
-    attrs = result.attrs
-    status = result["status"].item().replace("_", " ")
-    title = f"{attrs['scenario_name']}: {status}, at a cost of {attrs['cost']:,.0f} {result['cost'].units}"
-    size = (4.2, max(2.6, 0.17 * len(places) + 1))
-    figure, axes = panels(len(shown), title, size=size, sharey=True)
-    rows = np.arange(len(places))
-    for variable, panel in zip(shown, axes, strict=True):
-        values = np.broadcast_to(variable.values, len(places))
-        if variable.attrs["units"] == clock_of(result).unit:
-            panel.plot(values, rows, "o", color=COLOURS[0])
-            panel.locator_params("x", nbins=4)
-        else:
-            panel.barh(rows, values, color=COLOURS[variable.attrs["role"] == "outcome"])
-        if variable.attrs["role"] == "outcome" and "level" in result.attrs:
-            level = variable.attrs.get("level", result.attrs["level"])
-            panel.axvline(level, color=RED, label="target")
-        panel.set_xlabel(axis_label(result, variable))
-    axes[0].set_yticks(rows, places, fontsize=8 if len(places) > 12 else 10)
-    axes[0].set_ylim(max(len(places), 4) - 0.4, -0.6)
-    shared_legend(figure, axes)
-    return figure
+def _answer_for_points(result: xr.Dataset) -> str:
+    status = result["status"].values
+    thresholds = result["threshold"].values[status == "found"]
+    parts = []
+    if thresholds.size:
+        name = words(result, result.attrs["solve_for"])
+        parts.append(f"the threshold of {name} is {span(thresholds)} at {thresholds.size:,}")
+    if count := (status == "already_met").sum():
+        parts.append(f"any value searched is enough at {count:,}")
+    if count := (status == "unreachable").sum():
+        parts.append(f"no value searched is enough at {count:,}")
+    findings = "; ".join(parts) or "none is solved"
+    return f"For {target(result)}, of {status.size:,} points: {findings}."
+
+
+def _answer(result: xr.Dataset) -> str:
+    if result["status"].size > 1:
+        return _answer_for_points(result)
+    name = words(result, result.attrs["solve_for"])
+    searched = f"{name} from {result.attrs['lower']:g} to {result.attrs['upper']:g}"
+    aim = f"For {target(result)}"
+    match result["status"].item():
+        case "found":
+            side = result["needs"].item().replace("_", " ")
+            return f"{aim}, {name} has to be {side} {result['threshold'].item():.6g}."
+        case "already_met":
+            return f"{aim}, any {searched} is enough."
+        case "unreachable":
+            nearest = amount(result["best_outcome"].item())
+            return f"{aim}, no {searched} is enough. The nearest is {nearest}."
+    return "The model could not be solved, so there is no threshold."
+
+
+def _printed(result: xr.Dataset) -> list[str]:
+    searched = f"Searched {result.solve_for} from {result.lower:g} to {result.upper:g}."
+    return [searched, *main_table(result)]
+
+
+THRESHOLD = Kind(answer=_answer, plot=_plot, printed=_printed)

@@ -1,5 +1,6 @@
-"""A run through time: its incidence and prevalence, or all that it holds."""
+"""A run through time, in words and figures: its incidence and prevalence, or all that it holds."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -9,6 +10,8 @@ from matplotlib.axes import Axes
 
 from jaxmal.analysis.labels import clock_of
 from jaxmal.analysis.summaries import bands, by_patch, has_many_runs
+from jaxmal.analysis.wording import amount
+from jaxmal.report.kind import Kind
 from jaxmal.report.style import (
     COLOURS,
     GREY,
@@ -19,6 +22,14 @@ from jaxmal.report.style import (
     literal,
     panels,
     shared_legend,
+)
+from jaxmal.report.terminal import no_table
+from jaxmal.report.wording import (
+    compartment_names,
+    count_of,
+    people_by_compartment,
+    period,
+    span,
 )
 
 #: Where there are too many places for the colours, the highest few are named and the rest are grey.
@@ -86,6 +97,7 @@ def _line(panel: Axes, series: xr.DataArray, label: str | None, style: dict[str,
 
 
 def _by_place(panel: Axes, series: xr.DataArray, named: list[str]) -> None:
+    """Draw a line a place: those `named` in colour, and the others in grey."""
     if "patch" not in series.dims:
         return _line(panel, series, None, line_style(0))
     others = series.drop_sel(patch=named)
@@ -118,6 +130,7 @@ def _fitted_bands(result: xr.Dataset) -> xr.Dataset:
 
 
 def _summarised(result: xr.Dataset) -> tuple[xr.Dataset, str]:
+    """Reduce many runs, or a fit's interval, to a median and a band. Give that, and a title."""
     title = result.attrs["scenario_name"]
     if "population_lower" in result:
         return _fitted_bands(result), f"{title}: at the estimates, with the fit's 95% interval"
@@ -174,11 +187,9 @@ def plot_trajectory(result: xr.Dataset) -> Picture:
 
 def _summed_compartments(panel: Axes, result: xr.Dataset) -> None:
     """Draw each compartment, summed over places."""
-    names = [
-        k for k, v in result.data_vars.items() if v.attrs["role"] == "people" and k != "population"
-    ]
+    names = compartment_names(result)
     for number, name in enumerate(names):
-        series = by_patch(result, str(name))
+        series = by_patch(result, name)
         if "quantile" in series.dims and "patch" in series.dims:
             # Quantiles do not add up.
             series = series.isel(quantile=1)
@@ -215,3 +226,41 @@ def plot_compartments(result: xr.Dataset) -> Picture:
             panel.set_ylim(lowest - 0.01 * abs(highest), highest + 0.01 * abs(highest))
     shared_legend(figure, axes)
     return figure
+
+
+def _last_year(result: xr.Dataset, counts: xr.DataArray) -> str:
+    """Give the last year's incidence beside the level of elimination, if the run has a whole year."""
+    times = result["time"].values
+    year_before = np.flatnonzero(np.isclose(times[-1] - times, clock_of(result).year, rtol=0.01))
+    if not year_before.size:
+        return ""
+    yearly = 1000 * counts[year_before[0] + 1 :].sum("time") / by_patch(result, "population")[-1]
+    text = f"The last year has {span(yearly)} per 1,000 people"
+    level = result.attrs.get("elimination")
+    if level is None:
+        return f"{text}."
+    below = int((yearly < level).sum())
+    side = "below" if below else "above"
+    where = f" in {count_of(below, yearly.size, 'places')}" if yearly.size > 1 and below else ""
+    return f"{text}: {side} the elimination level of {amount(level)}{where}."
+
+
+def _answer(result: xr.Dataset) -> str:
+    if "point" in result.dims:
+        points = result.sizes["point"]
+        solved = count_of(points - result.attrs["failed"], points, "runs")
+        return f"{solved.capitalize()} are solved."
+    if "cases" not in result.attrs or result.sizes["time"] < 2:
+        return f"At the end there are {people_by_compartment(result.isel(time=-1))}."
+    counts = by_patch(result, result.attrs["cases"])
+    total = f"{period(result)} there are {amount(counts[1:].sum())} {result.attrs['called']}."
+    return f"{total} {_last_year(result, counts)}".rstrip()
+
+
+TRAJECTORY = Kind(
+    answer=_answer,
+    plot=plot_trajectory,
+    views={"compartments": plot_compartments},
+    printed=no_table,
+)
+BANDS = dataclasses.replace(TRAJECTORY, answer=lambda result: f"{_summarised(result)[1]}.")

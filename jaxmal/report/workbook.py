@@ -15,8 +15,9 @@ from openpyxl.worksheet.worksheet import Worksheet
 from jaxmal.report.columns import Column, Style
 from jaxmal.report.contents import Contents, Origin, Sheet
 
-#: Excel's limit, less the heading; and the least and most width of a column, in characters.
+#: Excel's limit, less the heading.
 _MOST_ROWS = 2**20 - 1
+#: The width of a column, in characters.
 _NARROWEST, _WIDEST = 13, 100
 _WRAPPED = Alignment(wrap_text=True, vertical="top")
 

@@ -30,6 +30,7 @@ def _parameter_paths(model: Equations) -> list[str]:
 
 
 def check_kinds(abilities: object) -> None:
+    """Refuse abilities of the wrong type."""
     if not isinstance(abilities, Abilities):
         raise InputError("abilities() has to return a jm.Abilities.")
     for name, kind in _KINDS.items():

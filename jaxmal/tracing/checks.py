@@ -36,6 +36,7 @@ def _is_labelled(tree: Any) -> bool:
 
 
 def check_schedules(schedules: Mapping[str, Any]) -> None:
+    """Refuse what is no schedule, and pandas objects, whose labels would be ignored."""
     for name, schedule in schedules.items():
         if not isinstance(schedule, Schedule):
             raise InputError(f"schedules() gives '{name}' a plain value. Wrap it in jm.Steady.")
@@ -44,6 +45,7 @@ def check_schedules(schedules: Mapping[str, Any]) -> None:
 
 
 def check_events(events: Any) -> None:
+    """Refuse what is no event, and an event that is ill-formed."""
     if not isinstance(events, Mapping):
         raise InputError("events() has to return a dictionary, with a name for each event.")
     for name, event in events.items():
@@ -67,6 +69,7 @@ def check_events(events: Any) -> None:
 def check_flows(
     model: Equations, flows: Sequence[Flow], transfers: list[Flow], states: Arrays
 ) -> None:
+    """Refuse flows that are ill-formed or mix people with other states, and states that no flow changes."""
     if not isinstance(flows, Sequence) or not all(isinstance(flow, Flow) for flow in flows):
         raise InputError("flows() has to return one flat list of jm.Flow.")
     touched = set(model.compartments)
@@ -96,6 +99,7 @@ def check_flows(
 def check_watched(
     schedules: Iterable[str], lags: Iterable[str], events: Iterable[str], conditions: Arrays
 ) -> None:
+    """Refuse a name that is twice in `now`, and a trigger whose condition is true or false."""
     check_distinct({"the time": ["t"], "a schedule": schedules, "a lag": lags, "an event": events})
     for name, condition in conditions.items():
         if jnp.asarray(condition).dtype == bool:
@@ -108,6 +112,7 @@ def check_watched(
 def check_columns(
     model: Equations, states: Iterable[str], outputs: Iterable[str], counters: Iterable[str]
 ) -> None:
+    """Refuse a name that two columns of a trajectory would share."""
     check_distinct(
         {
             "a column of every trajectory": ["time", "population", *{"patch", *model.axes()}],

@@ -19,12 +19,15 @@ from jaxmal.tracing.trace import Stage, Trace
 
 
 class Digest(NamedTuple):
+    """Two hashes of a model's statements, in hexadecimal."""
+
     #: Without the times of knots and outcomes, so that it seldom depends on the run's dates.
     undated: str
     whole: str
 
 
 def digest(trace: Trace) -> Digest:
+    """Hash a model's traced code, names and times, so that any change to them shows."""
     undated = hashlib.sha256()
     model = trace.model
     outcomes = model._outcomes()
@@ -41,6 +44,8 @@ def digest(trace: Trace) -> Digest:
 
 
 def _add_stage(stage: Stage, stamp: Any) -> None:
+    """Add a stage's jaxpr to `stamp`, or its lowered text if the jaxpr cannot be read."""
+
     def as_text() -> None:
         stamp.update(jax.jit(stage.function).lower(*stage.arguments).as_text().encode())
 
@@ -49,7 +54,7 @@ def _add_stage(stage: Stage, stamp: Any) -> None:
 
 
 def _readings(run: Run) -> PyTree:
-    """The outcomes, and any equilibrium."""
+    """Read every outcome, and the equilibrium if the model has one."""
     readings = [_read(outcome.read, run) for outcome in run.model._outcomes().values()]
     if equilibrium := abilities_of(run.model).equilibrium:
         readings += [_read(equilibrium.by_age), _read(equilibrium.prevalence, False)]
@@ -63,7 +68,7 @@ def _read(method: Any, *arguments: Any) -> Any:
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether it is written the same way each time, which a function, say, is not."""
+    """Say whether a value's `repr` is the same in every process, which a function's is not."""
     if isinstance(value, tuple):
         return all(map(_is_plain, value))
     return isinstance(value, int | float | str | enum.Enum | np.dtype | np.generic | None)

@@ -36,7 +36,7 @@ class Closure:
 
 
 def called(equation: Any) -> Any:
-    """The jaxpr that `equation` calls as a plain function, or None."""
+    """Return the jaxpr that `equation` calls as a plain function, or None."""
     if equation.primitive.name not in CALLS:
         return None
     if equation.primitive.name == "call_hi_primitive":
@@ -47,7 +47,7 @@ def called(equation: Any) -> Any:
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:
-    """The jaxprs that `equation` calls, loops over or chooses from."""
+    """List the jaxprs that `equation` calls, loops over or chooses from."""
     if inner := called(equation):
         return [inner]
     values = jax.tree.leaves(list(equation.params.values()))
@@ -72,6 +72,7 @@ def interpret(
 
 
 def apply(equation: Any, *operands: Any, **changed: Any) -> list[Any]:
+    """Apply an equation's primitive to `operands`, with any of its parameters `changed`."""
     params = equation.primitive.get_bind_params(equation.params | changed)
     # Older versions of JAX give the functions that it calls apart from the rest.
     functions, params = params if isinstance(params, tuple) else ((), params)
@@ -80,6 +81,7 @@ def apply(equation: Any, *operands: Any, **changed: Any) -> list[Any]:
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:
+    """Drop the literals from `atoms`."""
     return [atom for atom in atoms if not isinstance(atom, jax.extend.core.Literal)]
 
 
@@ -111,7 +113,7 @@ def needed(
 
 
 def operations(equations: Sequence[Any]) -> Iterator[Any]:
-    """The equations of a jaxpr, and those within them at any depth."""
+    """Yield `equations`, and those within them at any depth."""
     for equation in equations:
         yield equation
         for inner in inner_jaxprs(equation):
@@ -119,7 +121,7 @@ def operations(equations: Sequence[Any]) -> Iterator[Any]:
 
 
 def scan_sizes(params: Any) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many after them are its carry."""
+    """Count a scan's operands that are constants, and those after them that are its carry."""
     if "num_consts" in params:
         return params["num_consts"], params["num_carry"]
     constants, carry, _ = params["ft_in"].unpack()  # As later versions of JAX say it.
@@ -127,12 +129,12 @@ def scan_sizes(params: Any) -> tuple[int, int]:
 
 
 def dependent(closed: Any, marked: Sequence[bool]) -> list[bool]:
-    """Which results of a jaxpr may depend on the `marked` arguments."""
+    """Say which results of a jaxpr may depend on the `marked` arguments."""
     return interpret(closed, marked, depends_on, lambda _: False)
 
 
 def carried(body: Any, before: list[bool], carry: list[bool], after: list[bool]) -> list[bool]:
-    """Which results of a loop's `body` may depend on marked arguments, after any number of turns."""
+    """Say which results of a loop's `body` may depend on marked arguments, after any number of turns."""
     while True:
         results = dependent(body, [*before, *carry, *after])
         wider = [a or b for a, b in zip(carry, results, strict=False)]

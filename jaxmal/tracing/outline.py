@@ -16,6 +16,8 @@ from jaxmal.tracing.trace import trace_of
 
 
 class Outline(NamedTuple):
+    """The names of a model's counters, states and levels, and whether it has lags or triggers."""
+
     #: With the shape of each.
     counters: dict[str, tuple[int, ...]]
     states: tuple[str, ...]
@@ -28,6 +30,7 @@ class Outline(NamedTuple):
 
 
 def outline(model: Equations) -> Outline:
+    """Find a model's `Outline`, from the cache on disk if it is there."""
     # The cache on disk gives lists for tuples.
     counters, states, levels, handed_out, *flags = cache.remembered(_outline, structure_of(model))
     shapes = {name: tuple(shape) for name, shape in counters.items()}
@@ -49,6 +52,8 @@ def _outline(structure: Structure) -> Outline:
 
 
 class Reads(Hashable, Protocol):
+    """What takes named arrays from a run, as the engine's `Readout` does."""
+
     def saved_times(self, model: Any) -> np.ndarray: ...
 
     def counters(self, model: Any) -> tuple[str, ...]: ...
@@ -57,6 +62,7 @@ class Reads(Hashable, Protocol):
 
 
 def reading_shapes(model: Equations, readout: Reads) -> dict[str, tuple[int, ...]]:
+    """Find the shape of each array that `readout` takes from a run of `model`, without solving it."""
     return _reading_shapes(structure_of(model), readout)
 
 

@@ -42,12 +42,14 @@ def reach(model: Equations, path: str) -> Reach:
 
 
 def _reach(structure: Structure, field: str) -> tuple[bool, tuple[str, ...], bool]:
+    """Compute the fields of a `Reach`. If jaxprs cannot be read, the parameter may reach anything."""
     trace = trace_of(structure)
     names = (*trace.setup.results.schedules, *trace.setup.results.transfer_times)
     return or_plainly(lambda: _followed(trace, field), lambda: (True, names, True))
 
 
 def _followed(trace: Trace, field: str) -> tuple[bool, tuple[str, ...], bool]:
+    """Compute the fields of a `Reach` by following the parameter in `field` through the trace."""
     marked = [key[0].name == field for key, _ in jax.tree.leaves_with_path(trace.model)]
     setup = trace.setup.follow(dependent, marked, False, False)
     # Nothing else is marked in the later stages, so that only direct uses show there.

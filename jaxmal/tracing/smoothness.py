@@ -38,6 +38,7 @@ def _of_constant(value: Any) -> _Known:
 
 
 def _rule(equation: Any, operands: list[_Known]) -> Sequence[_Known]:
+    """Work out what is known of an operation's results from what is known of its operands."""
     name = equation.primitive.name
     kinds = {operand.kind for operand in operands}
     highest_kind = max(kinds, default=CONSTANT)

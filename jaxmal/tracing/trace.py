@@ -45,7 +45,10 @@ _MOST_KEPT = 64
 
 
 class Setup(NamedTuple):
-    """Each field is by name. A reader gets one of these with a fact in place of each array."""
+    """The results of the first stage: what follows from the model's values and the time alone.
+
+    Each field is a dictionary by name. A reader gets one of these with a fact in place of each array.
+    """
 
     states: PyTree
     scheduled: PyTree
@@ -60,12 +63,16 @@ class Setup(NamedTuple):
 
 
 class Watched(NamedTuple):
+    """The results of the second stage, by name: each lag's value and delay, and each trigger's condition."""
+
     lagged: PyTree
     delays: PyTree
     conditions: PyTree
 
 
 class Dynamics(NamedTuple):
+    """The results of the third stage: the flows, and all that follows from them."""
+
     #: For each flow and then each transfer.
     rates: list[PyTree]
     routes: list[PyTree]
@@ -78,6 +85,8 @@ class Dynamics(NamedTuple):
 
 
 class FlowEnds(NamedTuple):
+    """The fields of a `Flow` that are names, and so leave no mark in a jaxpr."""
+
     source: Any
     destination: str | None
     count: Any
@@ -86,6 +95,8 @@ class FlowEnds(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stage(Generic[Results]):
+    """One traced function, with the shapes of its arguments and results."""
+
     function: Callable[..., Results]
     #: With shapes in place of arrays.
     arguments: tuple[PyTree, ...]
@@ -95,6 +106,8 @@ class Stage(Generic[Results]):
 
     @classmethod
     def of(cls, function: Callable[..., Results], *arguments: PyTree) -> "Stage[Results]":
+        """Trace `function` at `arguments`, which may be shapes."""
+
         # Through a new function, since JAX would keep the trace of an old one, and miss a changed global.
         def traced(*inputs: PyTree) -> Results:
             return function(*inputs)
@@ -134,7 +147,7 @@ class Trace:
     names: str
 
     def reading(self, times: np.ndarray, read: Callable[[Run], Results]) -> Stage[Results]:
-        """A further stage, which reads a run that was saved at `times`."""
+        """Trace a further stage, which applies `read` to a run that was saved at `times`."""
 
         def of_rows(model: Equations, states: Arrays, counts: Arrays, outputs: Arrays) -> Results:
             levels = {**states, "population": as_y(model, states).population, **outputs}
@@ -149,6 +162,7 @@ class Trace:
 
 
 def everywhere(tree: PyTree, fact: Fact) -> PyTree:
+    """Put `fact` in place of each leaf of `tree`."""
     return jax.tree.map(lambda _: fact, tree)
 
 
@@ -262,6 +276,7 @@ def trace_anew(model: Equations) -> Trace:
 
 @functools.lru_cache(maxsize=_MOST_KEPT)
 def _holder(structure: Structure) -> list[Trace]:
+    """Return the list that holds a structure's trace, which is empty until one is made."""
     return []
 
 
@@ -271,6 +286,7 @@ def remember(model: Equations, trace: Trace) -> None:
 
 
 def trace_of(structure: Structure) -> Trace:
+    """Return the trace of a structure, and make it if none is kept."""
     holder = _holder(structure)
     if not holder:
         holder.append(trace_anew(abstract_model(structure)))

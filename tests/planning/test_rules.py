@@ -8,7 +8,7 @@ import pytest
 from synthetic_plans import MENU, MadeUp
 
 import jaxmal as jm
-from jaxmal.report.answers import answer
+from jaxmal.report.kinds import answer
 
 COUNTRY = MadeUp(["Gulu", "Lira", "Kole, North"])
 NAMES = np.array([option.name for option in MENU.options])

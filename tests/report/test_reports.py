@@ -14,7 +14,7 @@ import jaxmal as jm
 from jaxmal.dates import YEARS
 from jaxmal.errors import suggest
 from jaxmal.io.geojson import boundaries_of, read_features
-from jaxmal.report.allocation import allocation_contents
+from jaxmal.report.allocation import ALLOCATION
 from jaxmal.report.maps import plot_map
 
 NAMES = ["=1+A1", "<script>alert(1)</script>", "007", "Côte $x$ & {{ 1 }}"]
@@ -111,7 +111,7 @@ def test_a_place_within_a_hole_shows_however_the_rings_turn(plan, tmp_path):
     inner = square(1, y=1)
     shapes = {NAMES[0]: [inner], NAMES[2]: [square(0, 3), inner]}
     features = read_features(write_map(tmp_path / "map.geojson", shapes))
-    layer = allocation_contents(plan).layers[1]
+    layer = ALLOCATION.contents(plan).layers[1]
     figure = plot_map(boundaries_of(features, list(shapes)), layer)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

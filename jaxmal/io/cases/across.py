@@ -10,8 +10,8 @@ from jaxmal.io.cases.roles import NOT_COUNTS, role_of
 from jaxmal.io.cases.vocabulary import UNTIL, senses, tokens
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.grid import Grid
-from jaxmal.io.tables.headers import fold, listed, option
-from jaxmal.names import name_key
+from jaxmal.io.tables.headers import listed, option
+from jaxmal.names import fold, name_key
 
 _MOST_WORDS = 12
 

@@ -7,7 +7,8 @@ from jaxmal.errors import InputError, warn
 from jaxmal.io.cases.dates import BUDDHIST
 from jaxmal.io.cases.vocabulary import OTHER_CALENDARS, senses, tokens
 from jaxmal.io.tables.grid import Grid
-from jaxmal.io.tables.headers import fold, option
+from jaxmal.io.tables.headers import option
+from jaxmal.names import fold
 
 _ETHIOPIAN = re.compile(
     r"(?<![a-z])efy(?![a-z])|\d{4} ?\(?e\.? ?c\b|\be\.c\b|ethiopi[ae]n\w* (calendar|fiscal|year)"

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from jaxmal.io.cases.vocabulary import MONTH_NAMES, UNTIL
-from jaxmal.io.tables.headers import fold
+from jaxmal.names import fold
 
 # Any start of a name will do, except "jui", which is both juin and juillet.
 MONTHS = {

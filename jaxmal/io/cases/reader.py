@@ -68,12 +68,10 @@ def read_cases(
 ) -> pd.DataFrame:
     """Read counts from a long or wide CSV, TSV, xlsx or xls file of up to 25 million cells.
 
-    The result is sorted by place and time. It has `start`, `end` (exclusive), `place`, `count`,
-    `tested` for a survey, and the period in decimal years as `start_year` and `end_year`. Plain
-    numbers of days or weeks are kept as `day` or `week` instead. A missing count has no row.
     Options are needed only where the file is ambiguous.
 
     Args:
+        path: The file.
         time: The column of periods, or the columns of year and month, or of start and end.
         place: The column of places, or several with commas between.
         count: The column of counts; or in a table with periods across, what their names call them.
@@ -94,9 +92,27 @@ def read_cases(
         dash: "zero" or "missing", for a cell that holds only a dash. The default is missing.
         missing: "zero" gives 0 to each period for which a place has no count, from the file's
             first to its last. "missing" says that gaps are just that.
+        decimal: The decimal mark, where the file does not show it.
+        sheet: The workbook's sheet.
+        encoding: The text's code page.
         population: A column to keep as `population`; or True, for one of that name if there is one.
         covariates: Other columns of numbers to keep under their own names, such as rainfall.
         region: A column of text to keep as `region`, by which a forecast adds places up.
+
+    Returns:
+        A row for each count, sorted by place and time: `start`, `end` (exclusive), `place`, `count`,
+        `tested` for a survey, and the period in decimal years as `start_year` and `end_year`. Plain
+        numbers of days or weeks are kept as `day` or `week` instead. A missing count has no row.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxmal as jm
+        >>> _ = Path("cases.csv").write_text('''
+        ... District;Jan 2024;Feb 2024
+        ... Lakeside;310;380
+        ... ''')
+        >>> jm.read_cases("cases.csv")[["start", "end", "place", "count"]]
+        ?
     """
     arguments = locals()
     options = Options(

@@ -17,8 +17,9 @@ from jaxmal.io.cases.roles import Role
 from jaxmal.io.cases.vocabulary import is_known, is_missing, senses
 from jaxmal.io.tables.cells import looks_numeric, show
 from jaxmal.io.tables.grid import Grid
-from jaxmal.io.tables.headers import find_column, fold, listed, option
+from jaxmal.io.tables.headers import find_column, listed, option
 from jaxmal.io.tables.numbers import parse_numbers
+from jaxmal.names import fold
 
 Columns = tuple[int, ...]
 _WITHIN_YEAR = ("week", "month", "quarter")

@@ -7,8 +7,8 @@ import numpy as np
 from jaxmal.errors import InputError, warn
 from jaxmal.io.tables.cells import looks_numeric
 from jaxmal.io.tables.grid import Grid
-from jaxmal.io.tables.headers import fold
 from jaxmal.io.tables.numbers import parse_numbers
+from jaxmal.names import fold
 
 
 def _is_trajectory(table: Grid, decimal: str | None) -> bool:

@@ -3,24 +3,17 @@
 import logging
 import re
 import shlex
-import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from jaxmal.errors import InputError, suggest
 from jaxmal.io.tables.cells import show
 from jaxmal.io.tables.grid import Grid
-from jaxmal.names import name_key
+from jaxmal.names import fold, name_key
 
 #: The end of a header whose numbers are percentages.
 PERCENT = re.compile(r"[\s_]*[(\[]?%[)\]]?$")
 _LOG = logging.getLogger("jaxmal")
-
-
-def fold(text: str) -> str:
-    """Lower case, without accents."""
-    plain = unicodedata.normalize("NFKD", text.casefold())
-    return "".join(char for char in plain if not unicodedata.combining(char))
 
 
 @lru_cache(maxsize=4096)

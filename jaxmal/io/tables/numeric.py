@@ -29,7 +29,26 @@ def read_points(
 ) -> pd.DataFrame:
     """Read a table with a column for each parameter and a row for each point.
 
-    A column holds numbers or ISO dates. One headed ``label`` names the rows, and stays text.
+    Args:
+        path: A CSV, TSV, xlsx or xls file, whose columns hold numbers or ISO dates. One headed
+            ``label`` names the rows, and stays text.
+        decimal: The decimal mark, where the file does not show it.
+        sheet: The workbook's sheet.
+        encoding: The text's code page.
+
+    Returns:
+        The points in the file's order, for the `points` of `sweep`, `threshold` or `simulate`.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import jaxmal as jm
+        >>> _ = Path("points.csv").write_text('''
+        ... label,connectedness,mda.coverage
+        ... apart,0,0.8
+        ... linked,0.5,0.8
+        ... ''')
+        >>> jm.read_points("points.csv")["connectedness"].tolist()
+        [0.0, 0.5]
     """
     table = read_table(path, sheet=sheet, encoding=encoding)
     if name := next(filter(looks_numeric, table.header), None):
