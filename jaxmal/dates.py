@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxmal.errors import InputError
 
@@ -21,20 +21,20 @@ DAYS_IN = {"day": 1, "week": 7, "year": 365}
 
 
 def to_years(days: Days) -> Years:
-    """The year, plus the days elapsed over the days in that year."""
+    """Convert to decimal years: the year, plus the days elapsed over the days in that year."""
     year = days.astype("M8[Y]")
     first = year.astype("M8[D]")
     return 1970 + year.astype(int) + (days - first) / (add_months(first, 12) - first)
 
 
 def to_days(years: Years) -> Days:
-    """The nearest midnight to each decimal year."""
+    """Find the nearest midnight to each decimal year."""
     first = (np.floor(years).astype(int) - 1970).astype("M8[Y]").astype("M8[D]")
     length = (add_months(first, 12) - first).astype(int)
     return add_days(first, np.rint(years % 1 * length).astype(int))
 
 
-def iso_dates(years: Any) -> NDArray[np.object_]:
+def iso_dates(years: ArrayLike) -> NDArray[np.object_]:
     """Decimal years as text such as 2027-07-31, which is how results hold dates."""
     return to_days(np.asarray(years, float)).astype(str).astype(object)
 
@@ -49,12 +49,12 @@ def add_days(days: Days, count: Any) -> Days:
     return (days.astype(int) + count).astype("M8[D]")
 
 
-def add_months(days: Days, count: Any) -> Days:
-    """The first day of the month that is `count` months on."""
+def add_months(days: Days, count: int | NDArray[np.integer]) -> Days:
+    """Find the first day of the month that is `count` months on."""
     return (days.astype("M8[M]").astype(int) + count).astype("M8[M]").astype("M8[D]")
 
 
-def month_start(twelfths: NDArray[Any]) -> Days:
+def month_start(twelfths: NDArray[np.number]) -> Days:
     return (twelfths.astype(int) - 1970 * 12).astype("M8[M]").astype("M8[D]")
 
 
@@ -75,7 +75,7 @@ def are_last_days(start: Days, end: Days) -> bool:
     return bool(is_followed or (length == 0).any() or is_regular.mean() > 0.5)
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     """Whether it is a date, an array of them, or text such as 2027-07-31."""
     if isinstance(value, str):
         return bool(re.fullmatch(r"\d{4}-\d\d-\d\d", value))
@@ -138,7 +138,7 @@ class Clock:
         return years if self.unit == "year" else self.from_days(to_days(np.asarray(years, float)))
 
     def days(self, times: Years) -> Days | None:
-        """The nearest midnights, or None where the times are not on the calendar."""
+        """Find the nearest midnights, or None where the times are not on the calendar."""
         if self.origin:
             days = np.rint(times * DAYS_IN[self.unit]).astype(int)
             return add_days(np.asarray(self.origin, "M8[D]"), days)
@@ -178,7 +178,7 @@ def holds_date(value: Any) -> bool:
 
 
 def read_number(text: str, clock: Clock = YEARS) -> float:
-    """The number that `text` gives, or the time of its ISO date."""
+    """Read the number that `text` gives, or the time of its ISO date."""
     return float(dated(text.strip(), clock))
 
 

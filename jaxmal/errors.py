@@ -76,7 +76,7 @@ def _words(name: str) -> list[str]:
 
 
 def _likeness(name: str, other: str) -> float:
-    """From 0 to 1. Words that both have are left out, so a common stem is no likeness."""
+    """Score two names' likeness from 0 to 1. Shared words are left out, so a common stem is no likeness."""
     words = _words(name)
     other_words = _words(other)
     rest = "".join(word for word in words if word not in other_words)

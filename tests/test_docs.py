@@ -88,7 +88,7 @@ def test_the_tutorial_runs_and_shows_its_figures(tmp_path):
     notebook = nbformat.read(ROOT / "experiments" / "tutorial.ipynb", 4)
     nbclient.execute(notebook, cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 7
     assert any("<table>" in output.get("data", {}).get("text/html", "") for output in outputs)
     assert any("303000/303000" in output.get("text", "") for output in outputs)
 

@@ -53,13 +53,11 @@ def find_crossing(
     level, lower, upper = limits
     readout = Outcomes((question.outcome,))
     resume = WHOLE
-    shared = question.shared
-    if question.has_history and shared != 0:
-        shared = shared or intervals_before([question.reach], readout, method, model)[0]  # type: ignore[assignment]
+    if question.has_history and question.shared != 0:
+        shared = question.shared or intervals_before([question.reach], readout, method, model)[0]
         lowest = model.set({question.path: lower})
-        resume = Resume(
-            shared, None, solve_checked(lowest, readout, method, Resume(0, shared)).progress
-        )
+        history = solve_checked(lowest, readout, method, Resume(last=shared))
+        resume = Resume(first=shared, earlier=history.progress)
 
     def excess(share: Array) -> tuple[Array, Array]:
         """Solve at this share of the interval, for how far the goal is missed, and a status."""

@@ -128,7 +128,7 @@ def equilibrium(
         >>> steady = jm.equilibrium(jm.load("griffin"), {"eir": [1, 10, 100]})
         >>> prevalence = steady["pos_M"].sum("age")  # by microscopy, over all ages
         >>> prevalence.values.round(2).tolist()
-        X
+        [0.1, 0.31, 0.49]
     """
     model = prepare(model)
     if not has_equilibrium(model):

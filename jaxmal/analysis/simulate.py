@@ -115,7 +115,7 @@ def simulate(
         >>> run["prevalence"].dims
         ('time', 'patch')
         >>> (100 * run["prevalence"]).sel(patch="patch1").values.round(2).tolist()  # in %
-        X
+        [0.49, 0.49, 0.08]
     """
     model = prepare(model)
     readout = trajectory_readout(model, listed_times(model, times))

@@ -47,7 +47,7 @@ def bands(replicates: xr.Dataset, probability: float = 0.95) -> xr.Dataset:
         >>> spread["quantile"].values.tolist()
         [0.05, 0.5, 0.95]
         >>> (100 * spread["prevalence"]).sel(time=2017, patch="patch1").values.round(1).tolist()  # in %
-        X
+        [0.4, 0.5, 0.8]
     """
     if not has_many_runs(replicates) or not 0 < probability < 1:
         raise InputError(

@@ -28,7 +28,7 @@ from jaxmal.analysis.root_finder import LEAST_PROBES
 from jaxmal.batches.gradients import batch_gradients, warn_of_derivatives
 from jaxmal.batches.names import status_names
 from jaxmal.batches.points import Points
-from jaxmal.batches.retries import Columns, Execution, Task, point_tasks, retrying
+from jaxmal.batches.retries import Columns, Execution, PointTasks, Task, retrying
 from jaxmal.batches.sharing import shared_intervals
 from jaxmal.batches.workers import Workers
 from jaxmal.core.derived import declared_outcome, horizon, last_read, one_outcome, outcome_meaning
@@ -179,9 +179,8 @@ def _searches(
         shared = shared_intervals(model, (*paths, question.path), lowest, readout, method)[-2]
         question = dataclasses.replace(question, shared=int(shared))
     search = Partial(flat_crossing, (question,))
-    return point_tasks(
-        search, paths, question.probes + _ITERATIONS, 1, model, method, width, columns, workers
-    )
+    tasks = PointTasks(search, paths, solves=question.probes + _ITERATIONS, repeats=1)
+    return tasks(model, method, width, columns, workers)
 
 
 def _search_points(

@@ -64,7 +64,7 @@ def share_of(devices: Sequence[T], rank: int, takers: int) -> list[T]:
 
 
 def _devices_of_this_thread() -> list[jax.Device]:
-    """A node's devices are dealt among its workers, and a worker's among its threads."""
+    """Deal a node's devices among its workers, and a worker's among its threads."""
     from distributed import get_client, get_worker
     from distributed.comm import get_address_host
 

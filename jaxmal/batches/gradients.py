@@ -43,7 +43,7 @@ def batch_gradients(
     execution: Execution = USUAL,
     report: Report | None = None,
 ) -> Readings:
-    """For each point, the outcome and then its derivative by each path in `by`, in reverse mode."""
+    """Compute each point's outcome, and then its derivative by each path in `by`, in reverse mode."""
     methods = gradient_methods(model)
     return map_points(
         Partial(_gradient, (name, by)), model, paths, values, methods, execution, report
@@ -60,7 +60,7 @@ def _slopes(
 def batch_slopes(
     model: Model, readout: Readout, by: tuple[str, ...], methods: Iterable[Method]
 ) -> tuple[Float[np.ndarray, " readings"], Float[np.ndarray, "by readings"]]:
-    """One model's readings, and their derivatives by each path in `by`, in forward mode."""
+    """Compute one model's readings, and their derivatives by each path in `by`, in forward mode."""
     execution = Execution(on_cpu=min(len(by), 8))
     read = map_points(
         Partial(_slopes, (readout, by)), model, (), np.eye(len(by)), methods, execution

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxmal.batches.axes import MOST_POINTS, axis_values, too_many
 from jaxmal.core.declarations import declarations
@@ -26,7 +27,7 @@ def listed_times(model: Model, times: Any) -> Float[np.ndarray, " times"] | None
     return None if times is None else axis_values("times", times, model._clock)
 
 
-def _as_labels(column: Any) -> np.ndarray:
+def _as_labels(column: ArrayLike) -> np.ndarray:
     cells = np.ravel(np.asarray(column, dtype=object))
     return np.array(["" if pd.isna(cell) else str(cell) for cell in cells], dtype=object)
 
@@ -126,6 +127,6 @@ class Points:
             coordinates[path] = dimension, self.columns[position], {"units": self.units[position]}
         return coordinates
 
-    def variable(self, values: np.ndarray, **attributes: Any) -> xr.Variable:
-        """One value a point, in the shape of the sweep."""
+    def variable(self, values: np.ndarray, **attributes: object) -> xr.Variable:
+        """Arrange one value a point in the shape of the sweep."""
         return xr.Variable(self.dimensions, values.reshape(self.shape), attributes)

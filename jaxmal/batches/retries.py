@@ -21,11 +21,13 @@ from jaxmal.errors import InputError, is_out_of_memory
 
 Columns = Float[np.ndarray, "points columns"]
 Rows = Int[np.ndarray, " rows"]
-Task = Callable[[Any], tuple[Rows, np.ndarray, Rows]]
+#: Some rows, their readings and their status.
+Solved = tuple[Rows, Float[np.ndarray, "rows readings"], Int[np.ndarray, " rows"]]
+Task = Callable[[jax.Device], Solved]
 #: The tasks by which a method solves some points, in chunks of a width.
 Tasks = Callable[[Model, Method, int, Columns, Workers], Iterator[Task]]
 OfPoint = Callable[[Method, Model, Array], tuple[Array, Array]]
-Report = Callable[[int], Any]
+Report = Callable[[int], object]
 Readings = tuple[Float[np.ndarray, "points readings"], Int[np.ndarray, " points"]]
 
 
@@ -34,7 +36,7 @@ class Execution:
     """How a batch is run. None of it changes the results."""
 
     chunk_size: int | None = None
-    devices: Sequence[Any] | int | None = None
+    devices: Sequence[jax.Device] | int | None = None
     share: bool = True
     #: The chunk size for a CPU, where a few points are best spread over the cores.
     on_cpu: int | None = None
@@ -116,32 +118,36 @@ def retrying(
 
 
 def at_point(
-    function: Any, paths: tuple[str, ...], method: Method, model: Model, row: Array
-) -> Any:
+    function: OfPoint, paths: tuple[str, ...], method: Method, model: Model, row: Array
+) -> tuple[Array, Array]:
     """Call `function` with the start of `row` set at `paths`, and pass it the rest of the row."""
     return function(method, with_point(model, paths, row), row[len(paths) :])
 
 
-def point_tasks(
-    function: OfPoint,
-    paths: tuple[str, ...],
-    solves: float,
-    repeats: int,
-    model: Model,
-    method: Method,
-    width: int,
-    values: Columns,
-    _: Workers,
-) -> Iterator[Task]:
-    """Compile `function` over a chunk, and make a task for each chunk of `values`."""
-    runs = solves * width * math.ceil(len(values) / width)
-    kernel = compiled(Partial(at_point, (function, paths, method)), model, method, 1, runs, repeats)
+@dataclasses.dataclass(frozen=True)
+class PointTasks:
+    """The `Tasks` that run a function of one point on each row of values, a chunk at a time."""
 
-    def solve(rows: Rows, device: Any) -> Any:
-        read, status = kernel(padded(values[rows], width).T, device=device)
-        return rows, np.asarray(read).T[: len(rows)], np.asarray(status)[: len(rows)]
+    function: OfPoint
+    #: Where a row's first columns are set.
+    paths: tuple[str, ...]
+    #: About how many solves each row takes.
+    solves: float
+    #: As in `Execution`.
+    repeats: int
 
-    return (functools.partial(solve, rows) for rows in chunks(len(values), width))
+    def __call__(
+        self, model: Model, method: Method, width: int, values: Columns, workers: Workers
+    ) -> Iterator[Task]:
+        runs = self.solves * width * math.ceil(len(values) / width)
+        of_row = Partial(at_point, (self.function, self.paths, method))
+        kernel = compiled(of_row, model, method, 1, runs, self.repeats)
+
+        def solve(rows: Rows, device: jax.Device) -> Solved:
+            read, status = kernel(padded(values[rows], width).T, device=device)
+            return rows, np.asarray(read).T[: len(rows)], np.asarray(status)[: len(rows)]
+
+        return (functools.partial(solve, rows) for rows in chunks(len(values), width))
 
 
 def map_points(
@@ -159,5 +165,5 @@ def map_points(
     The first columns are set at `paths`. It gets a method, that model, and the other columns.
     `solves` is about how many each row takes.
     """
-    tasks = functools.partial(point_tasks, function, paths, solves, execution.repeats)
+    tasks = PointTasks(function, paths, solves, execution.repeats)
     return retrying(model, paths, values, tasks, methods, execution, report)

@@ -23,7 +23,7 @@ Values = Float[np.ndarray, "points paths"]
 
 
 def onset(model: Model, parameter_reach: Reach) -> Float[Array, ""]:
-    """The earliest time at which the parameter acts."""
+    """Find the earliest time at which the parameter acts."""
     if parameter_reach.from_start:
         return jnp.asarray(-jnp.inf)
     switches = System(model).switches()
@@ -54,10 +54,12 @@ def shared_intervals(
     kernel = compiled(count, model, mapped=1)
     if any(parameter_reach.moves_switches for parameter_reach in reaches):
         # Batches of one size, so that this compiles once.
-        width, end = 1024, len(values)
+        width = 1024
+        end = len(values)
     else:
         # No point moves a switch, so the first stands for all.
-        width, end = 1, 1
+        width = 1
+        end = 1
     batches = (
         np.resize(values[at : at + width], (width, len(paths))).T for at in range(0, end, width)
     )
@@ -107,7 +109,7 @@ def given_sharing(
 def find_sharing(
     model: Model, paths: tuple[str, ...], values: Values, readout: Readout, method: Method
 ) -> Sharing | None:
-    """The split that saves the most work, or None if none saves a fifth of it."""
+    """Find the split that saves the most work, or None if none saves a fifth of it."""
     if len(values) == 1 or all(reach(model, path).from_start for path in paths):
         return None
     onsets, (total,) = np.split(shared_intervals(model, paths, values, readout, method), [-1])
@@ -117,5 +119,6 @@ def find_sharing(
         history = _histories(values[:, onsets < shared])
         work = (history.max() + 1) * shared + len(values) * (total - shared)
         if work < least_work:
-            best, least_work = Sharing(int(shared), history), work
+            best = Sharing(int(shared), history)
+            least_work = work
     return best

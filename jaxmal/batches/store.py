@@ -30,7 +30,8 @@ STORE_FORMAT = 1
 PENDING = -1
 #: A store with more points than this is read from disk as it is used, and not all at once.
 LARGE = 5_000_000
-_BLOCKS_CONFIRMED, _POINTS_CONFIRMED = 8, 32
+_BLOCKS_CONFIRMED = 8
+_POINTS_CONFIRMED = 32
 #: A file that marks a store while it is made or deleted. What lies beside it is of no use.
 _UNFINISHED = "jaxmal-unfinished"
 Attributes = dict[str, Any]
@@ -223,7 +224,8 @@ class Store(Memory):
     def confirm(self, job: Job, done: list[Box]) -> None:
         """Solve some finished points again, since a scenario does not hold its model's code."""
         random = np.random.default_rng(0)
-        values, stored = [], []
+        values = []
+        stored = []
         for box in (done[at] for at in random.permutation(len(done))[:_BLOCKS_CONFIRMED]):
             rows = random.permutation(np.flatnonzero(self.status[box] == OK))[:_POINTS_CONFIRMED]
             values.append(job.values(box)[rows])
@@ -308,7 +310,7 @@ def _coordinates(stored: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 def open_store(path: Path) -> xr.Dataset:
-    """A store as the result of its sweep. Points that are not yet solved, or were lost, are ``pending``."""
+    """Open a store as the result of its sweep. Unsolved or lost points are ``pending``."""
     import zarr
 
     stored = _open(path)

@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +19,7 @@ from jaxmal.batches.retries import (
     Readings,
     Report,
     Rows,
+    Solved,
     Task,
     chunks,
     retrying,
@@ -31,7 +31,7 @@ from jaxmal.core.derived import pruned, state_size
 from jaxmal.core.editing import Structure, abstract_model, structure_of, with_point
 from jaxmal.core.model import Model
 from jaxmal.engine.backends.kernel import Partial, compiled
-from jaxmal.engine.check import Resume, Solution, blank_progress, solve_checked
+from jaxmal.engine.check import Resume, Solution, solve_checked, zero_progress
 from jaxmal.engine.methods import Method, fine_fallback_methods
 from jaxmal.engine.readouts import Readout, Trajectory
 from jaxmal.tracing.outline import outline
@@ -55,7 +55,20 @@ def advance(
     point: Float[Array, " paths"],
     history: Int[Array, ""],
 ) -> tuple[Array, Array, Array]:
-    """Solve a history, the rest of a run, or a whole run. `span` ends with the refinement."""
+    """Solve one point over a span of the mesh: a history, the rest of a run, or a whole run.
+
+    The first four arguments are compiled in, and the last two are the point's own.
+
+    Args:
+        known_span: The span, where loops need their lengths.
+        histories: The progress of each shared history, flattened.
+        span: The span otherwise, and then the refinement.
+        point: The values to set at `paths`.
+        history: The column of `histories` that the point goes on from.
+
+    Returns:
+        The progress and the readings, both flattened, and the status.
+    """
     first, last = known_span or span[:2]
     if method.max_refinement:
         method = dataclasses.replace(method, traced_refinement=span[2])
@@ -63,7 +76,7 @@ def advance(
     def solve(point: Array, resume: Resume) -> Solution:
         return solve_checked(with_point(model, paths, point), readout, method, resume)
 
-    unravel = ravel_pytree((blank_progress(model, readout, method),) * 2)[1]
+    unravel = ravel_pytree((zero_progress(model, readout, method),) * 2)[1]
     earlier = unravel(jax.lax.dynamic_index_in_dim(histories, history, 1, keepdims=False))
     if outline(model).has_lags:
         # What no point changes, such as the times of the past steps, is then computed only once.
@@ -80,7 +93,7 @@ def advance(
 
 
 def _history_type(structure: Structure, readout: Readout, method: Method) -> tuple[int, str]:
-    progress = blank_progress(abstract_model(structure), readout, method)
+    progress = zero_progress(abstract_model(structure), readout, method)
     flat = jax.eval_shape(lambda: ravel_pytree((progress, progress))[0])
     return flat.size, flat.dtype.name
 
@@ -105,7 +118,7 @@ class _Attempt:
             method = dataclasses.replace(method, refinement=1)
         runs = width * math.ceil(points / width)
 
-        def kernel(span: Span | None) -> "functools.partial[Any]":
+        def kernel(span: Span | None) -> Callable[..., tuple[Array, Array, Array]]:
             function = Partial(advance, (paths, readout, method, span))
             return compiled(function, model, self.method, mapped=2, runs=runs, repeats=repeats)
 
@@ -115,17 +128,17 @@ class _Attempt:
             self.kernel(None)
         size, dtype = cache.remembered(_history_type, structure_of(model), readout, method)
         # In the shape of a chunk of histories, wherever one kernel serves every span.
-        self.nothing = np.zeros((size, 1 if method.known_lengths else width), dtype)
+        self.no_history = np.zeros((size, 1 if method.known_lengths else width), dtype)
 
     def _call(
         self,
-        device: Any,
+        device: jax.Device,
         values: Columns,
-        histories: Any,
+        histories: Array,
         history_index: Rows,
         span: Span,
         width: int,
-    ) -> Any:
+    ) -> tuple[Array, Array, Array]:
         kernel = self.kernel(span if self.method.known_lengths else None)
         points = np.ascontiguousarray(padded(values, width).T)
         span_and_refinement = np.array([*span, self.method.refinement])
@@ -133,15 +146,17 @@ class _Attempt:
             histories, span_and_refinement, points, padded(history_index, width), device=device
         )
 
-    def history(self, values: Columns, intervals: int, count: int, device: Any) -> np.ndarray:
+    def history(
+        self, values: Columns, intervals: int, count: int, device: jax.Device
+    ) -> np.ndarray:
         """Solve the first `intervals` at `values`, which are some of `count` histories."""
-        no_history = jax.device_put(self.nothing, device)
+        zeros = jax.device_put(self.no_history, device)
         history_index = np.zeros(len(values), dtype=int)
         width = self.width
         if self.method.known_lengths:
             width = max(min(width, chunk_width(self.model, count, device)), len(values))
         return np.asarray(
-            self._call(device, values, no_history, history_index, (0, intervals), width)[0]
+            self._call(device, values, zeros, history_index, (0, intervals), width)[0]
         )
 
     def finish(
@@ -149,21 +164,21 @@ class _Attempt:
         values: Columns,
         rows: Rows,
         shared: "tuple[Future[np.ndarray], Rows, int] | None",
-        device: Any,
-    ) -> Any:
+        device: jax.Device,
+    ) -> Solved:
         """Solve `rows` to the end. `shared` has their histories, each row's column there, and its length."""
         if shared is None:
-            histories = self.nothing
+            histories = self.no_history
             history_index = np.zeros(len(rows), dtype=int)
             first = 0
         else:
             future, history_index, first = shared
             histories = future.result()
-        histories = jax.device_put(histories, device)
+        on_device = jax.device_put(histories, device)
         span = (first, _TO_THE_END)
         # Every chunk is queued before any is waited for, so the device never waits for Python.
         queued = [
-            self._call(device, values[rows[at]], histories, history_index[at], span, self.width)[1:]
+            self._call(device, values[rows[at]], on_device, history_index[at], span, self.width)[1:]
             for at in chunks(len(rows), self.width)
         ]
         read, status = (
@@ -216,7 +231,9 @@ def solve_batch(
     What points have in common is found from the model, unless `branching` says it.
     """
 
-    def tasks(model: Model, method: Method, width: int, left: Columns, workers: Workers) -> Any:
+    def tasks(
+        model: Model, method: Method, width: int, left: Columns, workers: Workers
+    ) -> Iterator[Task]:
         work = execution.repeats * len(left) * state_size(model) * method.steps_in_a_run(model)
         shares = execution.share and (not method.known_lengths or work >= _WORTH_A_SECOND_KERNEL)
         sharing = None

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 
-def has_nvidia_card() -> bool:
+def has_nvidia_gpu() -> bool:
     """Ask the driver's tool, or with no driver look for NVIDIA's display class on the PCI bus."""
     if tool := shutil.which("nvidia-smi"):
         try:
@@ -37,9 +37,9 @@ def _chose_the_cpu() -> bool:
 @functools.cache
 def warn_of_unused_gpu() -> None:
     """Warn, once in a process, if there is a GPU and JAX runs on the CPU without being told to."""
-    if jax.default_backend() == "cpu" and not _chose_the_cpu() and has_nvidia_card():
+    if jax.default_backend() == "cpu" and not _chose_the_cpu() and has_nvidia_gpu():
         warnings.warn(
-            "An NVIDIA card is present, but JAX cannot see it, so the CPU will be used. Run "
+            "An NVIDIA GPU is present, but JAX cannot see it, so the CPU will be used. Run "
             f'pip install "jax[cuda12]=={jax.__version__}", check that nvidia-smi works, and '
             "restart Python. To choose the CPU, set JAX_PLATFORMS=cpu.",
             stacklevel=2,

@@ -6,7 +6,7 @@ import os
 import queue
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -26,8 +26,8 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def worker_devices(devices: Sequence[Any] | int | None = None) -> list[Any]:
-    """A device for each worker thread: by default every accelerator, or else every core.
+def worker_devices(devices: Sequence[jax.Device] | int | None = None) -> list[jax.Device]:
+    """Choose a device for each worker thread: by default every accelerator, or else every core.
 
     Threads share JAX's one CPU device and still run side by side, so no flag has to be set
     before JAX starts.
@@ -50,9 +50,13 @@ def worker_devices(devices: Sequence[Any] | int | None = None) -> list[Any]:
 
 
 def chunk_width(
-    model: Model, points: int, device: Any, method: Method | None = None, on_cpu: int | None = None
+    model: Model,
+    points: int,
+    device: jax.Device,
+    method: Method | None = None,
+    on_cpu: int | None = None,
 ) -> int:
-    """How many points suit the device in one call."""
+    """Choose how many points suit the device in one call."""
     if not takes_wide_chunks(device.platform):
         return on_cpu or width_on_cpu(state_size(model), points)
     kept_steps = 0.0
@@ -71,8 +75,8 @@ def padded(rows: np.ndarray, width: int) -> np.ndarray:
 class Workers:
     """Threads that each hold a device. Tasks start in the order they are given."""
 
-    def __init__(self, devices: Sequence[Any]) -> None:
-        self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    def __init__(self, devices: Sequence[jax.Device]) -> None:
+        self._free: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
         for device in devices:
             self._free.put(device)
         self._pool = ThreadPoolExecutor(len(devices))
@@ -84,7 +88,7 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
 
-    def submit(self, task: Callable[[Any], T]) -> "Future[T]":
+    def submit(self, task: Callable[[jax.Device], T]) -> "Future[T]":
         def run() -> T:
             device = self._free.get()
             try:
@@ -94,8 +98,8 @@ class Workers:
 
         return self._pool.submit(run)
 
-    def results(self, tasks: Iterable[Callable[[Any], T]]) -> Iterator[T]:
-        """Each task's result in order, with only a few under way, so that memory stays flat."""
+    def results(self, tasks: Iterable[Callable[[jax.Device], T]]) -> Iterator[T]:
+        """Yield each task's result in order, with only a few under way, so that memory stays flat."""
         pending: collections.deque[Future[T]] = collections.deque()
         for task in tasks:
             pending.append(self.submit(task))

@@ -12,6 +12,9 @@ from jaxmal.cli.machine import devices
 from jaxmal.errors import SolveError
 
 if TYPE_CHECKING:
+    import xarray as xr
+    from numpy.typing import ArrayLike
+
     from jaxmal.core.model import Model
 
 _OUTCOME = "incidence.patch2"
@@ -19,13 +22,15 @@ _OUTCOME = "incidence.patch2"
 _ROUNDING = 1e-9
 
 
-def _difference(result: Any, other: Any) -> float:
+def _difference(result: "ArrayLike", other: "ArrayLike") -> float:
     import numpy as np
 
     return float(np.max(abs(np.asarray(result) / np.asarray(other) - 1)))
 
 
-def _report(task: str, count: int, run: Callable[[], Any], exact: Any = None) -> tuple[Any, float]:
+def _report(
+    task: str, count: int, run: Callable[[], Any], exact: "ArrayLike | None" = None
+) -> tuple["ArrayLike", float]:
     """Print a row, and give the result and the points a second."""
     seconds = []
     for _ in range(4):
@@ -40,7 +45,7 @@ def _report(task: str, count: int, run: Callable[[], Any], exact: Any = None) ->
     return result, count / typical
 
 
-def _plain_diffrax(model: Any, points: dict[str, Any]) -> Callable[[], Any]:
+def _plain_diffrax(model: Any, points: dict[str, "ArrayLike"]) -> Callable[[], "ArrayLike"]:
     """Build what a user would write: `diffeqsolve` under `vmap`, with no check of its error."""
     import diffrax
     import jax
@@ -48,7 +53,7 @@ def _plain_diffrax(model: Any, points: dict[str, Any]) -> Callable[[], Any]:
 
     outcome = model.outcomes()[_OUTCOME.split(".")[0]]
 
-    def solve(point: dict[str, Any]) -> Any:
+    def solve(point: dict[str, jax.Array]) -> jax.Array:
         field = jm.vector_field(model.set(point), counters=True)
         states = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
@@ -82,8 +87,8 @@ def benchmark() -> None:
     boundaries = {path: axis for path, axis in axes.items() if path != "mda.coverage.patch2"}
 
     def swept(
-        model: "Model", grid: dict[str, Any], share: bool, on: Any = None
-    ) -> Callable[[], Any]:
+        model: "Model", grid: dict[str, Any], share: bool, on: "list[jax.Device] | None" = None
+    ) -> Callable[[], "xr.DataArray"]:
         return lambda: jm.sweep(model, grid, share_history=share, devices=on, progress=False)[
             _OUTCOME
         ]
@@ -123,6 +128,6 @@ def benchmark() -> None:
         f"\nWith nothing shared, jaxmal is {speed / diffrax_speed:.3g} times as fast as plain Diffrax."
     )
     if has_gpu:
-        typer.echo(f"The card's numbers differ from the CPU's by at most {difference:.0e}.")
+        typer.echo(f"The GPU's numbers differ from the CPU's by at most {difference:.0e}.")
         if not difference < _ROUNDING:
             raise SolveError("That is more than rounding. Set JAX_PLATFORMS=cpu, and report this.")

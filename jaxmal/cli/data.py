@@ -20,17 +20,17 @@ if TYPE_CHECKING:
 _ALL = "(all)"
 
 
-def _option(kind: Any, name: str, metavar: str | None, said: str) -> inspect.Parameter:
-    declared = typer.Option(f"--{name}", metavar=metavar, help=said, rich_help_panel=o.READING)
-    default, annotation = False if kind is bool else None, Annotated[kind, declared]
+def _option(kind: Any, name: str, metavar: str | None, help_text: str) -> inspect.Parameter:
+    declared = typer.Option(f"--{name}", metavar=metavar, help=help_text, rich_help_panel=o.READING)
+    default = False if kind is bool else None
     return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, declared]
     )
 
 
 # They have the names of the arguments of `read_cases`.
 # fmt: off
-_OPTIONS = [_option(*each) for each in (
+_OPTIONS = [_option(*row) for row in (
     (str | None, "time", "COL", "The column of periods, or YEAR,MONTH columns."),
     (str | None, "place", "COL", "The column of places."),
     (str | None, "count", "COL", "The column of counts."),
@@ -56,21 +56,23 @@ _OPTIONS += [
 
 def reads_cases(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options for a file of cases. It hands its context to `read`."""
-    own = inspect.signature(command)
+    signature = inspect.signature(command)
 
     @functools.wraps(command)
     def with_options(**given: Any) -> None:
-        command(**{name: given[name] for name in own.parameters})
+        command(**{name: given[name] for name in signature.parameters})
 
-    whole = own.replace(parameters=[*own.parameters.values(), *_OPTIONS])
+    whole = signature.replace(parameters=[*signature.parameters.values(), *_OPTIONS])
     with_options.__signature__ = whole  # type: ignore[attr-defined]
-    with_options.__annotations__ = {k: each.annotation for k, each in whole.parameters.items()}
+    with_options.__annotations__ = {
+        name: option.annotation for name, option in whole.parameters.items()
+    }
     return with_options
 
 
 def read(file: Path, context: typer.Context, **usual: Any) -> "pd.DataFrame":
-    """`usual` holds further arguments of the reader, and values for options that are not given."""
-    given = {each.name: value for each in _OPTIONS if (value := context.params[each.name])}
+    """Read a file of cases by the command's options, which override the arguments in `usual`."""
+    given = {option.name: value for option in _OPTIONS if (value := context.params[option.name])}
     return jm.read_cases(file, **usual | given)
 
 

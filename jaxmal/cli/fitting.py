@@ -35,7 +35,7 @@ Covariate = Annotated[
 ]
 
 
-def _year_or_date(text: str | None) -> Any:
+def _year_or_date(text: str | None) -> float | str | None:
     try:
         return None if text is None else float(text)
     except ValueError:
@@ -47,7 +47,7 @@ def _words(texts: Iterable[str]) -> list[str]:
 
 
 def _likelihood(texts: list[str]) -> Any:
-    """One for all series, or by series. A name may be that of a function in the user's file."""
+    """Read one likelihood for all series, or one by series. It may name a function in the user's file."""
     if len(texts) == 1 and "=" not in texts[0]:
         return user_code.function(texts[0].replace("-", "_"))
     by_series = o.pairs("--likelihood", texts)
@@ -55,7 +55,7 @@ def _likelihood(texts: list[str]) -> Any:
 
 
 def _usual_reading(model: "Model", series: list[str], likelihood: Any) -> dict[str, Any]:
-    """The reader's options that follow from what is observed."""
+    """Choose the reader's options that follow from what is observed."""
     from jaxmal.tracing.outline import outline
 
     columns = {name: column or name for name, _, column in (s.partition("=") for s in series)}
@@ -63,9 +63,42 @@ def _usual_reading(model: "Model", series: list[str], likelihood: Any) -> dict[s
     options: dict[str, Any] = {"series": columns}
     if columns and set(columns) <= set(outline(model).levels):
         options["period"] = "instant"
-    if any(each not in (None, "poisson", "negative_binomial") for each in families):
+    if any(family not in (None, "poisson", "negative_binomial") for family in families):
         options |= {"fractions": "keep", "negative": "keep"}
     return options
+
+
+def _free_and_observed(
+    model: "Model", free: list[str], series: list[str], extra: list[str]
+) -> tuple[list[str], list[str]]:
+    """Share out the `extra` words, which followed the first in ``--free a b`` or ``--series I R``."""
+    from jaxmal.core.declarations import declarations
+    from jaxmal.tracing.outline import outline
+
+    features = outline(model)
+    observable = {*features.counters, *features.levels} - {*declarations(type(model))}
+    observed = _words(series)
+    if series:
+        observed += [word for word in _words(extra) if word.partition("=")[0] in observable]
+    return _words(free) + [word for word in _words(extra) if word not in observed], observed
+
+
+def _check_threshold(
+    model: "Model",
+    solve_for: str | None,
+    outcome: str | None,
+    level: float | None,
+    between: tuple[float, float] | None,
+) -> None:
+    """Refuse a bad threshold now, and not after the wait for the fit."""
+    from jaxmal.analysis.threshold import continuous, search_interval, target_level
+    from jaxmal.core.derived import one_outcome
+
+    if solve_for and outcome:
+        search_interval(model, continuous(model, solve_for)[0], between)
+        target_level(model, one_outcome(model, outcome), level)
+    elif any(option is not None for option in (solve_for, outcome, level, between)):
+        raise InputError("A threshold needs both --solve-for and --outcome.")
 
 
 @d.reads_cases
@@ -152,47 +185,33 @@ def fit(
     out: o.Out = o.DEFAULT_OUT,
 ) -> None:
     """Estimate parameters from a file of cases, with intervals."""
-    from jaxmal.analysis.threshold import continuous, search_interval, target_level
-    from jaxmal.core.declarations import declarations
-    from jaxmal.core.derived import one_outcome
     from jaxmal.inference.nuts import check_sampling
     from jaxmal.io.results import files_of, posterior_file
-    from jaxmal.tracing.outline import outline
 
     model = o.load_model(scenario, sets, model_file)
     folder = o.output_folder(out, "estimates", data)
     search = o.interval(model, "--between", between)
-    if (solve_for is None) != (outcome is None) or (
-        not solve_for and (level, search) != (None, None)
-    ):
-        raise InputError("A threshold needs both --solve-for and --outcome.")
-    if solve_for and outcome:
-        # Checked now, and not after the wait for the fit.
-        search_interval(model, continuous(model, solve_for)[0], search)
-        target_level(model, one_outcome(model, outcome), level)
+    _check_threshold(model, solve_for, outcome, level, search)
     covariates = o.pairs("--covariate", covariate)
     varies = bool(seasonal or drift or covariates)
     if population and not varies:
         raise InputError("--population goes with --seasonal, --drift or --covariate.")
     if sample:
         check_sampling(chains, draws)
-    # The words after the first in `--free a b` and in `--series I R` both arrive as extra ones.
-    has, extra = outline(model), _words(context.args)
-    names = {*has.counters, *has.levels} - {*declarations(type(model))} if series else set()
-    observed = _words(series or ()) + [word for word in extra if word.partition("=")[0] in names]
+    free, observed = _free_and_observed(model, free or [], series or [], context.args)
     family = _likelihood(likelihood or [])
     reading = _usual_reading(model, observed, family)
     reading |= {"population": population or varies, "covariates": list(covariates.values())}
     fitted = jm.fit(
         model,
         d.read(data, context, **reading),
-        _words(free or ()) + [word for word in extra if word not in observed],
+        free,
         seasonal=seasonal or (),
         drift=drift or (),
         covariates=covariates,
         pooled=pooled or (),
         likelihood=family,
-        series=[each.partition("=")[0] for each in observed],
+        series=[text.partition("=")[0] for text in observed],
         only=o.pairs("--only", [text if "=" in text else f"{text}={text}" for text in only or []]),
         reporting=reporting,
         priors={
@@ -205,7 +224,8 @@ def fit(
         rounds=rounds,
         seed=seed,
     )
-    further, files = [], {}
+    further = []
+    files = {}
     try:
         if sample:
             fitted = fitted.sample(chains, draws, seed)

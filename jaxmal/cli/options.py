@@ -93,7 +93,7 @@ def _user_model(file: str | Path, name: str | None) -> "Model":
 
     # The tool gives the warnings.
     with user_code.blamed(), ignoring_warnings():
-        model = user_code.made(file, name)
+        model = user_code.model_in(file, name)
         prepare(model)
     return model
 

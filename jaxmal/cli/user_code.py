@@ -62,7 +62,7 @@ def models_in(file: str | Path) -> dict[str, type["Model"]]:
     return {cls.name: cls for cls in models if not inspect.isabstract(cls)}
 
 
-def made(file: str | Path, name: str | None = None) -> "Model":
+def model_in(file: str | Path, name: str | None = None) -> "Model":
     """Instantiate the file's one model, or the one of that name."""
     models = models_in(file)
     if not models:

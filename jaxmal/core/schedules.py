@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxmal.core.copies import replaced
 from jaxmal.dates import YEARS, Clock
@@ -72,7 +72,7 @@ class Schedule(eqx.Module):
         """
         return jnp.zeros(0)
 
-    def opening(self) -> Any:
+    def opening(self) -> PyTree:
         """Say what decides the value before the first switch.
 
         Runs that differ only in the schedule's other leaves can share their history until then.
@@ -97,7 +97,7 @@ class Schedule(eqx.Module):
     def _with_parts(self, changed: Callable[["Schedule"], "Schedule"]) -> "Schedule":
         """Copy it with `changed` applied to each schedule that it holds."""
 
-        def is_part(node: Any) -> bool:
+        def is_part(node: object) -> bool:
             return isinstance(node, Schedule) and node is not self
 
         return jax.tree.map(lambda x: changed(x) if is_part(x) else x, self, is_leaf=is_part)
@@ -197,7 +197,7 @@ class Step(Schedule):
     def switches(self) -> Float[Array, "..."]:
         return jnp.asarray(self.time, dtype=float)
 
-    def opening(self) -> Any:
+    def opening(self) -> PyTree:
         return self.before
 
     def piece(self, within: Float[Array, ""], passed: Bool[Array, "..."]) -> Piece:
@@ -231,7 +231,7 @@ class Ramp(Schedule):
     def switches(self) -> Float[Array, "2 ..."]:
         return jnp.stack(jnp.broadcast_arrays(self.start, self.start + self.duration))
 
-    def opening(self) -> Any:
+    def opening(self) -> PyTree:
         return self.before
 
     def piece(self, within: Float[Array, ""], passed: Bool[Array, "2 ..."]) -> Piece:
@@ -286,7 +286,7 @@ class Pulse(Schedule):
         starts = jnp.stack([start, *(start + k * every for k in range(1, self.most))])
         return jnp.stack([starts, starts + duration[None]]).astype(float)
 
-    def opening(self) -> Any:
+    def opening(self) -> PyTree:
         return ()
 
     def piece(self, within: Float[Array, ""], passed: Bool[Array, "2 most ..."]) -> Piece:

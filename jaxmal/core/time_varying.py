@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmal.core.as_data import as_data
 from jaxmal.core.copies import replaced
@@ -84,7 +84,7 @@ class _Following(Schedule):
     def switches(self) -> Float[Array, "..."]:
         return self.usual.switches()
 
-    def opening(self) -> Any:
+    def opening(self) -> PyTree:
         return self.usual.opening()
 
     def _rules(self) -> dict[str, Any]:

@@ -113,7 +113,8 @@ def as_parameter(value: Any, parameter: Parameter, labels: Labels, clock: Clock)
 
 def as_setting(value: Any, setting: Setting, clock: Clock) -> Any:
     """Convert `value` to the type of the setting's default, and check it."""
-    default, path = setting.default, setting.path
+    default = setting.default
+    path = setting.path
     if path == "solver.method":
         return checked_method(value)
     if path == "origin" and clock.unit != "year":

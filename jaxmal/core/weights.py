@@ -15,13 +15,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmal.core.schedules import Schedule
 from jaxmal.errors import InputError
 
 
-def is_module(value: Any) -> bool:
+def is_module(value: object) -> bool:
     """Say whether `value` is an Equinox module with weights to fit, which a schedule is not."""
     return isinstance(value, eqx.Module) and not isinstance(value, Schedule)
 
@@ -49,7 +49,7 @@ def _held(leaf: Any) -> Any:
         ) from None
 
 
-def _numpy_for(arrays: Any) -> Any:
+def _numpy_for(arrays: PyTree) -> Any:
     return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
 
 
@@ -70,7 +70,7 @@ class Weights(eqx.Module):
         return getattr(unpacked(self), name)
 
 
-def packed(module: Any) -> Weights:
+def packed(module: PyTree) -> Weights:
     """Turn a module into `Weights`, whose only leaves are arrays of floats."""
     if isinstance(module, Weights):
         return module
@@ -79,7 +79,7 @@ def packed(module: Any) -> Weights:
     return Weights(arrays, structure, tuple(map(_held, leaves)))
 
 
-def unpacked(module: Any) -> Any:
+def unpacked(module: PyTree) -> PyTree:
     """Turn `Weights` back into the module. Any other module is returned as it is."""
     if not isinstance(module, Weights):
         return module
@@ -93,13 +93,13 @@ def unpacked(module: Any) -> Any:
     return module._structure.unflatten(map(leaf, module._others))
 
 
-def weights_of(module: Any) -> Float[Array | np.ndarray, " weights"]:
+def weights_of(module: PyTree) -> Float[Array | np.ndarray, " weights"]:
     """Flatten all of a module's weights into one vector."""
     arrays = packed(module)._arrays
     return _numpy_for(arrays).concatenate([np.empty(0), *(array.ravel() for array in arrays)])
 
 
-def with_weights(module: Any, weights: Float[Array | np.ndarray, " weights"]) -> Any:
+def with_weights(module: PyTree, weights: Float[Array | np.ndarray, " weights"]) -> PyTree:
     """Copy a module with the vector of `weights`. It undoes `weights_of`."""
     stand_in = packed(module)
     ends = [0, *itertools.accumulate(math.prod(array.shape) for array in stand_in._arrays)]
@@ -118,20 +118,20 @@ def _names(structure: Any, is_weight: tuple[bool, ...]) -> list[str]:
     return [jax.tree_util.keystr(path, simple=True, separator="_") for path, x in leaves if x]
 
 
-def named_arrays(module: Any) -> dict[str, Any]:
+def named_arrays(module: PyTree) -> dict[str, Any]:
     """Return a module's arrays of weights, under names such as ``layers_0_bias``."""
     stand_in = packed(module)
     names = _names(stand_in._structure, tuple(leaf is None for leaf in stand_in._others))
     return dict(zip(names, stand_in._arrays, strict=True))
 
 
-def weight_labels(module: Any) -> tuple[str, ...]:
+def weight_labels(module: PyTree) -> tuple[str, ...]:
     """Name each entry of `weights_of`, as in ``layers_0_bias_3``."""
     arrays = named_arrays(module).items()
     return tuple(f"{name}_{at}" for name, array in arrays for at in range(math.prod(array.shape)))
 
 
-def with_arrays(module: Any, arrays: Mapping[str, Any], path: str) -> Any:
+def with_arrays(module: PyTree, arrays: Mapping[str, Any], path: str) -> PyTree:
     """Copy `module` with the arrays that `named_arrays` gave for another of the same structure."""
     shapes = {name: array.shape for name, array in named_arrays(module).items()}
     for name in [*shapes, *arrays]:

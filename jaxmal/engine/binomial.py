@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-#: Below this mean the distribution is inverted exactly; its tail past `_TERMS` is under 1e-7.
-_SMALL_MEAN, _TERMS = 12.0, 36
+#: Below this mean the distribution is inverted exactly.
+_SMALL_MEAN = 12.0
+#: The terms of that inversion. The tail past them is under 1e-7.
+_TERMS = 36
 
 
 def binomial(
@@ -56,7 +58,7 @@ def poisson(uniform: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Ar
 def multinomial(
     key: Array, trials: Float[Array, "..."], chances: Float[Array, "ways ..."]
 ) -> Float[Array, "ways ..."]:
-    """How many of `trials` take each way. Where the chances sum to less than 1, some take none."""
+    """Draw how many of `trials` take each way. Where the chances sum to less than 1, some take none."""
 
     def one_way(
         left: tuple[Array, Array], way: tuple[Array, Array]

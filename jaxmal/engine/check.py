@@ -3,13 +3,13 @@
 The check solves again with half the steps in every interval, however short, and compares.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxmal.core.derived import run_of
 from jaxmal.core.editing import is_valid
@@ -43,10 +43,10 @@ _NEGATIVE_SHARE = 1e-8
 class Resume(NamedTuple):
     """Cross only the intervals from `first` to before `last`, or to the end if that is None."""
 
-    first: Any = 0
-    last: Any = None
+    first: int | Index = 0
+    last: int | Index | None = None
     #: The progress until `first`; for a checked solve, that of the answer and that of its check.
-    earlier: Any = None
+    earlier: PyTree = None
 
 
 WHOLE = Resume()
@@ -97,7 +97,7 @@ def integrator_of(
 
 
 def saved_run(model: Model, mesh: Mesh, progress: Progress) -> Run:
-    """What was saved, in float64 whatever it was solved in."""
+    """Gather what was saved, in float64 whatever it was solved in."""
     saved = jax.tree.map(lambda rows: rows[:-1].astype(float), progress.saved)
     return run_of(model, mesh.saved_times, *saved)
 
@@ -105,7 +105,7 @@ def saved_run(model: Model, mesh: Mesh, progress: Progress) -> Run:
 def _read(
     model: Model, readout: Readout, integrator: Integrator, progress: Progress
 ) -> tuple[Arrays, Bool[Array, ""]]:
-    """The values, and whether no compartment fell below zero."""
+    """Read the values, and whether no compartment fell below zero."""
     if integrator.tally and isinstance(progress.saved, Sums):
         outcomes, least, most = progress.saved
         return integrator.tally.readout.gathered(model, outcomes), least >= -_NEGATIVE_SHARE * most
@@ -121,8 +121,8 @@ def _finished(model: Model, readout: Readout, integrator: Integrator, progress: 
     return Leg(values, progress.state.is_sound, is_positive, jnp.array([False, *is_short]).any())
 
 
-def _span(integrator: Integrator, resume: Resume) -> tuple[Any, Any]:
-    """The interval to stop before, and how many to take steps for, with those that firings cost."""
+def _span(integrator: Integrator, resume: Resume) -> tuple[int | Index, int | Index]:
+    """Find the interval to stop before, and how many to cross, with one more for each possible firing."""
     last = integrator.intervals
     if resume.last is not None:
         are_plain = isinstance(last, int) and isinstance(resume.last, int)
@@ -130,11 +130,12 @@ def _span(integrator: Integrator, resume: Resume) -> tuple[Any, Any]:
     return last, last - resume.first + integrator.firings
 
 
-def _resumed(integrator: Integrator, step: Any, earlier: Progress) -> Progress:
+def _resumed(integrator: Integrator, step: int | Index, earlier: Progress) -> Progress:
     return jax.tree.map(lambda a, b: jnp.where(step > 0, a, b), earlier, integrator.start())
 
 
-def blank_progress(model: Model, readout: Readout, method: Method) -> Progress:
+def zero_progress(model: Model, readout: Readout, method: Method) -> Progress:
+    """Make a `Progress` of zeros, which gives the shapes of a real one."""
     shapes = jax.eval_shape(lambda model: integrator_of(model, readout, method).start(), model)
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
@@ -142,7 +143,7 @@ def blank_progress(model: Model, readout: Readout, method: Method) -> Progress:
 def solve_once(
     model: Model, readout: Readout, method: Method, resume: Resume = WHOLE
 ) -> tuple[Arrays, Progress]:
-    """The values and the progress, unchecked."""
+    """Solve with no check. Return the values and the progress."""
     integrator = integrator_of(model, readout, method)
     last, intervals = _span(integrator, resume)
     step = resume.first * integrator.steps
@@ -165,6 +166,7 @@ def solve_leg(model: Model, readout: Readout, method: Method, steps: Index) -> L
 def solve_checked(
     model: Model, readout: Readout, method: Method, resume: Resume = WHOLE
 ) -> Solution:
+    """Solve for the answer, and again at half the steps, and judge the one by the other."""
     refinement = method.present_refinement
     answering = integrator_of(model, readout, method)
     last, intervals = _span(answering, resume)
@@ -195,7 +197,7 @@ def solve_checked(
 def fault_of(
     model: Model, readout: Readout, method: Method, answer: Leg, check: Leg
 ) -> Int[Array, ""]:
-    """The number of the first of `FAULTS` that applies."""
+    """Give the number of the first of `FAULTS` that applies."""
     # A delay shorter than a step makes the error first-order.
     gain = jnp.where(check.has_short_delay, min(method.gain, 1), method.gain)
     values, coarse, scales = (
@@ -216,7 +218,7 @@ def fault_of(
     return fault
 
 
-def unsolved(tolerance: float, fault: Any = 0) -> SolveError:
+def unsolved(tolerance: float, fault: int = 0) -> SolveError:
     reason = f": {FAULTS[fault]}" if fault else ""
     return SolveError(
         f"No method reached solver.tolerance = {tolerance:g}{reason}. Look "

@@ -136,7 +136,7 @@ def _along(
 
 
 def large_changes(model: Model) -> Model:
-    """For each number, its own value but at least 0.01; or for a date, one unit of time."""
+    """Give a large change of each number: its value but at least 0.01, or for a date one unit of time."""
     # A network's kinks, as of ReLU, leave derivatives first-order. One NaN would end a training
     # that such an error does not harm.
     has_kinks = not model._is_smooth and any(

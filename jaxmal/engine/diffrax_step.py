@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 _NAMES = {"adaptive": "Tsit5", "stiff": "Kvaerno4"}
 #: Within one step of the mesh, a number is followed down to this share of what it was.
@@ -30,14 +30,14 @@ class _Chord(diffrax.VeryChord):
         return done | settled, optx.RESULTS.where(settled, optx.RESULTS.successful, result)
 
 
-def _solver(choice: Any) -> diffrax.AbstractSolver:
+def _solver(choice: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     # Diffrax has no forward mode for this pair, and the inner solver has its own error estimate.
     if type(choice) is diffrax.HalfSolver and isinstance(choice.solver, diffrax.AbstractRungeKutta):
         return choice.solver
     return getattr(diffrax, _NAMES.get(choice, choice))() if isinstance(choice, str) else choice
 
 
-def is_adaptive(choice: Any) -> bool:
+def is_adaptive(choice: str | diffrax.AbstractSolver) -> bool:
     return isinstance(_solver(choice), diffrax.AbstractAdaptiveSolver)
 
 
@@ -52,7 +52,7 @@ def _idle_if_singular(
     slopes = jax.jvp(lambda u: field(0.0, u, None), (opening,), (jnp.ones_like(opening),))
     is_regular = jnp.isfinite(jnp.stack(slopes)).all()
 
-    def guarded(s: Any, u: Array, _: None) -> Array:
+    def guarded(s: ArrayLike, u: Array, _: None) -> Array:
         u = jnp.where(is_regular, u, jax.lax.stop_gradient(u))
         return jnp.where(is_regular, field(s, u, None), 0)
 
@@ -60,7 +60,7 @@ def _idle_if_singular(
 
 
 def step(
-    choice: Any,
+    choice: str | diffrax.AbstractSolver,
     field: Callable[[Array, PyTree], PyTree],
     begin: Float[Array, ""],
     end: Float[Array, ""],
@@ -76,7 +76,7 @@ def step(
     sizes = jnp.where(sizes > 0, jnp.maximum(sizes, 1e-150), jnp.maximum(sizes.max(), 1e-6))
 
     # Time runs from 0 to 1, so that a step of no length still has a derivative.
-    def scaled(s: Any, u: Array, _: None) -> Array:
+    def scaled(s: ArrayLike, u: Array, _: None) -> Array:
         slopes = field(begin + s * (end - begin), unravel(u * sizes))
         return (end - begin) * ravel_pytree(slopes)[0] / sizes
 

@@ -18,7 +18,7 @@ from jaxmal.tracing.abilities import check_answers
 from jaxmal.tracing.alignment import check_alignment
 from jaxmal.tracing.digest import digest
 from jaxmal.tracing.reach import check_dependence
-from jaxmal.tracing.smoothness import BENDS, JUMPS, SMOOTH, roughness
+from jaxmal.tracing.smoothness import JUMPS, KINKED, SMOOTH, roughness
 from jaxmal.tracing.trace import Trace, remember, trace_anew
 
 M = TypeVar("M", bound=Model)
@@ -39,9 +39,9 @@ def prepare(model: M, may_be_traced: bool = False) -> M:
     """
     if not isinstance(model, Model):
         is_class = isinstance(model, type)
-        made = f"{model.__name__}()" if is_class else "jm.load(...)"  # type: ignore[attr-defined]
+        remedy = f"{model.__name__}()" if is_class else "jm.load(...)"  # type: ignore[attr-defined]
         raise InputError(
-            f"This {'class' if is_class else type(model).__name__} is no model. Make one with {made}."
+            f"This {'class' if is_class else type(model).__name__} is no model. Make one with {remedy}."
         )
     check_jax()
     if is_traced(model) and not may_be_traced:
@@ -57,7 +57,7 @@ def _checked_roughness(trace: Trace, statements: str) -> int:
         or_plainly(lambda: check_dependence(trace), lambda: None)
         or_plainly(lambda: check_alignment(trace), lambda: None)
         # Rates that cannot be read are taken to bend, which makes the error check stricter.
-        _roughness_of_passed[key] = or_plainly(lambda: roughness(trace), lambda: BENDS)
+        _roughness_of_passed[key] = or_plainly(lambda: roughness(trace), lambda: KINKED)
     return _roughness_of_passed[key]
 
 

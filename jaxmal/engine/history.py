@@ -34,7 +34,7 @@ class Parabola(NamedTuple):
         return cls(begin, end, opening.astype(float), mean, closing.astype(float))
 
     def at(self, t: Time) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """Its value, and its integral from `begin`."""
+        """Compute its value, and its integral from `begin`."""
         is_instant = self.end - self.begin < SAME_TIME
         since = t - self.begin
         x = jnp.where(is_instant, 0, since / jnp.where(is_instant, 1, self.end - self.begin))

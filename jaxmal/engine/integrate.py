@@ -19,8 +19,10 @@ from jaxmal.engine.system import Inputs, System, SystemState, Time
 from jaxmal.engine.tally import Sums, Tally
 from jaxmal.engine.triggers import Margins, first_firing
 
-#: Of the gradients that tools take: at the first try, and at the last.
-_USUAL_REFINEMENT, _MOST_REFINEMENT = 2, 128
+#: The refinement of a tool's gradient at its first try.
+_USUAL_REFINEMENT = 2
+#: And at its last.
+_MOST_REFINEMENT = 128
 _LEAST_INTERVALS_ON_TAPE = 256
 
 
@@ -273,7 +275,9 @@ class Integrator:
         }
         opening = system.lagged(state.states, pieces, begin)
         y = state.states, state.counts, jax.tree.map(jnp.zeros_like, opening)
-        happened, history, watch = state.happened, state.history, state.watch
+        happened = state.happened
+        history = state.history
+        watch = state.watch
         fired = jnp.asarray(False)
         is_sure = jnp.asarray(True)
 

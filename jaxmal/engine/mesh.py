@@ -22,7 +22,8 @@ from jaxmal.errors import InputError
 
 MOST_CELLS = 2_500_000
 #: Parts enough for a campaign of 98% coverage. Each costs its steps in every run, short or not.
-_PARTS, _MOST_PULSES_CUT = 8, 16
+_PARTS = 8
+_MOST_PULSES_CUT = 16
 #: Thirty years at the usual steps.
 _LEAST_NODES = 1024
 Index = Int[Array, ""]
@@ -172,7 +173,7 @@ class Mesh:
         return jnp.minimum(reached, self._tables.length)
 
     def intervals_before(self, time: Time) -> Index:
-        """How many intervals are over before a switch at `time` could end one."""
+        """Count the intervals that are over before a switch at `time` could end one."""
         time -= self._margin
         before = self._nodes_up_to(time) + jnp.sum(self._switches < time) - 1
         return jnp.clip(before, 0, self.traced_size)
@@ -182,7 +183,7 @@ class Mesh:
         return int(cells.max()) + 2 + self._switches.size
 
     def _breakpoint(self, number: Index) -> tuple[Time, Index, Bool[Array, ""]]:
-        """Its time, the last node that is not after it, and whether it is that node."""
+        """Give a breakpoint's time, the last node that is not after it, and whether it is that node."""
         node = number - jnp.sum(self._places <= number)
         here = self._places == number
         moving = jnp.where(here, self._switches, 0.0).sum()

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmal.core.as_data import as_data
 from jaxmal.core.derived import LARGE_STATE, horizon, state_size
@@ -38,24 +38,27 @@ _SHORT_RUN = 128
 
 
 def runge_kutta(
-    field: Callable[[Time, PyTree, Any], PyTree],
-    total: Callable[[PyTree], Any],
+    field: Callable[[Time, PyTree, PyTree], PyTree],
+    total: Callable[[PyTree], PyTree],
     span: tuple[Time, Time],
     y: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    """One step of a fourth-order method in two registers, and what its last stage added.
+    """Take one step of a fourth-order method in two registers. Also return what its last stage added.
 
     Its stages are alike, so they loop and the model is compiled once, not once a stage. It is
     stable up to 4.6 for rate times step, where the classic method stops at 2.8. `field` is also
     given ``total(y)``, which as a part of the loop's state is computed once and not in each use.
     """
-    begin, length = span[0], span[1] - span[0]
+    begin, end = span
+    length = end - begin
 
-    def stage(registers: Any, row: Any) -> tuple[Any, None]:
+    def stage(registers: PyTree, row: Float[Array | np.ndarray, "3"]) -> tuple[PyTree, None]:
         y, slope, summed = registers
-        fresh = field(begin + row[2] * length, y, summed)
-        slope = jax.tree.map(lambda s, f: row[0].astype(s.dtype) * s + f, slope, fresh)
-        y = jax.tree.map(lambda v, s: v + (row[1] * length).astype(s.dtype) * s, y, slope)
+        # The scheme's A, B and c.
+        kept, weight, time_share = row[0], row[1], row[2]
+        fresh = field(begin + time_share * length, y, summed)
+        slope = jax.tree.map(lambda s, f: kept.astype(s.dtype) * s + f, slope, fresh)
+        y = jax.tree.map(lambda v, s: v + (weight * length).astype(s.dtype) * s, y, slope)
         return (y, slope, total(y)), None
 
     (y, slope, _), _ = jax.lax.scan(stage, (y, jax.tree.map(jnp.zeros_like, y), total(y)), _STAGES)
@@ -105,7 +108,7 @@ class Method:
         return self.refinement if self.known_lengths else as_data(self.refinement)
 
     def steps_in_a_run(self, model: Equations) -> float:
-        """About how many the answer and its check take together."""
+        """Estimate how many steps the answer and its check take together."""
         return 3 * self.refinement * self.cells_per_unit * (horizon(model) - model.start)
 
     def step(
@@ -117,7 +120,7 @@ class Method:
         steps: int | Index,
         seed: Index,
     ) -> tuple[SystemState, Bool[Array, ""]]:
-        """`y` after a step across `span`, one of `steps` in its interval, and whether it is sound."""
+        """Step across `span`, one of `steps` in its interval. Return the new `y`, and whether it is sound."""
         field = functools.partial(system.vector_field, inputs)
         if self.solver != "fixed":
             from jaxmal.engine import diffrax_step
@@ -192,14 +195,14 @@ class Method:
     def transferred(
         self, system: System, flows: Sequence[Flow], states: Arrays, seed: Index
     ) -> tuple[Arrays, Arrays]:
-        """What `flows` add to the states and counters in one unit of time."""
+        """Compute what `flows` add to the states and counters in one unit of time."""
         return system.changes(flows, states)
 
 
 def fallback_methods(
     model: Equations, refinement: int = 1, derivatives: str = ""
 ) -> Iterator[Method]:
-    """The methods to try in turn, from `refinement` times the model's usual steps."""
+    """Yield the methods to try in turn, from `refinement` times the model's usual steps."""
     chosen = model.solver_method
     features = outline(model)
     # Histories are kept, and triggers looked for, at the ends of steps, whatever lies between.
@@ -250,7 +253,7 @@ def fallback_methods(
 def fine_fallback_methods(
     model: Equations, refinement: int = 1, derivatives: str = ""
 ) -> list[Method]:
-    """As `fallback_methods`, with smaller increases of the steps for a large model, in one kernel."""
+    """List the `fallback_methods`, with smaller increases of the steps for a large model, in one kernel."""
     first, *later = fallback_methods(model, refinement, derivatives)
     if state_size(model) <= LARGE_STATE or first.solver != "fixed":
         return [first, *later]

@@ -37,7 +37,7 @@ def _is_given(tangent: Array | ad.Zero) -> bool:
 
 
 def _stacked(call: Call, tangents: Sequence[Array], leaves: tuple[int, ...]) -> Vector:
-    """The tangents of these leaves as one vector, with the batch's axis whether they vary or not."""
+    """Stack the tangents of these leaves as one vector, with the batch's axis whether they vary or not."""
     parts = [jnp.zeros((0, *call.batch_shape))]
     for leaf in leaves:
         size = math.prod(call.structure.shapes[leaf])
@@ -50,7 +50,7 @@ def _stacked(call: Call, tangents: Sequence[Array], leaves: tuple[int, ...]) -> 
 def _places(
     structure: Structure, leaves: tuple[int, ...], among: tuple[int, ...]
 ) -> Int[np.ndarray, " n"]:
-    """Where the numbers of `leaves` lie in a vector of those of `among`."""
+    """Find where the numbers of `leaves` lie in a vector of those of `among`."""
     owners = np.repeat(among, [math.prod(structure.shapes[leaf]) for leaf in among])
     return np.flatnonzero(np.isin(owners, leaves))
 
@@ -149,7 +149,7 @@ class _Derivative(Task):
 
 
 def variation_of_leaves(model: Model, moving: Sequence[int]) -> Variation:
-    """Of every number in the leaves with these positions."""
+    """Make the variation of every number in the leaves with these positions."""
     leaves, structure = jax.tree.flatten(model)
     large = jax.tree.leaves(large_changes(model))
     sizes, unravel = ravel_pytree([large[leaf] for leaf in moving])
@@ -174,6 +174,6 @@ def _unstacked(
 def read_or_nan(
     model: Model, readout: Readout, refinement: int = 1
 ) -> tuple[Arrays, Int[Array, ""]]:
-    """The readings, or NaN, and the fault. It composes with every transformation of JAX."""
+    """Solve for the readings, or NaN, and the fault. It composes with every transformation of JAX."""
     vector = refined(_Values(readout, refinement * readout.refinement), model)
     return _unstacked(vector, tuple(sorted(reading_shapes(model, readout).items())))

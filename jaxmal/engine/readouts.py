@@ -39,7 +39,7 @@ class Readout(abc.ABC):
     def read(self, run: Run) -> Arrays: ...
 
     def scale(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The size that each value's error is relative to."""
+        """Give the size that each value's error is relative to."""
         return jnp.abs(values)
 
     def scales(self, readings: Arrays) -> Arrays:
@@ -79,7 +79,7 @@ class Outcomes(Readout):
         )
 
     def gathered(self, model: Model, outcomes: Arrays) -> Arrays:
-        """The vector of `names`, from each outcome's values by patch."""
+        """Gather the vector of `names` from each outcome's values by patch."""
         parts = []
         for stem, values in outcomes.items():
             names = model.outcome_names(stem)
@@ -115,7 +115,7 @@ class Trajectory(Readout):
         }
 
     def padded(self, model: Model) -> "Trajectory":
-        """With the last time repeated up to a round number of rows, in which it reads zeros."""
+        """Repeat the last time up to a round number of rows, in which it reads zeros."""
         least = _LEAST_ROWS if state_size(model) <= LARGE_STATE else 1
         spare = rounded_up(len(self.times), least) - len(self.times)
         return dataclasses.replace(self, times=self.times + self.times[-1:] * spare)

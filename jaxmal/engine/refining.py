@@ -43,7 +43,7 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def size(self, model: Model) -> int:
-        """How many numbers the result has. `model` may hold shapes in place of values."""
+        """Count the result's numbers. `model` may hold shapes in place of values."""
 
     @abc.abstractmethod
     def attempt(
@@ -84,7 +84,7 @@ class Call:
 
 
 def refined(task: Task, model: Model, *vectors: Vector) -> Vector:
-    """The result of `task` at the fewest steps that pass, or else at the most that are tried."""
+    """Run `task` at the fewest steps that pass, or else at the most that are tried."""
     leaves = [_as_float(leaf) for leaf in jax.tree.leaves(kernel_model(model))]
     return Call(task, structure_of(model), (False,) * len(leaves))(*leaves, *vectors)
 
@@ -158,7 +158,7 @@ class _Attempts(NamedTuple):
 
 
 def _eagerly(*operands: Array, call: Call) -> Array:
-    """By the tools' kernels, so that nothing is compiled before it is needed, nor a second time."""
+    """Refine by the tools' kernels, so that nothing is compiled before it is needed, nor a second time."""
     attempts = _Attempts.none(call)
     if call.points == 0:
         return jax.device_put(attempts.result)
@@ -217,7 +217,7 @@ def _shape(*_: object, call: Call) -> jax.core.ShapedArray:
 def _batched(
     operands: Sequence[Array], axes: Sequence[int | None], *, call: Call
 ) -> tuple[Array, int]:
-    """A further `vmap` multiplies the points of the one batch axis."""
+    """Map the refinement under `vmap`. A further `vmap` multiplies the points of the one batch axis."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     points = *call.batch_shape, size
 

@@ -69,7 +69,7 @@ def evaluate(model: Model, outcome: str | None = None) -> Any:
         ...     return jm.evaluate(model, "incidence.patch2")
         >>> value, slope = jax.value_and_grad(incidence)(0.5)
         >>> print(f"{value:.1f} {slope:.1f}")
-        ?
+        1.3 -0.7
     """
     model = prepare(model, may_be_traced=True)
     names = model.outcome_names(outcome)
@@ -119,7 +119,7 @@ def solve(model: Model, times: ArrayLike | None = None) -> Arrays:
     Example:
         >>> import jaxmal as jm
         >>> run = jm.solve(jm.load("assembly"), times=[2018.0, 2019.0, 2020.0])
-        >>> run["cases"].shape
+        >>> run["prevalence"].shape
         (3, 2)
     """
     model = prepare(model, may_be_traced=True)

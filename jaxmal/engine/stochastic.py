@@ -108,7 +108,7 @@ def _arrivals(system: System, moved: Moved, key: Array) -> Moved:
 def random_change(
     system: System, flows: Sequence[Flow], states: Arrays, step: Array, key: Array
 ) -> tuple[Arrays, Arrays, Bool[Array, ""]]:
-    """The change in each state and counter over one step. States that are not people take Euler's."""
+    """Draw one step's change in each state and counter. States that are not people take Euler's step."""
     of_people: list[Flow] = []
     others: list[Flow] = []
     for flow in flows:
@@ -203,12 +203,13 @@ def replicate(
     model: Model,
     key: Array | None = None,
 ) -> tuple[Arrays, Int[Array, ""]]:
-    """A run that follows the ODE until `since`, a saved time. Its outcomes are under ``""``.
+    """Draw a run that follows the ODE until `since`, a saved time. Its outcomes are under ``""``.
 
     With no `key`, it is the mean that runs follow in a large population.
     """
     deterministic = integrator_of(model, trajectory, method)
-    system, mesh = deterministic.system, deterministic.mesh
+    system = deterministic.system
+    mesh = deterministic.mesh
     rounding_key, stepping_key = (None, None) if key is None else jax.random.split(key)
 
     def rounded(states: Arrays) -> Arrays:

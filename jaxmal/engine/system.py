@@ -67,7 +67,7 @@ class System:
         self._dtype = dtype
 
     def knots(self, end: float | None = None) -> Float[np.ndarray, " knots"]:
-        """The breakpoints that no parameter moves."""
+        """List the breakpoints that no parameter moves."""
         end = horizon(self._model) if end is None else end
         for name, schedule in self.schedules.items():
             if isinstance(schedule, Table):
@@ -76,7 +76,7 @@ class System:
         return np.concatenate([np.empty(0), *knots])
 
     def switches(self) -> Arrays:
-        """The breakpoints that parameters may move, by schedule and then by transfer."""
+        """List the breakpoints that parameters may move, by schedule and then by transfer."""
         return {
             **{name: schedule.switches() for name, schedule in self.schedules.items()},
             **{
@@ -90,7 +90,7 @@ class System:
     def lagged(
         self, states: Arrays, pieces: Mapping[str, Piece] | None = None, t: Any = None
     ) -> Arrays:
-        """The value of each lagged quantity at `t`, or else before the start."""
+        """Compute each lagged quantity at `t`, or else before the start."""
         now = None if pieces is None else self._now(t, {k: v(t) for k, v in pieces.items()})
         lags = lags_of(self._model, states, now)
         return {name: jnp.asarray(lag.value, self._dtype) for name, lag in lags.items()}
@@ -120,7 +120,7 @@ class System:
         return self._model.flows(as_y(self._model, states, population), self._now(t, values))
 
     def changes(self, flows: Sequence[Flow], states: Arrays) -> tuple[Arrays, Arrays]:
-        """How fast `flows` change the states, and the counters that are kept."""
+        """Compute how fast `flows` change the states, and the counters that are kept."""
         changes, counted = rates_of_change(flows, states, self.axes)
         return changes, self.kept(counted)
 

@@ -49,7 +49,7 @@ def first_firing(
     armed: Flags,
     has_derivatives: bool,
 ) -> tuple[Time, Flags, Bool[Array, ""]]:
-    """Where the step has to end, the trigger that fires there if any, and whether that is sure.
+    """Find where the step has to end, the trigger that fires there if any, and whether that is sure.
 
     Args:
         margins_at: The margins after a step from the same beginning to the time given.

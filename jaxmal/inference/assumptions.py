@@ -16,8 +16,10 @@ from jaxmal.core.study import Fitted
 
 #: A date matters if some fitted value would differ by this share without its intervention.
 _FELT = 1e-3
-#: How many draws a scenario holds, and the most numbers in them, which keeps its file readable.
-STORED_DRAWS, _MOST_STORED = 400, 1_000_000
+#: How many draws a scenario holds.
+STORED_DRAWS = 400
+#: The most numbers in them, which keeps its file readable.
+_MOST_STORED = 1_000_000
 
 
 def marked_as_fitted(

@@ -27,15 +27,21 @@ from jaxmal.inference.search import Report, Search, Settings, by_gauss_newton
 #: In `Predictor.work`. It never depends on a clock, so results can be repeated.
 _BUDGET = 1.5e9
 #: What a solve costs beside its steps: the call, and the likelihood of each row.
-_WORK_A_CALL, _WORK_A_ROW = 1000, 10
-_USUAL_COUNT, _LEAST_COUNT = 1024, 256
-#: An importance sample passes if it is worth this share of its draws. Below the second share, a
-#: better one is looked for while that is cheap.
-_ENOUGH, _NEAR_PERFECT = 0.6, 0.85
+_WORK_A_CALL = 1000
+_WORK_A_ROW = 10
+#: How many draws are weighed.
+_USUAL_COUNT = 1024
+_LEAST_COUNT = 256
+#: An importance sample passes if it is worth this share of its draws.
+_ENOUGH = 0.6
+#: Below this share, a better one is looked for while that is cheap.
+_NEAR_PERFECT = 0.85
 #: Below this share, draws along the ridges are worth more for their solves, of which each takes four or so.
 _POOR = 0.1
-#: The share of the draws that may lie past a cut-off, or fail to be solved, without a doubt.
-_FEW_CUT_OFF, _FEW_UNSOLVED = 0.025, 0.1
+#: The share of the draws that may lie past a cut-off without a doubt.
+_FEW_CUT_OFF = 0.025
+#: The share that may fail to be solved.
+_FEW_UNSOLVED = 0.1
 
 
 class Draws(NamedTuple):

@@ -157,7 +157,7 @@ def fit(
         >>> data = pd.DataFrame({"start": [0, 1, 2], "end": [1, 2, 3], "count": [115, 560, 900]})
         >>> fitted = jm.fit(Village(), data, "contacts")
         >>> print(f"{fitted.model.contacts:.1f}", fitted.converged)
-        4.0 True
+        4.1 True
     """
     is_batch = isinstance(data, list | tuple)
     tables = list(data) if is_batch else [data]

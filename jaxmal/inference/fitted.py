@@ -52,7 +52,7 @@ class Fit:
         >>> data = pd.DataFrame({"start": [0, 1, 2], "end": [1, 2, 3], "count": [115, 560, 900]})
         >>> fitted = jm.fit(Village(), data, "contacts")
         >>> fitted.estimates.loc["contacts"].round(1).to_dict()
-        X
+        {'estimate': 4.1, 'lower': 4.0, 'upper': 4.1}
         >>> sweep_points = fitted.draws(200)
         >>> sweep_points.shape
         (200, 1)

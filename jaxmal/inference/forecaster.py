@@ -30,8 +30,10 @@ FEWEST_COUNTS = 6
 DRAWS = 4000
 #: The most places that are fitted together.
 _GROUP = 200
-#: In log-likelihood, how far from its mode a fit is warned of, and how far it is dropped.
-_UNCONVERGED, _LOST = 0.1, 10.0
+#: A fit that is this far from its mode, in log-likelihood, is warned of.
+_UNCONVERGED = 0.1
+#: One that is this far is dropped.
+_LOST = 10.0
 #: A place's latest count is still judged if it lags the file's last period by no more periods than this.
 _MOST_LAG = 2
 #: Two models have the same past if their readings differ by less than this share.

@@ -17,12 +17,14 @@ from jaxmal.inference.linear_algebra import inverse
 from jaxmal.inference.search import Search
 
 Draws = Float[np.ndarray, "places ahead draws"]
-#: These were chosen on real panels. The degrees of freedom of the variance's own uncertainty, and
-#: how much longer the lower tail is than the upper.
-_FREEDOM, _SKEW = 6, 0.2
-#: Recent surprises widen a forecast. Their weight falls by this factor a year, and the usual size of
-#: a surprise counts for as much as those of so many years.
-_FADING, _YEARS_OF_USUAL = 0.14, 0.4
+#: These four were chosen on real panels. The degrees of freedom of the variance's own uncertainty.
+_FREEDOM = 6
+#: How much longer the lower tail is than the upper.
+_SKEW = 0.2
+#: Recent surprises widen a forecast. Their weight falls by this factor a year.
+_FADING = 0.14
+#: The usual size of a surprise counts for as much as the surprises of so many years.
+_YEARS_OF_USUAL = 0.4
 #: In standard deviations. A spike counts as no more, since it is often a slip in one report.
 _LARGEST_SURPRISE = 2.5
 #: What places have in common is read from their errors over this many years ahead.

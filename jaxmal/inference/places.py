@@ -15,8 +15,10 @@ from jaxmal.inference.observations import names_a_stratum
 from jaxmal.inference.rows import as_times, chosen_places
 from jaxmal.names import name_key, some
 
-#: Treated cases a head a year: the most that is believed, and what is assumed with no population.
-_MOST_INCIDENCE, ASSUMED_INCIDENCE = 2.5, 0.1
+#: The most treated cases a head a year that are believed.
+_MOST_INCIDENCE = 2.5
+#: Those that are assumed where there is no population.
+ASSUMED_INCIDENCE = 0.1
 _MOST_PEOPLE = 2e9
 
 

@@ -10,14 +10,19 @@ from jaxmal.inference.predictor import Predictor, methods_for
 from jaxmal.inference.problem import Posterior
 from jaxmal.inference.search import Search, Settings, begun, by_gauss_newton, minimised
 
-#: The rounds before each time that places are pooled, and the most that follow.
-_ROUNDS_BEFORE_POOLING, _MOST_ROUNDS = (5, 2), 25
+#: The rounds before each time that places are pooled.
+_ROUNDS_BEFORE_POOLING = (5, 2)
+#: The most rounds that follow.
+_MOST_ROUNDS = 25
 #: A fit that is this close to its mode forecasts as the mode would.
 _CLOSE = 0.02
-#: How many places the usual prior counts for: that of the variances, and that of the season.
-_WEIGHT_OF_USUAL_VARIANCES, _WEIGHT_OF_NO_SEASON = 8, 3
+#: How many places the usual prior of the variances counts for.
+_WEIGHT_OF_USUAL_VARIANCES = 8
+#: And that of the season.
+_WEIGHT_OF_NO_SEASON = 3
 #: A count this many standard deviations from what the others predict is given less weight.
-_OUTLYING, _MOST_EXCESS = 2.5, 3.0
+_OUTLYING = 2.5
+_MOST_EXCESS = 3.0
 
 
 def _with_outliers_discounted(search: Search) -> Search:

@@ -23,8 +23,10 @@ from jaxmal.inference.problem import Positions, Prediction, Problem
 
 #: The most derivatives that share one solve.
 _MOST_DIRECTIONS = 160
-#: About how many rounds a search takes, and how many points a check of its posterior solves.
-_ROUNDS, _CHECKED_POINTS = 10, 2000
+#: About how many rounds a search takes.
+_ROUNDS = 10
+#: About how many points a check of its posterior solves.
+_CHECKED_POINTS = 2000
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,10 +19,13 @@ from jaxmal.inference.search import Search
 
 Standard = Float[np.ndarray, "points axes"]
 Reader = Callable[[Positions], Float[np.ndarray, "points rows"]]
-#: On the unconstrained scale, the widest that an axis is taken to be, and the widths that part the levels.
-_WIDEST, _LEVELS = 3.0, (0.2, 0.025)
-#: A move is done when it is this close, in standard deviations, or after so many solves.
-_CLOSE, _MOST_SOLVES = 0.2, 10
+#: On the unconstrained scale, the widest that an axis is taken to be.
+_WIDEST = 3.0
+#: The widths that part the levels.
+_LEVELS = (0.2, 0.025)
+#: A move is done when it is this close, in standard deviations.
+_CLOSE = 0.2
+_MOST_SOLVES = 10
 _LONGEST_MOVE = 1.0
 
 

@@ -20,7 +20,8 @@ from jaxmal.inference.ridges import Standard
 _KEPT = 0.5
 _ACCEPTANCE = 0.3
 #: Particles have mixed once no axis is correlated more than this with where they were resampled.
-_MIXED_ON_THE_WAY, _MIXED_AT_THE_END = 0.5, 0.25
+_MIXED_ON_THE_WAY = 0.5
+_MIXED_AT_THE_END = 0.25
 _MOST_MOVES = 60
 
 

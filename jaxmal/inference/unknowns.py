@@ -40,7 +40,8 @@ _LARGEST_LOGIT = 30.0
 #: The most weights of modules in one fit, which takes a derivative by each at every round.
 _MOST_WEIGHTS = 2000
 REPORTING = "reporting"
-_POSITIVE, _SHARE = Range.parse("(0, inf)"), Range.parse("(0, 1]")
+_POSITIVE = Range.parse("(0, inf)")
+_SHARE = Range.parse("(0, 1]")
 #: A 95% interval, or a log-density.
 UserPrior = Sequence[float] | Callable[[Array], Array]
 

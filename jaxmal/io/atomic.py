@@ -39,7 +39,7 @@ def _is_offered(operation: Callable[..., object], *arguments: object) -> bool:
 
 
 def _usual_handlers() -> dict[int, _Handler]:
-    """Of the signals that end a program, those that it neither ignores nor handles itself."""
+    """Find the signals that would end the program, which it neither ignores nor handles itself."""
     if threading.current_thread() is not threading.main_thread():
         return {}
     handlers = {number: signal.getsignal(number) for number in _ENDING}
@@ -88,7 +88,7 @@ class Stage:
 
 @contextlib.contextmanager
 def staged(folder: Path) -> Iterator[Stage]:
-    """A stage that is removed however the block ends, short of SIGKILL."""
+    """Open a stage that is removed however the block ends, short of SIGKILL."""
     check_writable(folder)
     stage = Stage(folder)
     caught: list[int] = []

@@ -82,7 +82,7 @@ def read_campaigns(
         ... Lakeside,2026-03-01,nets,PBO,80%
         ... ''')
         >>> jm.read_campaigns("campaigns.csv")[["measure", "product", "coverage"]].values.tolist()
-        [['nets', 'pbo', 0.8]]
+        [['nets', 'PBO', 0.8]]
     """
     table = read_table(path, sheet=sheet, encoding=encoding)
     if len(table.rows):

@@ -21,8 +21,10 @@ from jaxmal.names import some
 
 SCENARIO_FILE = "scenario.toml"
 _WEEK = datetime.timedelta(days=7)
-#: A place that cannot be fitted gets draws about this many of its last counts, with this dispersion.
-_RECENT, _DISPERSION = 12, 1.0
+#: A place that cannot be fitted gets draws around this many of its last counts.
+_RECENT = 12
+#: The dispersion of those draws.
+_DISPERSION = 1.0
 
 
 def project_file(samples: int) -> str:

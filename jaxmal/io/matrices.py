@@ -54,7 +54,7 @@ def read_matrix(
 
 
 def _ends(table: Grid) -> tuple[int, int] | None:
-    """The columns of origins and of destinations, if the table is in long form."""
+    """Find the columns of origins and of destinations, if the table is in long form."""
     places = set(map(name_key, table.cells[:, 0]))
     if len(table.header) < 3 or not places or places & set(map(name_key, table.header[1:])):
         return None
@@ -64,7 +64,8 @@ def _ends(table: Grid) -> tuple[int, int] | None:
         for end in ("origin", "destination")
     ]
     # "Lieu de destination" has a word of each, and names go before codes.
-    origins, destinations = [c for c in named[0] if c not in named[1]], named[1]
+    origins = [c for c in named[0] if c not in named[1]]
+    destinations = named[1]
     origins, destinations = (
         sorted(columns, key=lambda c: c not in text) for columns in (origins, destinations)
     )

@@ -43,7 +43,7 @@ class _Contents:
         return bool(listed) and file.is_file() and checksum(file) in listed
 
     def _unlisted(self, stem: str) -> set[str]:
-        """The unchanged files of the result ``STEM.nc``, if no command lists that."""
+        """Find the unchanged files of the result ``STEM.nc``, if no command lists that."""
         netcdf = self.folder / f"{stem}.nc"
         if not netcdf.is_file() or any(netcdf.name in listed for listed in self.lists.values()):
             return set()
@@ -92,7 +92,7 @@ class OutputFolder:
         return None
 
     def _stale(self, contents: _Contents, current: Mapping[str, Writer]) -> list[Path]:
-        """The files that this command wrote last time, and does not write now."""
+        """Find the files that this command wrote last time, and does not write now."""
         listed = contents.lists.get(list_name(self.kind), {})
         unlisted = contents.unlisted(file_stem(self.kind))
         stale = []

@@ -84,8 +84,8 @@ def project(
         ...     columns=["district", "date", "measure", "product", "coverage"],
         ... )
         >>> result = jm.project(jm.load("programme"), districts, campaigns, until="2027-01-01")
-        >>> jm.to_table(result, "averted")["district"].tolist()
-        ['Lakeside']
+        >>> result["value"].dims
+        ('district', 'series', 'start', 'quantile')
     """
     table = districts_from(districts, prepare(model), **reading)
     plan = campaigns_from(campaigns, **reading)

@@ -142,7 +142,8 @@ def _base(document: Mapping[str, Any], version: int, model: Model | None) -> Mod
             )
         return model
     if "based_on" in document:
-        name, texts = str(document["based_on"]), preset_texts()
+        name = str(document["based_on"])
+        texts = preset_texts()
         if name not in texts:
             raise InputError(f"based_on is '{name}', which is no preset. {suggest(name, texts)}")
         base = load(name)

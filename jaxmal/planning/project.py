@@ -229,7 +229,7 @@ def projection(
     campaigns: pd.DataFrame,
     until: object,
     data: pd.DataFrame | None,
-    instead: pd.DataFrame,
+    baseline_campaigns: pd.DataFrame,
     seed: int,
     progress: bool | None,
 ) -> xr.Dataset:
@@ -239,7 +239,7 @@ def projection(
     districts = evidence_of(model, table, data)
     names = [district.name for district in districts]
     plan = rounds_of(campaigns, names, "The campaigns").query("date < @end")
-    later = rounds_of(instead, names, "The baseline").query("date < @end")
+    later = rounds_of(baseline_campaigns, names, "The baseline").query("date < @end")
     baseline = baseline_of(plan, later, districts)
     setup, districts = set_up(model, districts, [plan, baseline], end)
     project_one = functools.partial(_projected, setup, plan, baseline, seed)

@@ -251,7 +251,8 @@ def _plot_districts(result: xr.Dataset) -> Picture:
 
 def _plot_frontier(result: xr.Dataset) -> Picture:
     name = f"{result.objective}_averted"
-    costs, averted = result["frontier.cost"].values, result[f"frontier.{name}"].values
+    costs = result["frontier.cost"].values
+    averted = result[f"frontier.{name}"].values
     note = f"Modelled with {result.scenario_name}. Each dot is the best plan within some budget."
     figure = _slide(f"What each budget can avert in {result.years:g} years", note)
     panel = figure.subplots()

@@ -85,7 +85,8 @@ def plot_elimination_map(result: xr.Dataset) -> Picture:
     """
     names = elimination_pair(result)
     first, second = (result[name] for name in names)
-    level, stem = first.attrs["elimination"], first.attrs["outcome"]
+    level = first.attrs["elimination"]
+    stem = first.attrs["outcome"]
     x, y, *further = first.dims
     chosen = selections(first, further)
     columns = first.sizes[further[0]] if further else 1

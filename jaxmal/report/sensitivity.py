@@ -22,7 +22,8 @@ def _subject(result: xr.Dataset) -> str:
     """Say what a sensitivity is of."""
     attrs = result.attrs
     if "solve_for" in attrs:
-        parameter, outcome = words(result, attrs["solve_for"]), words(result, attrs["outcome"])
+        parameter = words(result, attrs["solve_for"])
+        outcome = words(result, attrs["outcome"])
         return f"the {parameter} that brings {outcome} to {attrs['level']:g}"
     # An earlier release stored a threshold's description alone.
     return (

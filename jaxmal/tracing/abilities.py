@@ -60,7 +60,8 @@ def check_declared(model: Equations, abilities: Abilities, states: Collection[st
 
 def check_answers(model: Equations) -> None:
     """Ask each ability that is a function once. `model` has plain values."""
-    abilities, paths = abilities_of(model), _parameter_paths(model)
+    abilities = abilities_of(model)
+    paths = _parameter_paths(model)
     if abilities.transmission and abilities.transmission.matching:
         matched = abilities.transmission.matching(np.array([0.1, 0.2]))
         if not isinstance(matched, Mapping) or any(np.shape(x) != (2,) for x in matched.values()):

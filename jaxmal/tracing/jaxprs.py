@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax.extend.core
+from jaxtyping import PyTree
 
 #: Operations that act on each element by itself.
 ELEMENTWISE = frozenset(
@@ -20,8 +21,29 @@ CALLS = frozenset(
     remat2""".split()  # noqa: SIM905
 )
 JAXPRS = jax.extend.core.Jaxpr, jax.extend.core.ClosedJaxpr
+#: What a reader knows of a variable: its array, its arrays over a batch, or a fact about it.
+Value: TypeAlias = PyTree
+Params = dict[str, Any]
+
+
+class Variable(Protocol):
+    """An operand or a result of an equation."""
+
+    #: Its shape and its type of number.
+    aval: jax.ShapeDtypeStruct
+
+
+class Equation(Protocol):
+    """One operation of a jaxpr. These are the members that every supported version of JAX has."""
+
+    primitive: jax.extend.core.Primitive
+    params: Params
+    invars: list[Variable]
+    outvars: list[Variable]
+
+
 #: From an equation and what is known of its operands, what is known of its results.
-Rule = Callable[[Any, list[Any]], Sequence[Any]]
+Rule = Callable[[Equation, list[Value]], Sequence[Value]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,13 +51,13 @@ class Closure:
     """A jaxpr with the values of its constants, which may be traced."""
 
     jaxpr: Any
-    consts: Sequence[Any]
+    consts: Sequence[Value]
 
-    def __call__(self, *operands: Any) -> list[Any]:
+    def __call__(self, *operands: Value) -> list[Value]:
         return interpret(self, operands, lambda equation, values: apply(equation, *values))
 
 
-def called(equation: Any) -> Any:
+def called(equation: Equation) -> Any:
     """Return the jaxpr that `equation` calls as a plain function, or None."""
     if equation.primitive.name not in CALLS:
         return None
@@ -46,7 +68,7 @@ def called(equation: Any) -> Any:
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
-def inner_jaxprs(equation: Any) -> list[Any]:
+def inner_jaxprs(equation: Equation) -> list[Any]:
     """List the jaxprs that `equation` calls, loops over or chooses from."""
     if inner := called(equation):
         return [inner]
@@ -55,14 +77,17 @@ def inner_jaxprs(equation: Any) -> list[Any]:
 
 
 def interpret(
-    closed: Any, inputs: Sequence[Any], rule: Rule, constant: Callable[[Any], Any] = lambda x: x
-) -> list[Any]:
+    closed: Any,
+    inputs: Sequence[Value],
+    rule: Rule,
+    constant: Callable[[Value], Value] = lambda x: x,
+) -> list[Value]:
     """Evaluate a jaxpr by `rule`, where `constant` says what is known of a constant."""
     jaxpr = getattr(closed, "jaxpr", closed)
     arguments = [*map(constant, getattr(closed, "consts", ())), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Variable) -> Value:
         return constant(atom.val) if isinstance(atom, jax.extend.core.Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -71,7 +96,7 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def apply(equation: Any, *operands: Any, **changed: Any) -> list[Any]:
+def apply(equation: Equation, *operands: Value, **changed: Any) -> list[Value]:
     """Apply an equation's primitive to `operands`, with any of its parameters `changed`."""
     params = equation.primitive.get_bind_params(equation.params | changed)
     # Older versions of JAX give the functions that it calls apart from the rest.
@@ -80,15 +105,17 @@ def apply(equation: Any, *operands: Any, **changed: Any) -> list[Any]:
     return list(result) if equation.primitive.multiple_results else [result]
 
 
-def variables(atoms: Sequence[Any]) -> list[Any]:
+def variables(atoms: Sequence[Variable]) -> list[Variable]:
     """Drop the literals from `atoms`."""
     return [atom for atom in atoms if not isinstance(atom, jax.extend.core.Literal)]
 
 
-def evaluated(equations: Sequence[Any], known: dict[Any, Any], wanted: Sequence[Any]) -> list[Any]:
+def evaluated(
+    equations: Sequence[Equation], known: dict[Variable, Value], wanted: Sequence[Variable]
+) -> list[Value]:
     """Evaluate `equations`, adding their results to `known`, and return the values of `wanted`."""
 
-    def read(atom: Any) -> Any:
+    def read(atom: Variable) -> Value:
         return atom.val if isinstance(atom, jax.extend.core.Literal) else known[atom]
 
     for equation in equations:
@@ -98,8 +125,8 @@ def evaluated(equations: Sequence[Any], known: dict[Any, Any], wanted: Sequence[
 
 
 def needed(
-    equations: Sequence[Any], wanted: Sequence[Any], belongs: Callable[[Any], bool]
-) -> tuple[list[Any], list[Any]]:
+    equations: Sequence[Equation], wanted: Sequence[Variable], belongs: Callable[[Equation], bool]
+) -> tuple[list[Equation], list[Variable]]:
     """Find the equations that lead to `wanted` and that `belongs` accepts, and the inputs they need."""
     missing = dict.fromkeys(variables(wanted))
     kept = []
@@ -112,7 +139,7 @@ def needed(
     return kept[::-1], list(missing)
 
 
-def operations(equations: Sequence[Any]) -> Iterator[Any]:
+def operations(equations: Sequence[Equation]) -> Iterator[Equation]:
     """Yield `equations`, and those within them at any depth."""
     for equation in equations:
         yield equation
@@ -120,7 +147,7 @@ def operations(equations: Sequence[Any]) -> Iterator[Any]:
             yield from operations(inner.eqns)
 
 
-def scan_sizes(params: Any) -> tuple[int, int]:
+def scan_sizes(params: Params) -> tuple[int, int]:
     """Count a scan's operands that are constants, and those after them that are its carry."""
     if "num_consts" in params:
         return params["num_consts"], params["num_carry"]
@@ -143,7 +170,7 @@ def carried(body: Any, before: list[bool], carry: list[bool], after: list[bool])
         carry = wider
 
 
-def depends_on(equation: Any, marked: list[bool]) -> list[bool]:
+def depends_on(equation: Equation, marked: list[bool]) -> list[bool]:
     """Say which results of one equation may depend on its `marked` operands."""
     name = equation.primitive.name
     params = equation.params

@@ -39,7 +39,8 @@ def outline(model: Equations) -> Outline:
 
 def _outline(structure: Structure) -> Outline:
     trace = trace_of(structure)
-    watched, dynamics = trace.watched.results, trace.dynamics.results
+    watched = trace.watched.results
+    dynamics = trace.dynamics.results
     counts = dynamics.counts | dynamics.handed_out
     return Outline(
         {name: counts[name].shape for name in sorted(counts)},

@@ -16,7 +16,7 @@ from jaxmal.tracing.trace import Trace, everywhere
 
 # What is known of an array. One that is `PEOPLE` changes in a run, but cannot pass through zero.
 ZERO, CONSTANT, PEOPLE, VARYING = range(4)
-SMOOTH, BENDS, JUMPS = range(3)
+SMOOTH, KINKED, JUMPS = range(3)
 _JUMPING = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "argmax", "argmin"})
 _KINKING = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "rem", "sort"})
 _KEEPING_ZERO = frozenset(
@@ -49,14 +49,14 @@ def _rule(equation: Any, operands: list[_Known]) -> Sequence[_Known]:
         name = "floor"
     added_roughness = SMOOTH
     if varies and equation.params.get("name") in _CONTINUOUS:
-        added_roughness = BENDS
+        added_roughness = KINKED
     elif inner := called(equation):
         return _read(inner, operands)
     elif varies and not is_guard:
         if name in _JUMPING:
             added_roughness = JUMPS
         elif name in _KINKING:
-            added_roughness = BENDS
+            added_roughness = KINKED
     if name in _KEEPING_ZERO or (name in ("add", "max") and CONSTANT not in kinds):
         kind = highest_kind
     elif name in _JUMPING or name in ("eq", "ne"):
@@ -72,7 +72,7 @@ def _read(jaxpr: Any, inputs: list[_Known]) -> list[_Known]:
 
 
 def roughness(trace: Trace) -> int:
-    """Class the rates as `SMOOTH`, `BENDS` or `JUMPS`. A guard such as ``y.population > 0`` is smooth."""
+    """Class the rates as `SMOOTH`, `KINKED` or `JUMPS`. A guard such as ``y.population > 0`` is smooth."""
     constant = _Known(CONSTANT)
     time = _Known(VARYING)
     values = everywhere(trace.model, constant)

@@ -196,27 +196,30 @@ def _numbers_in(tree: PyTree) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
 
-def trace_anew(model: Equations) -> Trace:
-    """Trace `model`, and refuse the slips that show meanwhile. It may hold shapes in place of values."""
-    flows_seen: list[FlowEnds] = []
-    knots: list[list[float]] = []
-    names: dict[str, Any] = {}
+class _Stages:
+    """The three functions that are traced. As they run, they note what leaves no mark in a jaxpr."""
 
-    def setup(model: Equations, within: Time, t: Time) -> Setup:
+    def __init__(self) -> None:
+        self.flows: list[FlowEnds] = []
+        self.stiff: tuple[str, ...] = ()
+        self.knots: list[list[float]] = []
+        self.names: dict[str, object] = {}
+
+    def setup(self, model: Equations, within: Time, t: Time) -> Setup:
         schedules = schedules_of(model)
         stated = _setup(model, schedules, within, t)
-        knots[:] = [
+        self.knots = [
             schedule.knots(model.start, horizon(model)).tolist() for schedule in schedules.values()
         ]
         return stated
 
-    def watched(model: Equations, states: Arrays, scheduled: Arrays, t: Time) -> Watched:
+    def watched(self, model: Equations, states: Arrays, scheduled: Arrays, t: Time) -> Watched:
         lags = lags_of(model, states, as_now(t, scheduled))
         y = as_y(model, states)
         triggers = events_of(model, Trigger)
         conditions = {name: trigger.condition(y) for name, trigger in triggers.items()}
         checks.check_watched(scheduled, lags, events_of(model), conditions)
-        names["lags"] = {name: lag.longest for name, lag in lags.items()}
+        self.names["lags"] = {name: lag.longest for name, lag in lags.items()}
         return Watched(
             _as_arrays({name: lag.value for name, lag in lags.items()}),
             _as_arrays({name: lag.delay for name, lag in lags.items()}),
@@ -224,6 +227,7 @@ def trace_anew(model: Equations) -> Trace:
         )
 
     def dynamics(
+        self,
         model: Equations,
         states: Arrays,
         scheduled: Arrays,
@@ -244,33 +248,36 @@ def trace_anew(model: Equations) -> Trace:
         outputs = model.outputs(y, as_now(t, scheduled | happened))
         handed_out = abilities.handed_out(t)
         checks.check_columns(model, states, outputs, {*counts, *handed_out})
-        flows_seen[:] = [FlowEnds(f.source, f.destination, f.count, f.across) for f in flows]
-        names["stiff"] = abilities.stiff
+        self.flows = [FlowEnds(f.source, f.destination, f.count, f.across) for f in flows]
+        self.names["stiff"] = abilities.stiff
+        self.stiff = tuple(abilities.stiff.states)
         return Dynamics(
             [jnp.asarray(flow.rate) for flow in flows],
             [_as_arrays(flow.route or {}) for flow in flows],
             *map(_as_arrays, (changes, counts, handed_out, outputs, model.constraints())),
         )
 
+
+def trace_anew(model: Equations) -> Trace:
+    """Trace `model`, and refuse the slips that show meanwhile. It may hold shapes in place of values."""
+    stages = _Stages()
     t = jax.ShapeDtypeStruct((), float)
-    setup_stage = Stage.of(setup, model, t, t)
-    states = setup_stage.results.states
-    scheduled = setup_stage.results.scheduled
-    watched_stage = Stage.of(watched, model, states, scheduled, t)
-    happened = setup_stage.results.transferred | watched_stage.results.conditions
-    dynamics_stage = Stage.of(
-        dynamics, model, states, scheduled, happened, watched_stage.results.lagged, t
-    )
-    stiff = tuple(names["stiff"].states)
+    setup = Stage.of(stages.setup, model, t, t)
+    states = setup.results.states
+    scheduled = setup.results.scheduled
+    watched = Stage.of(stages.watched, model, states, scheduled, t)
+    happened = setup.results.transferred | watched.results.conditions
+    lagged = watched.results.lagged
+    dynamics = Stage.of(stages.dynamics, model, states, scheduled, happened, lagged, t)
     return Trace(
         model,
-        setup_stage,
-        watched_stage,
-        dynamics_stage,
-        tuple(flows_seen),
-        stiff,
-        knots,
-        repr(names),
+        setup,
+        watched,
+        dynamics,
+        flows=tuple(stages.flows),
+        stiff=stages.stiff,
+        knots=stages.knots,
+        names=repr(stages.names),
     )
 
 

@@ -15,7 +15,7 @@ from jaxmal.batches.points import Points
 
 
 @pytest.mark.parametrize(
-    ("cards", "takers", "shares"),
+    ("gpus", "takers", "shares"),
     [
         (4, 4, [[0], [1], [2], [3]]),
         (4, 1, [[0, 1, 2, 3]]),
@@ -23,8 +23,8 @@ from jaxmal.batches.points import Points
         (2, 3, [[0], [1], [0]]),
     ],
 )
-def test_cards_are_dealt_out(cards, takers, shares):
-    assert [share_of(range(cards), rank, takers) for rank in range(takers)] == shares
+def test_gpus_are_dealt_out(gpus, takers, shares):
+    assert [share_of(range(gpus), rank, takers) for rank in range(takers)] == shares
 
 
 def note_devices():
@@ -70,9 +70,9 @@ def test_workers_on_one_node_take_different_devices_and_size_the_blocks(monkeypa
                 patch.setattr(jax, "default_backend", lambda: "gpu")
                 from_a_client_with_a_card = blocks.block_shape(Decay(), many, client)
             client.run(lambda: setattr(jax, "default_backend", lambda: "gpu"))
-            for_cards = blocks.block_shape(Decay(), many, client)
+            for_gpus = blocks.block_shape(Decay(), many, client)
     exact = 1000 * np.exp(-2 * result["rate"] - result["boost"] / 4)
     np.testing.assert_allclose(result["A"], exact, rtol=1e-6)
     assert used == [[0, 2], [1, 3]]
     assert for_cpus == from_a_client_with_a_card == (13, 10_000)
-    assert for_cards == (209, 10_000)
+    assert for_gpus == (209, 10_000)

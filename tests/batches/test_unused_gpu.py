@@ -1,4 +1,4 @@
-"""The warning of a card that is present and unused."""
+"""The warning of a GPU that is present and unused."""
 
 import sys
 import warnings
@@ -12,14 +12,14 @@ from jaxmal.batches.unused_gpu import warn_of_unused_gpu
 
 pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="needs a shell script"),
-    pytest.mark.filterwarnings("always:An NVIDIA card"),
+    pytest.mark.filterwarnings("always:An NVIDIA GPU"),
 ]
 
 
 @pytest.fixture(autouse=True)
-def card(tmp_path, monkeypatch):
+def gpu(tmp_path, monkeypatch):
     if jax.default_backend() != "cpu":
-        pytest.skip("JAX sees a card")
+        pytest.skip("JAX sees a GPU")
     (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'GPU 0: a mock'\n")
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
@@ -49,7 +49,7 @@ def test_the_library_warns_once_with_the_remedy():
 def test_a_command_warns_once(cli, command):
     jm.save_scenario(Decay(), "s.toml")
     status, _, errors = cli(command)
-    assert (status, errors.count("Warning: An NVIDIA card is present")) == (0, 1)
+    assert (status, errors.count("Warning: An NVIDIA GPU is present")) == (0, 1)
 
 
 @pytest.mark.parametrize("name", ["jax_platforms", "jax_platform_name"])
@@ -59,12 +59,12 @@ def test_choosing_the_cpu_gets_no_warning(name):
 
 
 @pytest.mark.parametrize("visible", ["", "-1"])
-def test_hiding_the_card_gets_no_warning(monkeypatch, visible):
+def test_hiding_the_gpu_gets_no_warning(monkeypatch, visible):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
     assert not warnings_of_two_runs()
 
 
-def test_a_card_in_use_gets_no_warning(monkeypatch):
+def test_a_gpu_in_use_gets_no_warning(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with warnings.catch_warnings(action="error"):
         warn_of_unused_gpu()

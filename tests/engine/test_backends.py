@@ -123,10 +123,8 @@ for run in (
 
 def test_chunks_follow_the_devices_memory(assembly):
     def width(gigabytes, points=10**7, model=assembly, method=None):
-        card = SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 1e9}
-        )
-        return chunk_width(model, points, card, method)
+        gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
+        return chunk_width(model, points, gpu, method)
 
     assert width(16) == 4 * width(4) > width(16, model=jm.load("mpumalanga"))
     assert width(16, points=100) == 128

@@ -13,11 +13,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, PyTree, Shaped
 
 from jaxmal.tracing.jaxprs import (
     ELEMENTWISE,
     Closure,
+    Equation,
+    Params,
+    Value,
     apply,
     called,
     depends_on,
@@ -39,19 +42,19 @@ class Batched(NamedTuple):
     array: Shaped[Array, "... points"]
 
 
-def _is_array_of_points(value: Any) -> bool:
+def _is_array_of_points(value: Value) -> bool:
     return isinstance(value, Batched)
 
 
-def is_batched(value: Any) -> bool:
+def is_batched(value: Value) -> bool:
     return any(map(_is_array_of_points, jax.tree.leaves(value, _is_array_of_points)))
 
 
-def _arrays(values: Sequence[Any]) -> list[Any]:
+def _arrays(values: Sequence[Value]) -> list[Value]:
     return [value.array if is_batched(value) else value for value in values]
 
 
-def through_vmap(equation: Any, operands: Sequence[Any]) -> list[Batched]:
+def through_vmap(equation: Equation, operands: Sequence[Value]) -> list[Batched]:
     axes = [-1 if is_batched(operand) else None for operand in operands]
     results = jax.vmap(functools.partial(apply, equation), axes, -1)(*_arrays(operands))
     return list(map(Batched, results))
@@ -63,8 +66,8 @@ class Mapper:
     def __init__(self, width: int) -> None:
         self.width = width
 
-    def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
-        """As an array of `shape`, by default its own, with the points after that."""
+    def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
+        """Broadcast `value` to `shape`, by default its own, with a last axis of points."""
         (array,) = _arrays([value])
         point_shape = jnp.shape(array)[: -1 if is_batched(value) else None]
         shape = point_shape if shape is None else shape
@@ -73,26 +76,28 @@ class Mapper:
             kept_axes = (*kept_axes, len(shape))
         return jax.lax.broadcast_in_dim(array, (*shape, self.width), kept_axes)
 
-    def whole(self, value: Any, is_varied: bool) -> Any:
-        """As one array, which has the points if it `is_varied`."""
+    def whole(self, value: Value, is_varied: bool) -> Value:
+        """Give `value` as one array, which has an axis of points if it `is_varied`."""
         return Batched(self.spread(value)) if is_varied else value
 
-    def carried(self, value: Any, is_varied: bool) -> Any:
-        """In the one form that it keeps from turn to turn of a loop."""
+    def carried(self, value: Value, is_varied: bool) -> Value:
+        """Give `value` the one layout that it keeps from turn to turn of a loop."""
         return self.whole(value, is_varied)
 
-    def scan(self, turn: Callable[..., Any], carry: Any, rows: Any, params: Any) -> Any:
+    def scan(
+        self, turn: Callable[..., PyTree], carry: PyTree, rows: PyTree, params: Params
+    ) -> PyTree:
         return jax.lax.scan(turn, carry, rows, params["length"], params["reverse"])
 
-    def control(self, equation: Any, operands: list[Any]) -> list[Any]:
-        """The results of a loop or a choice."""
+    def control(self, equation: Equation, operands: list[Value]) -> list[Value]:
+        """Map a `scan`, a `while` or a `cond`, by the method of that name."""
         varied = depends_on(equation, list(map(is_batched, operands)))
         return getattr(self, f"_{equation.primitive.name}")(equation.params, operands, varied)
 
-    def run(self, jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
+    def run(self, jaxpr: Any, operands: Sequence[Value]) -> list[Value]:
         return interpret(jaxpr, operands, self.rule)
 
-    def rule(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def rule(self, equation: Equation, operands: list[Value]) -> list[Value]:
         name = equation.primitive.name
         flags = list(map(is_batched, operands))
         if inner := called(equation):
@@ -121,7 +126,7 @@ class Mapper:
                 return through_vmap(equation, operands)
         return list(map(Batched, arrays))
 
-    def _reshaping(self, equation: Any, array: Array, *rest: Any) -> list[Array]:
+    def _reshaping(self, equation: Equation, array: Array, *rest: Value) -> list[Array]:
         """Map an operation whose parameters have an entry for each axis. Return [] for any other."""
         params = equation.params
         shape = (*equation.outvars[0].aval.shape, self.width)
@@ -142,8 +147,11 @@ class Mapper:
                 return [_slice(array, rest, shape)]
         return []
 
-    def _updated(self, array: Array, update: Array, starts: list[Any]) -> Array:
-        """In place of a scatter, a masked write at each place. Points are seldom far apart."""
+    def _updated(self, array: Array, update: Array, starts: list[Value]) -> Array:
+        """Write `update` where each point says, by a masked write at each place.
+
+        That beats a scatter, since the points' places are seldom far apart.
+        """
         axis = next((at for at, start in enumerate(starts) if is_batched(start)), None)
         if axis is None:
             return _update(array, update, starts)
@@ -158,13 +166,13 @@ class Mapper:
 
         return jax.lax.fori_loop(places.min(), places.max() + 1, write, array)
 
-    def _carried(self, values: Sequence[Any], varied: Sequence[bool]) -> list[Any]:
+    def _carried(self, values: Sequence[Value], varied: Sequence[bool]) -> list[Value]:
         return [self.carried(*pair) for pair in zip(values, varied, strict=True)]
 
-    def _scan(self, params: Any, operands: list[Any], varied: list[bool]) -> list[Any]:
+    def _scan(self, params: Params, operands: list[Value], varied: list[bool]) -> list[Value]:
         first, size = scan_sizes(params)
 
-        def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        def turn(carry: list[Value], row: list[Value]) -> tuple[list[Value], list[Value]]:
             results = self.run(params["jaxpr"], [*operands[:first], *carry, *row])
             saved = map(self.whole, results[size:], varied[size:])
             return self._carried(results[:size], varied[:size]), list(saved)
@@ -173,13 +181,15 @@ class Mapper:
         carry, stacked = self.scan(turn, carry, operands[first + size :], params)
         return [*carry, *stacked]
 
-    def _while(self, params: Any, operands: list[Any], varied: list[bool]) -> list[Any]:
-        first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    def _while(self, params: Params, operands: list[Value], varied: list[bool]) -> list[Value]:
+        # The operands are the constants of the condition, those of the body, and the carry.
+        first = params["cond_nconsts"]
+        last = first + params["body_nconsts"]
 
-        def goes_on(carry: list[Any]) -> Any:
+        def goes_on(carry: list[Value]) -> Value:
             return self.run(params["cond_jaxpr"], [*operands[:first], *carry])[0]
 
-        def turn(carry: list[Any]) -> list[Any]:
+        def turn(carry: list[Value]) -> list[Value]:
             results = self.run(params["body_jaxpr"], [*operands[first:last], *carry])
             new = self._carried(results, varied)
             going = goes_on(carry)
@@ -188,7 +198,7 @@ class Mapper:
         carry = self._carried(operands[last:], varied)
         return jax.lax.while_loop(lambda carry: jnp.any(*_arrays([goes_on(carry)])), turn, carry)
 
-    def _cond(self, params: Any, operands: list[Any], varied: list[bool]) -> list[Any]:
+    def _cond(self, params: Params, operands: list[Value], varied: list[bool]) -> list[Value]:
         index, *arguments = operands
         ways = [
             lambda branch=branch: self._carried(self.run(branch, arguments), varied)
@@ -209,7 +219,7 @@ class Mapper:
         return results
 
 
-def _is_small(product: Any) -> bool:
+def _is_small(product: Equation) -> bool:
     summed, _ = product.params["dimension_numbers"][0]
     left, right = (operand.aval for operand in product.invars)
     result = product.outvars[0].aval
@@ -217,13 +227,13 @@ def _is_small(product: Any) -> bool:
     return terms <= _MOST_TERMS and left.dtype == right.dtype == result.dtype
 
 
-def _has_small_product(loop: Any) -> bool:
+def _has_small_product(loop: Equation) -> bool:
     products = (x for x in operations([loop]) if x.primitive.name == "dot_general")
     return any(map(_is_small, products))
 
 
-def _product(dimensions: Any, *factors: Array) -> Array:
-    """`dot_general` as a product and a sum, which fuse into a loop where a library's call does not."""
+def _product(dimensions: jax.lax.DotDimensionNumbers, *factors: Array) -> Array:
+    """Write `dot_general` as a product and a sum, which fuse into a loop as a library's call cannot."""
     summed, batch = dimensions
     free_axes = [
         [at for at in range(x.ndim) if at not in (*summed[k], *batch[k])]
@@ -237,19 +247,19 @@ def _product(dimensions: Any, *factors: Array) -> Array:
     return terms.sum(range(len(summed[0])))
 
 
-def _slice(array: Array, starts: Sequence[Any], shape: Sequence[int]) -> Array:
+def _slice(array: Array, starts: Sequence[Value], shape: Sequence[int]) -> Array:
     last = jnp.zeros((), jnp.result_type(*starts or [int]))
     return jax.lax.dynamic_slice(array, (*starts, last), shape, allow_negative_indices=False)
 
 
-def _update(array: Array, update: Array, starts: Sequence[Any]) -> Array:
+def _update(array: Array, update: Array, starts: Sequence[Value]) -> Array:
     last = jnp.zeros((), jnp.result_type(*starts or [int]))
     return jax.lax.dynamic_update_slice(
         array, update, (*starts, last), allow_negative_indices=False
     )
 
 
-def _chosen(takes: Array, new: list[Any], old: list[Any]) -> list[Any]:
+def _chosen(takes: Array, new: list[Value], old: list[Value]) -> list[Value]:
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(takes, a.shape), a, b), new, old)
 
 
@@ -261,19 +271,26 @@ class WithData:
     #: For each constant, its place among the data, or None if it is compiled in.
     places: list[int | None]
 
-    def with_data(self, data: Sequence[Any]) -> Closure:
+    def with_data(self, data: Sequence[Value]) -> Closure:
         pairs = zip(self.closure.consts, self.places, strict=True)
         return Closure(self.closure.jaxpr, [x if at is None else data[at] for x, at in pairs])
 
-    def __call__(self, data: Sequence[Array], *arguments: Any) -> list[Array]:
+    def __call__(self, data: Sequence[Array], *arguments: PyTree) -> list[Array]:
         return self.with_data(data)(*jax.tree.leaves(arguments))
 
 
+def _shared_and_mapped(
+    arguments: Sequence[PyTree], mapped: int
+) -> tuple[Sequence[PyTree], Sequence[Array]]:
+    shared_count = len(arguments) - mapped
+    return arguments[:shared_count], arguments[shared_count:]
+
+
 def traced_for_a_point(
-    function: Callable[..., Any], mapped: int, arguments: Sequence[Any]
-) -> tuple[Closure, Any]:
-    """The jaxpr of `function`, and the shapes of its results."""
-    shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
+    function: Callable[..., PyTree], mapped: int, arguments: Sequence[PyTree]
+) -> tuple[Closure, PyTree]:
+    """Trace `function` at one point. Return its jaxpr, and the shapes of its results."""
+    shared, batches = _shared_and_mapped(arguments, mapped)
     points = [jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) for x in batches]
     # Through a lambda, since JAX would keep the trace of a function, and miss a changed global.
     trace = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
@@ -282,12 +299,12 @@ def traced_for_a_point(
 
 
 def map_last(
-    function: Callable[..., Any], mapped: int, mapper_of: Callable[[int], Mapper] = Mapper
-) -> Callable[..., Any]:
-    """`function` over the last axis of its last `mapped` arguments, and of all its results."""
+    function: Callable[..., PyTree], mapped: int, mapper_of: Callable[[int], Mapper] = Mapper
+) -> Callable[..., PyTree]:
+    """Map `function` over the last axis of its last `mapped` arguments, and of all its results."""
 
-    def over_points(*arguments: Any) -> Any:
-        shared, batches = arguments[: len(arguments) - mapped], arguments[len(arguments) - mapped :]
+    def over_points(*arguments: PyTree) -> PyTree:
+        shared, batches = _shared_and_mapped(arguments, mapped)
         if isinstance(function, WithData):
             closure = function.with_data(shared[0])
             template = [0] * len(closure.jaxpr.outvars)

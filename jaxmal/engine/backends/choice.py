@@ -25,7 +25,7 @@ def _name(platform: str) -> str:
 
 
 def backend(platform: str) -> Backend:
-    """That of a device's platform, unless JAXMAL_BACKEND names one or it cannot be imported."""
+    """Choose the back end of a platform, unless JAXMAL_BACKEND names one or it cannot be imported."""
     module = f"jaxmal.engine.backends.{_name(platform)}"
     return or_plainly(lambda: cast(Backend, importlib.import_module(module)), lambda: PLAIN)
 

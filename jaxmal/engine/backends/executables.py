@@ -74,6 +74,7 @@ def tuned_kernel(
         return executable
 
     # An optimised executable serves brief work too.
-    optimised, wanted = key_of(dataclasses.replace(program, is_brief=False)), key_of(program)
+    optimised = key_of(dataclasses.replace(program, is_brief=False))
+    wanted = key_of(program)
     executable = find(optimised) or find(wanted) or build(wanted)
     return lambda *arguments: jax.tree.unflatten(structure, executable.call(data, *arguments))

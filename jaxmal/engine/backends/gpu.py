@@ -7,7 +7,6 @@ small model's numbers are taken apart, which leaves about one kernel a stage.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,20 +17,22 @@ from jaxmal.engine.backends.hoisting import Packing, hoisted_scan
 from jaxmal.engine.backends.program import Options, Program
 from jaxmal.engine.backends.scalars import Scalars, by_number, from_numbers, numbers_of
 from jaxmal.engine.methods import Method
-from jaxmal.tracing.jaxprs import called, operations, scan_sizes
+from jaxmal.tracing.jaxprs import Equation, Params, Value, called, operations, scan_sizes
 
-#: The most numbers in the state of a model that is taken apart, and in each array that is.
-_SMALL_MODEL, _SMALL_ARRAY = 48, 16
+#: The most numbers in the state of a model that is taken apart.
+_SMALL_MODEL = 48
+#: The most in each array that is.
+_SMALL_ARRAY = 16
 #: The most turns of a loop that is unrolled: the stages of a step.
 _SHORT = 5
 
 
-def _is_small(aval: Any) -> bool:
+def _is_small(aval: jax.ShapeDtypeStruct) -> bool:
     is_plain = not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
     return is_plain and 0 < aval.size <= _SMALL_ARRAY
 
 
-def _is_over_stages(scan: Any) -> bool:
+def _is_over_stages(scan: Equation) -> bool:
     """Whether it is short, and has no loop within it. The legs of a solve stay one loop."""
     inner = {equation.primitive.name for equation in operations(scan.params["jaxpr"].eqns)}
     return 0 < scan.params["length"] <= _SHORT and not inner & {"scan", "while"}
@@ -42,20 +43,20 @@ class _Mapper(Mapper):
         super().__init__(width)
         self.is_small = is_small
 
-    def spread(self, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+    def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
         return super().spread(self._joined(value), shape)
 
-    def _joined(self, value: Any) -> Any:
+    def _joined(self, value: Value) -> PyTree:
         if not isinstance(value, Scalars):
             return value
         if not is_batched(value):
             return jnp.stack(value.numbers).reshape(value.shape)
         return Batched(jnp.stack(list(map(self.spread, value.numbers))).reshape(*value.shape, -1))
 
-    def whole(self, value: Any, is_varied: bool) -> Any:
+    def whole(self, value: Value, is_varied: bool) -> PyTree:
         return super().whole(self._joined(value), is_varied)
 
-    def carried(self, value: Any, is_varied: bool) -> Any:
+    def carried(self, value: Value, is_varied: bool) -> PyTree:
         if is_varied and isinstance(value, Scalars) and len(value.numbers) <= _SMALL_ARRAY:
             return Scalars([Batched(self.spread(number)) for number in value.numbers], value.shape)
         value = self.whole(value, is_varied)
@@ -64,7 +65,7 @@ class _Mapper(Mapper):
             return from_numbers(numbers_of(value), one.shape) if _is_small(one) else value
         return value
 
-    def rule(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def rule(self, equation: Equation, operands: list[Value]) -> list[Value]:
         if called(equation):
             return super().rule(equation, operands)
         name = equation.primitive.name
@@ -84,37 +85,40 @@ class _Mapper(Mapper):
             return through_vmap(equation, operands)
         return super().rule(equation, operands)
 
-    def _row(self, rows: Any, at: int) -> Any:
+    def _row(self, rows: PyTree, at: int) -> PyTree:
         if isinstance(rows, Scalars):
             size = len(rows.numbers) // rows.shape[0]
             return from_numbers(rows.numbers[at * size : (at + 1) * size], rows.shape[1:])
         return jax.tree.map(lambda leaf: leaf[at], rows)
 
-    def _stacked(self, rows: Sequence[Any], aval: Any) -> Any:
+    def _stacked(self, rows: Sequence[Value], aval: jax.ShapeDtypeStruct) -> PyTree:
         if self.is_small and _is_small(aval):
             return Scalars([x for row in rows for x in numbers_of(row)], (len(rows), *aval.shape))
         if any(map(is_batched, rows)):
             return Batched(jnp.stack(list(map(self.spread, rows))))
         return jnp.stack(list(map(self._joined, rows)))
 
-    def _unrolled(self, params: Any, operands: list[Any]) -> list[Any]:
+    def _unrolled(self, params: Params, operands: list[Value]) -> list[Value]:
         first, size = scan_sizes(params)
         body = params["jaxpr"]
         carry = operands[first : first + size]
-        results: dict[int, list[Any]] = {}
+        results: dict[int, list[Value]] = {}
         for at in range(params["length"])[:: -1 if params["reverse"] else 1]:
             # Without a barrier, XLA computes a stage again in each use that the next one has for it.
             carry = _behind_barrier(carry) if results else carry
             rows = [self._row(column, at) for column in operands[first + size :]]
             outputs = self.run(body, [*operands[:first], *carry, *rows])
-            carry, results[at] = outputs[:size], outputs[size:]
+            carry = outputs[:size]
+            results[at] = outputs[size:]
         columns = zip(*(results[at] for at in sorted(results)), strict=True)
         return [*carry, *map(self._stacked, columns, body.out_avals[size:])]
 
-    def scan(self, turn: Callable[..., Any], carry: Any, rows: Any, params: Any) -> Any:
+    def scan(
+        self, turn: Callable[..., PyTree], carry: PyTree, rows: PyTree, params: Params
+    ) -> PyTree:
         packings = []
 
-        def whole(carry: Any, row: Any) -> Any:
+        def whole(carry: PyTree, row: PyTree) -> PyTree:
             carry, saved = turn(carry, row)
             leaves, structure = jax.tree.flatten(saved)
             packings.append((Packing(leaves), structure))
@@ -129,7 +133,7 @@ class _Mapper(Mapper):
         return carry, saved
 
 
-def _behind_barrier(values: list[Any]) -> list[Any]:
+def _behind_barrier(values: list[Value]) -> list[Value]:
     leaves, structure = jax.tree.flatten(values, lambda node: isinstance(node, Batched))
     kept = iter(jax.lax.optimization_barrier(list(filter(is_batched, leaves))))
     return jax.tree.unflatten(structure, [next(kept) if is_batched(x) else x for x in leaves])

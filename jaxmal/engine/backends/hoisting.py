@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxmal.tracing.jaxprs import evaluated, needed, variables
+from jaxmal.tracing.jaxprs import Equation, Value, Variable, evaluated, needed, variables
 
 #: Where a value is computed: before the loop, before it for each turn, or in it.
 _ONCE, _EACH_TURN, _WITHIN = range(3)
@@ -28,13 +28,13 @@ _FREE = ("broadcast_in_dim", "iota")
 class Packing:
     """Arrays of given shapes as one vector for each type of number, and back."""
 
-    def __init__(self, templates: Sequence[Any]) -> None:
+    def __init__(self, templates: Sequence[jax.ShapeDtypeStruct | Array]) -> None:
         self.shapes = [template.shape for template in templates]
         self.members: dict[str, list[int]] = collections.defaultdict(list)
         for at, template in enumerate(templates):
             self.members[str(template.dtype)].append(at)
 
-    def pack(self, arrays: Sequence[Any]) -> dict[str, Array]:
+    def pack(self, arrays: Sequence[Value]) -> dict[str, Array]:
         return {
             dtype: jax.lax.concatenate(
                 [jnp.ravel(jnp.asarray(arrays[at], dtype)) for at in positions], 0
@@ -43,7 +43,7 @@ class Packing:
         }
 
     def unpack(self, packed: dict[str, Array]) -> list[Array]:
-        """The vectors may have more axes in front."""
+        """Undo `pack`. The vectors may have more axes in front."""
         arrays = {}
         for dtype, positions in self.members.items():
             vector = packed[dtype]
@@ -54,12 +54,12 @@ class Packing:
         return [arrays[at] for at in range(len(self.shapes))]
 
 
-def _is_few(variable: Any) -> bool:
+def _is_few(variable: Variable) -> bool:
     aval = variable.aval
     return aval.size <= _FEW and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
 
 
-def _places(jaxpr: Any, columns: dict[Any, Array]) -> dict[Any, int]:
+def _places(jaxpr: Any, columns: dict[Variable, Array]) -> dict[Variable, int]:
     """Decide where each variable of a turn is computed. `columns` are its inputs that are scanned."""
     places = dict.fromkeys(jaxpr.constvars, _ONCE) | dict.fromkeys(jaxpr.invars, _WITHIN)
     places |= dict.fromkeys(filter(_is_few, columns), _EACH_TURN)
@@ -71,9 +71,9 @@ def _places(jaxpr: Any, columns: dict[Any, Array]) -> dict[Any, int]:
 
 
 def hoisted_scan(
-    turn: Callable[..., Any], carry: Any, rows: Any, length: int, reverse: bool
-) -> Any:
-    """As `jax.lax.scan`."""
+    turn: Callable[..., PyTree], carry: PyTree, rows: PyTree, length: int, reverse: bool
+) -> PyTree:
+    """Loop as `jax.lax.scan` does, with all that can be moved out of the turns done before them."""
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     closed, result_shapes = jax.make_jaxpr(turn, return_shape=True)(carry, row)
     jaxpr = closed.jaxpr
@@ -81,7 +81,7 @@ def hoisted_scan(
     columns = dict(zip(jaxpr.invars[carry_size:], jax.tree.leaves(rows), strict=True))
     places = _places(jaxpr, columns)
 
-    def part(place: int, wanted: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def part(place: int, wanted: Sequence[Variable]) -> tuple[list[Equation], list[Variable]]:
         return needed(
             jaxpr.eqns, wanted, lambda e: places[e.outvars[0]] == place or e.primitive.name in _FREE
         )
@@ -111,7 +111,7 @@ def hoisted_scan(
         (fixed_packing.pack([fixed[v] for v in few]), table)
     )
 
-    def lean_turn(carry: list[Array], row: Any) -> tuple[list[Array], list[Array]]:
+    def lean_turn(carry: list[Array], row: PyTree) -> tuple[list[Array], list[Array]]:
         values = *carry, *fixed_packing.unpack(constants), *timed_packing.unpack(row[0]), *row[1]
         known = fixed | dict(
             zip([*jaxpr.invars[:carry_size], *few, *timed, *large], values, strict=True)

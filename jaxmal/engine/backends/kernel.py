@@ -7,9 +7,8 @@ import gc
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,10 +34,10 @@ _PATIENCE = 4
 class Partial:
     """Like `functools.partial`, but equal to another of the same parts, so that it finds its kernel."""
 
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    function: Callable[..., PyTree]
+    arguments: tuple[Hashable, ...]
 
-    def __call__(self, *more: Any) -> Any:
+    def __call__(self, *more: PyTree) -> PyTree:
         return self.function(*self.arguments, *more)
 
 
@@ -48,7 +47,7 @@ def default_device() -> jax.Device:
 
 
 class Kernel:
-    """Compiled on first use, once for each device and each set of shapes.
+    """A function of a model that is compiled on first use, once for each device and each set of shapes.
 
     It takes a model as one vector, which is far quicker to hand over than its many leaves.
 
@@ -58,24 +57,25 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., Any], structure: Structure, mapped: int, reverses: bool
+        self, function: Callable[..., PyTree], structure: Structure, mapped: int, reverses: bool
     ) -> None:
-        treedef, shapes = structure.treedef, structure.shapes
+        shapes = structure.shapes
 
-        def of_numbers(numbers: Float[Array, " numbers"], *arguments: Any) -> Any:
+        def of_numbers(numbers: Float[Array, " numbers"], *arguments: PyTree) -> PyTree:
             pieces = jnp.split(
                 numbers, np.cumsum([math.prod(shape) for shape in shapes], dtype=int)
             )
-            return function(treedef.unflatten(map(jnp.reshape, pieces, shapes)), *arguments)
+            model = structure.treedef.unflatten(map(jnp.reshape, pieces, shapes))
+            return function(model, *arguments)
 
         self.program = Program(of_numbers, mapped, state_size(abstract_model(structure)), reverses)
         self.work = 0.0
         self.is_brief = not os.environ.get("JAXMAL_OPTIMISE")
         self._parts = function, structure, mapped, reverses
-        self._compiled: dict[Any, Callable[..., PyTree]] = {}
+        self._compiled: dict[tuple[object, ...], Callable[..., PyTree]] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, *arguments: Any, device: jax.Device | None = None) -> Any:
+    def __call__(self, *arguments: PyTree, device: jax.Device | None = None) -> PyTree:
         device = device or default_device()
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(arguments))
         is_brief = self.is_brief
@@ -88,7 +88,7 @@ class Kernel:
             return self._compiled[key](*arguments)
 
     def _compile(
-        self, device: jax.Device, arguments: tuple[Any, ...], is_brief: bool
+        self, device: jax.Device, arguments: tuple[PyTree, ...], is_brief: bool
     ) -> Callable[..., PyTree]:
         if share_of_memory_maps() > 0.5:
             forget_kernels()
@@ -112,7 +112,10 @@ _kernel = functools.lru_cache(maxsize=256)(Kernel)
 
 
 def share_of_memory_maps() -> float:
-    """Linux allows a process only so many, and XLA crashes at the limit. A gradient takes thousands."""
+    """Measure the share in use of the memory maps that Linux allows a process.
+
+    XLA crashes at the limit, and a gradient's kernel takes thousands.
+    """
     with contextlib.suppress(OSError):
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
         return used / int(Path("/proc/sys/vm/max_map_count").read_text())
@@ -120,7 +123,7 @@ def share_of_memory_maps() -> float:
 
 
 def forget_kernels() -> None:
-    """Free all that no running tool holds."""
+    """Free every kernel that no running tool holds."""
     _kernel.cache_clear()
     # From 0.12 on, JAX's own caches hold each executable too.
     jax.clear_caches()
@@ -139,14 +142,14 @@ def _work_of_a_run(model: Model, method: Method | None) -> float:
 
 
 def compiled(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     model: Model,
     method: Method | None = None,
     mapped: int = 0,
     runs: float = 1,
     repeats: int = 1,
-) -> "functools.partial[Any]":
-    """``function(model, ...)`` as a function of its other arguments, and of a `device`.
+) -> "functools.partial[PyTree]":
+    """Compile ``function(model, ...)`` as a function of its other arguments, and of a `device`.
 
     Args:
         function: A function of one point.
@@ -168,13 +171,13 @@ def compiled(
 
 
 def inlined(
-    function: Callable[..., Any], model: Model, method: Method, mapped: int, platform: str
-) -> Callable[..., Any]:
-    """As `compiled`, for a traced `model`, and as a part of whatever is being traced."""
+    function: Callable[..., PyTree], model: Model, method: Method, mapped: int, platform: str
+) -> Callable[..., PyTree]:
+    """Map `function` as `compiled` does, but for a traced `model`, within whatever is being traced."""
     program = Program(function, mapped, state_size(model), method.reversible, is_inlined=True)
     chosen = backend(platform)
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         return or_plainly(
             lambda: chosen.over_points(program)(model, *arguments),
             lambda: PLAIN.over_points(program)(model, *arguments),

@@ -13,10 +13,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, PyTree
 
 from jaxmal.tracing.jaxprs import (
     CALLS,
     ELEMENTWISE,
+    Equation,
+    Value,
+    Variable,
     apply,
     called,
     evaluated,
@@ -32,16 +36,20 @@ _FUSABLE = (CALLS | ELEMENTWISE).union(
     while""".split()  # noqa: SIM905
 )
 #: LLVM's time grows with the square of a routine's size. So a loop through time with more
-#: operations than the first is cut into stretches of the second, which run slower.
-_LARGEST_LOOP, _LARGEST_STRETCH = 4000, 600
+#: operations than this is cut into stretches, which run slower.
+_LARGEST_LOOP = 4000
+#: The most operations in a stretch.
+_LARGEST_STRETCH = 600
 #: The turns from which a loop is taken for one through time.
 _LONG = 32
-#: The most operations in one routine for a whole kernel, and the most numbers in a small array.
-_LARGEST_WHOLE, _SMALL = 8000, 64
+#: The most operations in one routine for a whole kernel.
+_LARGEST_WHOLE = 8000
+#: The most numbers in a small array.
+_SMALL = 64
 #: In numbers: what costs about as much to copy as a task does to start.
 _LARGEST_COPIED = 1024
 #: Equations in a row, and whether they become a routine. One that does not comes alone.
-Part = tuple[list[Any], bool]
+Part = tuple[list[Equation], bool]
 
 
 class Scope(enum.Enum):
@@ -57,11 +65,11 @@ class Scope(enum.Enum):
     STRETCHES = enum.auto()
 
 
-def _is_long(equation: Any) -> bool:
+def _is_long(equation: Equation) -> bool:
     return equation.primitive.name == "while" or equation.params.get("length", 0) >= _LONG
 
 
-def _touches_rows(equation: Any) -> bool:
+def _touches_rows(equation: Equation) -> bool:
     """Whether it reads or writes a row of a table, which XLA would copy whole into a stretch."""
     slicing = ("dynamic_slice", "dynamic_update_slice")
     inner = (x for x in operations([equation]) if x.primitive.name in slicing)
@@ -80,8 +88,8 @@ class Routines:
     scope: Scope
     largest_reduction: float = math.inf
 
-    def _size(self, equations: Sequence[Any]) -> float:
-        """The number of operations, or infinity if they cannot be one routine."""
+    def _size(self, equations: Sequence[Equation]) -> float:
+        """Count the operations, or return infinity if they cannot be one routine."""
         count = 0
         for equation in operations(equations):
             name = equation.primitive.name
@@ -91,8 +99,8 @@ class Routines:
             count += 1
         return count
 
-    def _stretches(self, equations: Sequence[Any]) -> Iterator[Part]:
-        stretch: list[Any] = []
+    def _stretches(self, equations: Sequence[Equation]) -> Iterator[Part]:
+        stretch: list[Equation] = []
         capacity: float = _LARGEST_STRETCH
         for equation in equations:
             size = math.inf if _touches_rows(equation) else self._size([equation])
@@ -108,37 +116,39 @@ class Routines:
         if stretch:
             yield stretch, True
 
-    def _is_routine(self, equation: Any) -> bool:
+    def _is_routine(self, equation: Equation) -> bool:
         if self.scope is Scope.LONG_LOOPS:
             return _is_long(equation) and self._size([equation]) <= _LARGEST_LOOP
         is_small = all(result.aval.size <= _SMALL for result in equation.outvars)
         return equation.primitive.name == "scan" and is_small and self._size([equation]) < math.inf
 
-    def _parts(self, equations: Sequence[Any]) -> Iterator[Part]:
+    def _parts(self, equations: Sequence[Equation]) -> Iterator[Part]:
         if self.scope is Scope.WHOLE:
             return iter([(list(equations), True)])
         if self.scope is Scope.STRETCHES:
             return self._stretches(equations)
         return (([equation], self._is_routine(equation)) for equation in equations)
 
-    def _evaluated(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
+    def _evaluated(self, closed: Any, operands: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(closed, "jaxpr", closed)
         inputs = *getattr(closed, "consts", ()), *operands
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
         last_reader = {x: equation for equation in jaxpr.eqns for x in variables(equation.invars)}
         last_reader |= dict.fromkeys(variables(jaxpr.outvars))
         for part, is_routine in self._parts(jaxpr.eqns):
-            made = [x for equation in part for x in equation.outvars]
+            outputs = [x for equation in part for x in equation.outvars]
             if is_routine:
                 members = set(map(id, part))
-                made = [x for x in made if x in last_reader and id(last_reader[x]) not in members]
-                results = _routine(part, known, made)
+                outputs = [
+                    x for x in outputs if x in last_reader and id(last_reader[x]) not in members
+                ]
+                results = _routine(part, known, outputs)
             else:
                 results = self._opened(part[0], evaluated((), known, part[0].invars))
-            known.update(zip(made, results, strict=True))
+            known.update(zip(outputs, results, strict=True))
         return evaluated((), known, jaxpr.outvars)
 
-    def _opened(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def _opened(self, equation: Equation, operands: list[Value]) -> list[Value]:
         """Evaluate an equation that is no routine itself, making routines of its parts."""
         of_long_loops = self.scope is Scope.LONG_LOOPS
         if of_long_loops and not any(map(_is_long, operations([equation]))):
@@ -155,10 +165,10 @@ class Routines:
         remade = jax.make_jaxpr(lambda *inputs: within._evaluated(body, inputs))(*body.in_avals)
         return apply(equation, *operands, **{key: remade})
 
-    def of(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function`, in routines."""
+    def of(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Wrap `function` so that it is cut into routines."""
 
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: PyTree) -> PyTree:
             closed, result_shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
             routines = self
             if self.scope is Scope.WHOLE and self._size(closed.eqns) > _LARGEST_WHOLE:
@@ -169,7 +179,9 @@ class Routines:
         return call
 
 
-def _routine(equations: Sequence[Any], known: dict[Any, Any], wanted: list[Any]) -> list[Any]:
+def _routine(
+    equations: Sequence[Equation], known: dict[Variable, Value], wanted: list[Variable]
+) -> list[Value]:
     inputs = list(
         {x: None for equation in equations for x in variables(equation.invars) if x in known}
     )
@@ -178,7 +190,7 @@ def _routine(equations: Sequence[Any], known: dict[Any, Any], wanted: list[Any])
         return evaluated(equations, known, wanted)
 
     @jax.jit
-    def anchored(*arrays: Any) -> Any:
+    def anchored(*arrays: Array) -> tuple[list[Value], Value]:
         # XLA aborts the process on a marked call with an argument that it finds unused.
         anchor = sum(array.ravel()[0].astype(float) for array in arrays)
         empty = {x: jnp.zeros(x.aval.shape, x.aval.dtype) for x in inputs if not x.aval.size}

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,10 @@ from jaxtyping import Array, Int
 
 from jaxmal.core.values import is_traced
 from jaxmal.engine.backends.batch_last import Batched, is_batched
-from jaxmal.tracing.jaxprs import ELEMENTWISE, apply
+from jaxmal.tracing.jaxprs import ELEMENTWISE, Equation, Value, apply
 
 Numbering = Int[np.ndarray, "..."]
-_REDUCTIONS: dict[str, Callable[[Any, Any], Array]] = {
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_and": jax.lax.bitwise_and,
     "reduce_max": jax.lax.max,
     "reduce_min": jax.lax.min,
@@ -34,11 +33,11 @@ _REDUCTIONS: dict[str, Callable[[Any, Any], Array]] = {
 class Scalars:
     """An array's numbers in row order. Each is shared by the points, or `Batched`."""
 
-    numbers: list[Any]
+    numbers: list[Value]
     shape: tuple[int, ...]
 
 
-def numbers_of(value: Any) -> list[Any]:
+def numbers_of(value: Value) -> list[Value]:
     if isinstance(value, Scalars):
         return value.numbers
     if isinstance(value, Batched):
@@ -49,11 +48,11 @@ def numbers_of(value: Any) -> list[Any]:
     return list(jnp.unstack(value.ravel())) if value.ndim else [value]
 
 
-def from_numbers(numbers: list[Any], shape: tuple[int, ...]) -> Any:
+def from_numbers(numbers: list[Value], shape: tuple[int, ...]) -> Value:
     return Scalars(numbers, shape) if shape else numbers[0]
 
 
-def _rearranged(equation: Any, numberings: list[Numbering]) -> Sequence[Numbering] | None:
+def _rearranged(equation: Equation, numberings: list[Numbering]) -> Sequence[Numbering] | None:
     """For an operation that only moves numbers, find which of `numberings` lands in each place."""
     params = equation.params
     first = numberings[0]
@@ -87,7 +86,7 @@ def _rearranged(equation: Any, numberings: list[Numbering]) -> Sequence[Numberin
     return None
 
 
-def _on_numbers(function: Callable[..., Any], *numbers: Any) -> Any:
+def _on_numbers(function: Callable[..., Array], *numbers: Value) -> Value:
     vector = next((number.array for number in numbers if is_batched(number)), None)
     if vector is None:
         return function(*numbers)
@@ -98,15 +97,15 @@ def _on_numbers(function: Callable[..., Any], *numbers: Any) -> Any:
     return Batched(function(*spread))
 
 
-def _elementwise(equation: Any, *numbers: Any) -> Any:
+def _elementwise(equation: Equation, *numbers: Value) -> Value:
     if equation.primitive.name == "select_n" and not is_traced(numbers[0]):
         # As where one patch's value is set, and the others stay shared.
         return numbers[1 + int(numbers[0])]
     return _on_numbers(lambda *inputs: apply(equation, *inputs)[0], *numbers)
 
 
-def by_number(equation: Any, operands: list[Any]) -> list[Any] | None:
-    """The results of `equation`, or None if it has to be done on whole arrays."""
+def by_number(equation: Equation, operands: list[Value]) -> list[Value] | None:
+    """Apply `equation` number by number, or return None if it has to be done on whole arrays."""
     name = equation.primitive.name
     shape = equation.outvars[0].aval.shape
     avals = [var.aval for var in equation.invars]

@@ -4,23 +4,23 @@ XLA calls the C library for each logarithm in float64, and works out a sum's ter
 loop. Either keeps all the arithmetic around it from being vectorised.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmal.engine.backends.batch_last import Batched, Mapper, is_batched
+from jaxmal.tracing.jaxprs import Equation, Value
 
 #: The numbers a point from which an array is large.
 _LARGE = 64
 _ROOT_OF_HALF, _TWO_TO_52 = (np.float64(x).view(np.uint64) for x in (0.5**0.5, 2.0**52))
-_ONE, _MANTISSA = np.float64(1).view(np.uint64), np.uint64(2**52 - 1)
+_ONE = np.float64(1).view(np.uint64)
+_MANTISSA = np.uint64(2**52 - 1)
 
 
 def logarithm(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """In float64: x is m 2^e with m near 1, and log m is the series of 2 artanh((m - 1) / (m + 1))."""
+    """Compute log x in float64, for x = m 2^e with m near 1, by the series 2 artanh((m - 1) / (m + 1))."""
     bits = jax.lax.bitcast_convert_type(x, np.uint64) + (_ONE - _ROOT_OF_HALF)
     m = jax.lax.bitcast_convert_type((bits & _MANTISSA) + _ROOT_OF_HALF, np.float64)
     # Through the low bits of a float, since AVX2 cannot convert 64-bit integers.
@@ -36,7 +36,7 @@ def logarithm(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def summed(x: Float[Array, "..."], axes: tuple[int, ...]) -> Float[Array, "..."]:
-    """By a loop along the first axis, whose terms XLA has to work out beforehand."""
+    """Sum by a loop along the first axis, whose terms XLA has to work out beforehand."""
 
     def add(at: Array, total: Array) -> Array:
         return total + jax.lax.dynamic_index_in_dim(x, at, axes[0], allow_negative_indices=False)
@@ -46,7 +46,7 @@ def summed(x: Float[Array, "..."], axes: tuple[int, ...]) -> Float[Array, "..."]
 
 
 class VectorMapper(Mapper):
-    def rule(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def rule(self, equation: Equation, operands: list[Value]) -> list[Value]:
         name = equation.primitive.name
         if name in ("log", "reduce_sum") and is_batched(operands):
             aval = equation.invars[0].aval

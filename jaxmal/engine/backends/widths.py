@@ -26,7 +26,7 @@ def width_on_cpu(state_size: int, points: int) -> int:
 
 
 def width_on_gpu(state_size: int, points: int, kept_steps: float, device: Device) -> int:
-    """All the points at once, if the memory allows."""
+    """Take all the points at once, if the memory allows."""
     memory = (device.memory_stats() or {}).get("bytes_limit", 4e9)
     bytes_per_point = state_size * (_BYTES_A_STATE_NUMBER + kept_steps * _BYTES_A_KEPT_NUMBER)
     fitting = max(memory / 2 / bytes_per_point, 1)

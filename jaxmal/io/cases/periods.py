@@ -94,7 +94,8 @@ def read_times(
     start = values.astype(int).astype("M8[D]")
     start[in_years] = to_days(values[in_years])
     if in_years.all():
-        start, years = start[codes], values[codes]
+        start = start[codes]
+        years = values[codes]
         return Times(
             "decimals" if "decimal" in units else "years", start, start, years, years, cell
         )
@@ -223,7 +224,8 @@ def join_ends(both: Times, is_range: bool = False) -> Times:
         years = both.start_year.reshape(2, -1)
         twelfths = np.rint(years * 12)
         if (abs(years - twelfths / 12) < ROUNDING).all() and (twelfths[1] > twelfths[0]).all():
-            years, (start, end) = twelfths / 12, month_start(twelfths)
+            years = twelfths / 12
+            start, end = month_start(twelfths)
         joined = replace(both.between(start, end), start_year=years[0], end_year=years[1])
     if (empty := joined.end <= joined.start).any():
         raise InputError(

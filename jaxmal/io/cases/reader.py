@@ -112,7 +112,9 @@ def read_cases(
         ... Lakeside;310;380
         ... ''')
         >>> jm.read_cases("cases.csv")[["start", "end", "place", "count"]]
-        ?
+               start        end     place  count
+        0 2024-01-01 2024-02-01  Lakeside  310.0
+        1 2024-02-01 2024-03-01  Lakeside  380.0
     """
     arguments = locals()
     options = Options(
@@ -246,7 +248,8 @@ def _frame(times: Times, time: np.ndarray, place: np.ndarray) -> pd.DataFrame:
     frame["start"], frame["end"] = (
         days[time].astype("M8[ns]") for days in (times.start, times.end)
     )
-    frame["start_year"], frame["end_year"] = times.start_year[time], times.end_year[time]
+    frame["start_year"] = times.start_year[time]
+    frame["end_year"] = times.end_year[time]
     return frame
 
 

@@ -146,7 +146,8 @@ def _coded_as_positive(values: list[str]) -> list[str]:
 
 def choose_one(table: Grid, column: int) -> str:
     """Describe a column that tells rows apart, and the option that keeps one kind of row."""
-    name, values = table.header[column], values_in(table, column)
+    name = table.header[column]
+    values = values_in(table, column)
     unlike = {"tested", "rate", "other", "population"}
 
     def unlikeness(value: str) -> tuple[bool, ...]:

@@ -26,7 +26,7 @@ OTHER_CALENDARS = {
 
 
 def _known(word: str) -> frozenset[str]:
-    """The senses of a word, or of its singular."""
+    """Look up the senses of a word, or of its singular."""
     stems = [word.removesuffix("s"), word.removesuffix("es"), word.removesuffix("x")]
     if word.endswith("ies"):
         stems.append(word[:-3] + "y")

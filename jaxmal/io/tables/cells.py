@@ -51,12 +51,12 @@ def to_grid(name: str, flat: list[str], widths: list[int]) -> Cells:
 
 
 def show(value: str) -> str:
-    """A cell, quoted and short enough for a one-line message."""
+    """Quote a cell, and cut it short enough for a one-line message."""
     return repr(value if len(value) <= 80 else value[:77] + "...")
 
 
 def letter(column: int) -> str:
-    """A spreadsheet's name for the column at this position, counted from 0."""
+    """Give a spreadsheet's name for the column at this position, counted from 0."""
     return (letter(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 

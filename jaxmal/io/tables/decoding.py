@@ -29,7 +29,7 @@ _ODD = re.compile(
 
 
 def decode(name: str, data: bytes, encoding: str | None = None, is_table: bool = True) -> str:
-    """The text of a table or a scenario, with Unix line ends."""
+    """Decode the text of a table or a scenario, with Unix line ends."""
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
     codec = marked or encoding or _find_encoding(data)
     wanted = "a text table or a workbook. Save it as CSV or xlsx" if is_table else "plain text"

@@ -24,7 +24,7 @@ _SAMPLE = 1_000_000
 
 
 def read_delimited(name: str, data: bytes, encoding: str | None) -> tuple[Cells, list[int], str]:
-    """The trimmed cells, the number of fields in each row, and the delimiter."""
+    """Read the trimmed cells, the number of fields in each row, and the delimiter."""
     text = decode(name, data, encoding)
     if declared := re.match(r'"?sep=([^\w"\n])"?[,;|\t ]*\n', text, re.IGNORECASE):
         delimiter = declared[1]
@@ -57,8 +57,9 @@ def read_delimited(name: str, data: bytes, encoding: str | None) -> tuple[Cells,
 
 
 def _find_delimiter(sample: str) -> str | None:
-    """The delimiter that splits most rows, and most evenly. None for a single column."""
-    best, best_score = None, 0
+    """Find the delimiter that splits most rows, and most evenly. None for a single column."""
+    best = None
+    best_score = 0
     # Ties go to the earlier one, since commas also occur in numbers.
     for delimiter in "\t;,|":
         if delimiter == "\t" and not re.search(r"[^\s,;] *\t\s*[^\s,;]", sample):
@@ -78,5 +79,6 @@ def _find_delimiter(sample: str) -> str | None:
             continue  # Punctuation in one cell of a single column.
         score = len(split) + max(Counter(map(len, split)).values())
         if score > best_score:
-            best, best_score = delimiter, score
+            best = delimiter
+            best_score = score
     return best

@@ -52,7 +52,7 @@ class Grid:
     """Each column's HXL tag, or a blank."""
 
     def where(self, row: int, column: int) -> str:
-        """The place of `cells[row, column]`, to start a message with."""
+        """Name the place of `cells[row, column]`, to start a message with."""
         label = self.header[column]
         unique = label and self.header.count(label) == 1
         shown = show(label) if unique else self.letters[column]

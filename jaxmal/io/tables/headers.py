@@ -51,7 +51,7 @@ def listed(names: list[str], most: int = 8) -> str:
 
 
 def find_column(table: Grid, name: str, purpose: str) -> int:
-    """The position of the column that the option `purpose` names."""
+    """Find the position of the column that the option `purpose` names."""
     matches = [c for c, header in enumerate(table.header) if name_key(header) == name_key(name)]
     matches = [c for c in matches if table.header[c] == name.strip()] or matches
     at = f"{table.name}, row {table.header_row}"

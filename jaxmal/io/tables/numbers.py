@@ -47,7 +47,8 @@ def parse_numbers(
         raise InputError(f'decimal is {decimal!r}. Use "." or ",".')
     columns = range(len(table.header)) if columns is None else columns
     if decimal:
-        mark, reason = decimal, "as the decimal option says"
+        mark = decimal
+        reason = "as the decimal option says"
     else:
         mark, reason = _find_mark(table, columns)
     blank = {"", *missing}
@@ -108,7 +109,7 @@ def _parse_column(cells: list[str], mark: str, blank: set[str]) -> NDArray[np.fl
 
 
 def _find_mark(table: Grid, columns: Sequence[int]) -> tuple[str, str]:
-    """The decimal mark, and the reason for it."""
+    """Find the decimal mark, and the reason for it."""
     texts = {column: "\n".join(table.cells[:, column].tolist()) for column in columns}
     comma_separated = table.delimiter == ","
     if comma_separated and not any("," in text for text in texts.values()):

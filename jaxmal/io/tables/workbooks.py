@@ -26,7 +26,7 @@ XLS_MARK = b"\xd0\xcf\x11\xe0"
 
 
 def read_workbook(name: str, data: bytes, sheet: str | None) -> Cells:
-    """The trimmed cells of one sheet."""
+    """Read the trimmed cells of one sheet."""
     flat: list[str] = []
     widths: list[int] = []
     try:
@@ -147,7 +147,8 @@ def _xls(name: str, data: bytes, sheet: str | None) -> Iterator[list[Any]]:
     page = book.sheet_by_name(_choose(name, sheet, book.sheet_names(), visible))
 
     def value(r: int, c: int) -> Any:
-        kind, stored = page.cell_type(r, c), page.cell_value(r, c)
+        kind = page.cell_type(r, c)
+        stored = page.cell_value(r, c)
         if kind == xlrd.XL_CELL_ERROR:
             raise error_cell(name, r + 1, c, xlrd.error_text_from_code[stored])
         if kind == xlrd.XL_CELL_TEXT and not stored:  # How xls saves an uncalculated formula.
