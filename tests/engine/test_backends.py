@@ -37,7 +37,7 @@ def kernel_and_arguments(name, model):
     if name == "sweep":
         attempt = _Attempt(model, PATHS, Outcomes((OUTCOME,)), method, 8, 8)
         points = np.linspace(0, 1, 8)[None], np.zeros(8, int)
-        return attempt.kernel(None), (attempt.nothing, np.array([0, 10**6]), *points)
+        return attempt.kernel(None), (attempt.no_history, np.array([0, 10**6]), *points)
     if name == "threshold":
         question = Question("mda.coverage", OUTCOME, 1, reach(model, "mda.coverage"))
         task, columns = (Partial(flat_crossing, (question,)), PATHS), 4
