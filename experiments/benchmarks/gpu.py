@@ -1,6 +1,6 @@
 """What a step would ask of an NVIDIA T4: kernels, bytes and waits, counted in compiled code.
 
-XLA compiles for a card that is not there, so this needs ``pip install "jax[cuda12]"`` and no GPU.
+XLA compiles for a GPU that is not there, so this needs ``pip install "jax[cuda12]"`` and no GPU.
 Each kernel is caught on its way out of the public function that would run it. Nothing is timed.
 
     python experiments/benchmarks/gpu.py [--save DIR] [NAME ...]
@@ -34,7 +34,7 @@ from jaxmal.engine.backends.traced import trace
 POINTS = 16_384
 #: For reverse mode and large models, of which a T4 could not hold so many.
 FEWER = 512
-#: NVIDIA's figures for the card that free notebooks lend.
+#: NVIDIA's figures for the GPU that free notebooks lend.
 T4 = {
     "cuda_compute_capability": "{ major: 7 minor: 5 }",
     "core_count": 40,
@@ -106,7 +106,7 @@ class Program:
 
     def turn(self, loop: Instruction) -> np.ndarray:
         cost = self.cost(*loop.called("body"), loop.turns)
-        # To learn whether a loop of unknown length goes on, the host waits for the card.
+        # To learn whether a loop of unknown length goes on, the host waits for the GPU.
         return cost if loop.turns else cost + self.cost(*loop.called("condition")) + (0, 0, 1)
 
     def cost(self, name: str, steps: int | None = None) -> np.ndarray:
@@ -164,11 +164,11 @@ def _text_for_t4(kernel: Kernel, arguments: tuple[Any, ...]) -> str:
         'platform_name: "CUDA" device_description_str: "Tesla T4" '
         "dnn_version_info { major: 9 } runtime_version { major: 12 minor: 8 }"
     )
-    cards = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
-    on_card = jax.sharding.SingleDeviceSharding(cards.devices[0])
+    gpus = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
+    on_gpu = jax.sharding.SingleDeviceSharding(gpus.devices[0])
     traced, function = trace(kernel.program.function, kernel.program.mapped, arguments)
     like = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_card),
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_gpu),
         (traced.data, *arguments),
     )
     program = dataclasses.replace(kernel.program, function=function)

@@ -102,7 +102,7 @@ def continuous(model: Model, paths: str | Sequence[str]) -> list[Address]:
 
 
 def earliest_date(model: Model, date: Scalar | np.ndarray) -> float:
-    """Find how early `date` may move by default. One that follows a fit's data stays after them."""
+    """Give the default lower bound of `date`: the end of a fit's data if it follows them, or the start."""
     fitted = model._study.fitted
     if fitted and not is_traced(date) and fitted.until <= np.min(date) < horizon(model):
         return fitted.until
@@ -173,7 +173,7 @@ def _searches(
 ) -> Iterator[Task]:
     """Make the tasks. `columns` hold the values of `paths`, the level, and the ends of the search."""
     if method.known_lengths and question.has_history:
-        # Without the level and the upper end, the last column is the lowest value searched.
+        # Drop the level and the upper end, leaving the values of `paths` and the lower end.
         lowest = np.delete(columns, [-3, -1], axis=1)
         readout = Outcomes((question.outcome,))
         shared = shared_intervals(model, (*paths, question.path), lowest, readout, method)[-2]
@@ -252,6 +252,7 @@ def threshold(
         gradient: Paths to differentiate the threshold by.
         between: The interval to search. By default the parameter's range; an unbounded one ends
             at four times the present value, and a date spans the run, or what follows a fit's data.
+            An unbounded one that must be above 0 starts at a tenth of the present value.
         goal: Whether the target is met ``"below"`` or ``"above"`` the level.
         chunk_size, devices, progress: As in `sweep`.
 

@@ -33,14 +33,15 @@ Readings = tuple[Float[np.ndarray, "points readings"], Int[np.ndarray, " points"
 
 @dataclasses.dataclass(frozen=True)
 class Execution:
-    """How a batch is run. None of it changes the results."""
+    """How a batch is run. It can change only the last digits of the results."""
 
     chunk_size: int | None = None
     devices: Sequence[jax.Device] | int | None = None
+    #: Whether to solve only once the early years that points have in common.
     share: bool = True
     #: The chunk size for a CPU, where a few points are best spread over the cores.
     on_cpu: int | None = None
-    #: About how many batches like this one are coming, which sets how well kernels are compiled.
+    #: About how many batches like this one are coming, which sets whether kernels are optimised.
     repeats: int = 1
 
     def __post_init__(self) -> None:
@@ -162,8 +163,8 @@ def map_points(
 ) -> Readings:
     """Collect the vector of readings and the status that `function` gives at each row of `values`.
 
-    The first columns are set at `paths`. It gets a method, that model, and the other columns.
-    `solves` is about how many each row takes.
+    The first columns are set at `paths`. `function` gets a method, that model, and the other
+    columns. `solves` is about how many solves each row takes.
     """
     tasks = PointTasks(function, paths, solves, execution.repeats)
     return retrying(model, paths, values, tasks, methods, execution, report)

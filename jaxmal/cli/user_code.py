@@ -17,7 +17,7 @@ from jaxmal.errors import InputError, suggest
 if TYPE_CHECKING:
     from jaxmal.core.model import Model
 
-#: What this command has run, by absolute path.
+#: The user's files that have been run, as modules by absolute path.
 loaded: dict[str, types.ModuleType] = {}
 
 
@@ -31,12 +31,12 @@ def run(file: str | Path) -> types.ModuleType:
         raise InputError(f"{file} is no Python file. Check the folder and the spelling.")
     if (path := os.path.abspath(file)) in loaded:
         return loaded[path]
-    import jaxmal.core  # noqa: F401 (The file may make arrays before it imports jaxmal.)
+    import jaxmal.core  # noqa: F401 (Turns on float64 before the file makes any array.)
 
     module = loaded[path] = types.ModuleType(f"user_{Path(path).stem}")
     module.__file__ = path
     sys.path.append(os.path.dirname(path))
-    # Dataclasses look a module up while it runs. Once it is gone, Dask sends its models whole.
+    # Dataclasses need it in sys.modules. It is then removed, so that Dask sends its classes whole.
     sys.modules[module.__name__] = module
     try:
         exec(compile(Path(path).read_bytes(), path, "exec", dont_inherit=True), vars(module))
@@ -69,8 +69,8 @@ def model_in(file: str | Path, name: str | None = None) -> "Model":
         raise InputError(f"{file} defines no model. Write a class that inherits from jm.Model.")
     if name is None and len(models) > 1:
         raise InputError(
-            f"{file} defines several models: {', '.join(models)}. Name one in its place, and add "
-            f"the file, as in '{list(models)[-1]} --model {file}'."
+            f"{file} defines several models: {', '.join(models)}. Name one as the scenario, "
+            f"and add the file, as in '{list(models)[-1]} --model {file}'."
         )
     if name is not None and name not in models:
         raise InputError(f"{file} defines no model '{name}'. {suggest(name, models)}")
@@ -107,8 +107,9 @@ def blamed() -> Iterator[None]:
     except (TypeError, ValueError, AttributeError) as error:
         if described(error):
             raise
+        first_line = str(error).partition("\n")[0]
         raise InputError(
-            f"A method of the model gives what jaxmal cannot use ({str(error).splitlines()[0]}). "
+            f"A method of the model gives what jaxmal cannot use ({first_line}). "
             "flows() returns a list, and the others dictionaries."
         ) from error
 

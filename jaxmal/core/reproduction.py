@@ -71,7 +71,7 @@ def spectral_radius(matrix: Matrix) -> Float[Array, ""]:
 
     JAX's eigenvalues will not do, since they have no derivative where two are equal.
     """
-    # The shift parts it from an eigenvalue of the same size, as a cycle of two hosts has.
+    # A host-vector cycle has eigenvalues R and -R. The shift makes R dominant, so powers converge.
     shift = _highest_power(jax.lax.stop_gradient(matrix), 8)[1]
     vector = _highest_power(matrix / shift + jnp.eye(len(matrix)), 30)[0].sum(1)
     return (matrix @ vector).sum() / vector.sum()
@@ -123,7 +123,7 @@ def _total_rates(model: Equations, states: Arrays, infected: Names, population: 
 
 @functools.partial(jax.jit, static_argnames="infected")
 def _faults(model: Equations, infected: Names) -> tuple[dict[str, Any], Bool[Array, ""]]:
-    """Look for states left out of `infected`, by message, and for imports that reach the infected."""
+    """Map each error message to whether it applies, and flag imports that reach the infected."""
     states = {
         k: jnp.maximum(v, 0.1) * (k not in infected) for k, v in initial_states(model).items()
     }
@@ -159,7 +159,9 @@ def switched_off(model: M, paths: str | Sequence[str]) -> M:
 def check_infected(model: Equations, infected: Names) -> None:
     """Refuse a list of infected states that would give a wrong R0, and warn of imports that change it."""
     states = jax.eval_shape(initial_states, model)
-    for name in infected or ("",):
+    if not infected:
+        raise InputError(f"No state is given as infected. The states are {', '.join(states)}.")
+    for name in infected:
         if name not in states:
             raise InputError(
                 f"'{name}' is given as infected, but is no state. {suggest(name, states)}"

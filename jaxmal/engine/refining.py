@@ -60,7 +60,7 @@ class Task(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The operands are the leaves of a model, and then the task's vectors.
+    """The primitive's static arguments. Its operands are a model's leaves, then the task's vectors.
 
     Attributes:
         points: The length of the batch, or None for no batch. It is the last axis of the result,
@@ -117,7 +117,7 @@ def _attempt(
 
 
 class _Batch(NamedTuple):
-    #: The first point's.
+    #: With the first point's values in its varied leaves.
     model: Model
     of_points: list[Array]
     mapped: int
@@ -158,7 +158,7 @@ class _Attempts(NamedTuple):
 
 
 def _eagerly(*operands: Array, call: Call) -> Array:
-    """Refine by the tools' kernels, so that nothing is compiled before it is needed, nor a second time."""
+    """Refine outside `jit`, with cached kernels that are each compiled when first needed."""
     attempts = _Attempts.none(call)
     if call.points == 0:
         return jax.device_put(attempts.result)

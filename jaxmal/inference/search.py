@@ -2,7 +2,7 @@
 
 Each round takes one Jacobian, and tries several steps of a trust region in one batch. Epidemic
 likelihoods are long, curved valleys, so steps that fall short are moved back to the valley's floor.
-A step is taken only if it lowers the loss.
+A Gauss-Newton step is taken only if it lowers the loss.
 """
 
 import dataclasses
@@ -224,7 +224,7 @@ def _with_better_variances(search: Search) -> Search:
 
 class _Trials(NamedTuple):
     points: Positions
-    #: Each was a step by the information plus its damping, which has these eigenvalues and vectors.
+    #: The eigendecomposition of the damped curvature that gave each trial's step.
     eigenvalues: Float[np.ndarray, "points movable"]
     eigenvectors: Float[np.ndarray, "entries movable"]
 
@@ -317,7 +317,7 @@ def by_gauss_newton(
         before = [_with_better_variances(searches[at]) for at in active]
         stalled = set()
         for at, search in zip(active, _stepped(predictor, before), strict=True):
-            # Past convergence, digits are worth a round only while they come quickly.
+            # Once converged, go on only while each round at least halves the remaining gain.
             is_slow = search.converged and search.gain > searches[at].gain / 2
             if search is searches[at] or (is_slow and not search.variances_would_move):
                 stalled.add(at)
@@ -370,7 +370,7 @@ def minimised(starts: Sequence[Search], settings: Settings) -> list[Search]:
         running = by_gauss_newton(predictor, running, settings)
         for at, search in zip(indices, running, strict=True):
             searches[at] = search
-        # Derivatives alone are not worth a search by implicit steps.
+        # If only the derivatives fail their check, retry with more steps but no other solver.
         has_more_steps = any(
             m.solver == method.solver for m in methods[methods.index(method) + 1 :]
         )

@@ -41,10 +41,11 @@ _KEYS = (
     "fitted",
 )
 _TABLE_KEYS = ("times", "values", "between", "yearly", "hold", "unchecked")
-#: Presets that had their model's own defaults in format 1. The baseline of `assembly` is the same.
+#: Presets corrected since format 1, which had their class's defaults, and the level of the notice.
+#: The baseline of `assembly` gives the same numbers, so its notice is only information.
 _MENDED = {"assembly": logging.INFO, "mpumalanga": logging.WARNING, "zambia": logging.WARNING}
 _LARGEST_FILE = 20_000_000
-#: What a line that is not TOML may hold, and the remedy.
+#: Patterns of common mistakes in a line of invalid TOML, each with its advice.
 _SLIPS = {
     "[\u00a0\u202f]": "Replace its no-break spaces with plain ones.",
     "[\u2018\u2019\u201c\u201d]": "Replace its curly quotes with straight ones.",
@@ -266,7 +267,7 @@ def _fitted(document: Mapping[str, Any]) -> Fitted | None:
 
 
 def set_from_text(model: Model, given: Mapping[str, Any], folder: Path = Path()) -> Model:
-    """Set values as TOML gives them: as `Model.set` takes them, or as tables, files or some patches."""
+    """Set values as TOML gives them: as `Model.set` takes them, or as a table, a file or values by patch."""
     model = with_time_varying(model, given)
     patches = given.get("patches", model.patches)
     declared = declarations(type(model))

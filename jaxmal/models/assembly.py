@@ -111,7 +111,7 @@ class Assembly(Model):
     scale_up_start: Scalar = date(
         2018.0, "When treatment, nets and screening begin to rise", RUN, path="scale_up.start")
     scale_up_duration: Scalar = parameter(
-        1.0, "How long they take to", unit="years", source=RUN, path="scale_up.duration")
+        1.0, "How long the scale-up takes", unit="years", source=RUN, path="scale_up.duration")
     nets_effect: Scalar = share(0.3, "zeta_ITN: infections a net averts", TABLE, path="nets.effect")
     nets_before: ByPatch = share(
         0.7, "kappa_ITN before the scale-up", TABLE, path="nets.baseline", by="patch")
@@ -141,8 +141,8 @@ class Assembly(Model):
         30, "1 / nu_T + 1 / omega_D: how long a course protects the infected; the uninfected, who skip "
         "the clearance, have that much less", RUN, path="treatment.protection_days")
     prophylaxis_days: Scalar = days(
-        None, "1 / omega_D: how long a course protects the uninfected, in place of that", TABLE,
-        path="treatment.prophylaxis_days")
+        None, "1 / omega_D: how long a course protects the uninfected, replacing protection_days",
+        TABLE, path="treatment.prophylaxis_days")
     failure: Table = share(
         Table([2018, 2019, 2020], [0.05, 0.15, 0.30], hold=True), "f: treatments that fail",
         f"{RUN}, made continuous", path="treatment.failure", timed=True)
@@ -164,7 +164,7 @@ class Assembly(Model):
         1.0, "From the start of one campaign to the next", unit="years", range="(0, inf)",
         path="mda.interval", by="patch")
 
-    # Absent unless given, since each switch costs a step.
+    # None by default, since each start and end of a campaign adds a solver step.
     past_coverage: ByPatch = share(
         None, "The share reached by a campaign that is over, and that no plan changes or pays for",
         "the user's records", path="past_mda.coverage", by="patch", range="[0, 1)")
@@ -377,7 +377,7 @@ class Assembly(Model):
         window = self.window_start, self.window_end
         months = max(round(12 * (self.window_end - self.window_start)), 1)
         unit = f"clinical cases per 1,000 in {months} months"
-        # The paper's level is for a year, or its 13 months. A few low-season ones would flatter it.
+        # The paper's level is for 12 or 13 months. A shorter window would meet it too easily.
         level = 1.0 if months in (12, 13) else None
         return {
             "incidence": Incidence(

@@ -71,7 +71,7 @@ class _Appraised(NamedTuple):
 
 
 def _first_free_month(districts: list[Evidence], listed: pd.DataFrame) -> float:
-    """Find the first month after all data and campaigns. Undated surveys are taken to be this year's."""
+    """Find the first month after all data and campaigns. With no dated data, they end this year."""
     ends = [district.counts["end"].max() for district in districts]
     surveys = [district.surveys["end"].max() for district in districts]
     last_days = [add_days(to_days(np.array(end)), -1) for end in ends if not math.isnan(end)]
@@ -143,7 +143,7 @@ def _input_facts(district: Evidence) -> dict[str, float]:
 
 
 class ProjectedAppraiser:
-    """The `Appraiser` of `programme`."""
+    """The `Appraiser` for the model `programme`. It fits each district, and projects each option."""
 
     def __init__(self, model: Model, inputs: Inputs, menu: Menu, progress: bool | None) -> None:
         model = checked_programme(model)
@@ -173,7 +173,7 @@ class ProjectedAppraiser:
         self._menu = menu
         self._seed = inputs.seed
         self._progress = progress
-        #: By the number of each district that is the first of its kind; or why it is left out.
+        #: By each index in `_firsts`: that district's appraisal, or the reason that it is left out.
         self._appraised: dict[int, _Appraised | str] = {}
 
     @staticmethod
@@ -300,7 +300,7 @@ class ProjectedAppraiser:
     def _drawn(
         self, first: int, shortlist: Shortlist
     ) -> Float[np.ndarray, "draws options burdens"]:
-        """Run the options that any district alike with this one has shortlisted."""
+        """Run the options shortlisted for district `first`, or for any that is scaled from it."""
         averted = np.full((_DRAWS, len(self._packages), len(BURDENS)), np.nan)
         result = self._appraised[first]
         options = np.setdiff1d(shortlist[self._firsts == first], [-1, 0])

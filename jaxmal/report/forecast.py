@@ -45,6 +45,12 @@ def _totals(result: xr.Dataset) -> pd.DataFrame:
     return _with_intervals(to_table(result, "totals"), ["level", "name", "start", "end"])
 
 
+def _has_all_places(result: xr.Dataset) -> bool:
+    """Tell whether the totals still apply: `sel` drops places, and leaves the totals as they were."""
+    totalled = to_table(result, "totals").query("level == 'place'")
+    return result["place"].size >= totalled["name"].nunique()
+
+
 def _over_the_horizon(result: xr.Dataset, rows: pd.DataFrame) -> pd.DataFrame:
     return rows[
         (rows["start"] == result["start"].values[0]) & (rows["end"] == result["end"].values[-1])
@@ -127,6 +133,11 @@ def _paragraphs(result: xr.Dataset) -> list[str]:
     if "totals.count" not in result:
         # A result of version 0.2.0 has neither totals nor alerts.
         return [f"This is a forecast from {result['origin'].values[0]}, with no totals or alerts."]
+    if not _has_all_places(result):
+        return [
+            f"This is part of a forecast from {result['origin'].values[0]}. "
+            "Its totals are of all places, with those that are not shown."
+        ]
     totals = " ".join(filter(None, [_total_sentence(result), _difference_sentence(result)]))
     return list(filter(None, [totals, _alerts_sentence(result)]))
 
@@ -176,7 +187,7 @@ def _draw_fan(panel: Axes, place: xr.Dataset) -> None:
     past = (decimal_years(place["observed_start"]) + decimal_years(place["observed_end"])) / 2
     ahead = (decimal_years(place["start"]) + decimal_years(place["end"])) / 2
     is_shown = past > ahead[0] - _YEARS_SHOWN
-    # One period's band has that period's width.
+    # With only one period, stretch its band across that period, or it would have no width.
     times = ahead if len(ahead) > 1 else ahead + np.array([-0.5, 0.5]) * length
     quantiles = dict(zip(place["quantile"].values, place["count"].values.T, strict=True))
     bands = {level: np.resize(values, len(times)) for level, values in quantiles.items()}
@@ -261,13 +272,12 @@ def _plot_places(result: xr.Dataset, note: str = "") -> Picture:
 
 
 def _plot_totals(result: xr.Dataset) -> Picture:
-    """Draw the total of all places, and that of each region. A period that lacks a place's count is a gap."""
-    rows = to_table(result, "totals")
-    if result["place"].size < rows.query("level == 'place'")["name"].nunique():
+    """Draw the total of all places, and that of each region. A missing count leaves a gap."""
+    if not _has_all_places(result):
         raise InputError(
             "The totals are of all places, and this result has only some. Pass it whole."
         )
-    rows = rows.query("level != 'place'")
+    rows = to_table(result, "totals").query("level != 'place'")
     is_a_period = rows["end"].to_numpy() == result["end"].sel(start=rows["start"].to_numpy()).values
     quantiles = rows[is_a_period].set_index(["name", "start", "quantile"])["count"]
     names = rows["name"].unique()[:_PLACES_A_PAGE]
@@ -301,7 +311,7 @@ def _pages(result: xr.Dataset) -> list[xr.Dataset]:
 
 
 def _has_totals(result: xr.Dataset) -> bool:
-    return "totals.count" in result and result["place"].size > 1
+    return "totals.count" in result and result["place"].size > 1 and _has_all_places(result)
 
 
 def _saved_figures(result: xr.Dataset) -> dict[str, Drawing]:

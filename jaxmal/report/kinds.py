@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import io
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
 from jaxmal.analysis.labels import as_dataset
 from jaxmal.errors import InputError
-from jaxmal.inference.fitted import Fit
 from jaxmal.report import (
     allocation,
     comparison,
@@ -28,6 +28,9 @@ from jaxmal.report import (
 from jaxmal.report.contents import Contents, Sheet, lines_of
 from jaxmal.report.kind import Drawing, Kind
 from jaxmal.report.style import Picture, with_dates_on_its_axes
+
+if TYPE_CHECKING:
+    from jaxmal.inference.fitted import Fit
 
 #: By a result's attribute ``kind``.
 _KINDS = {
@@ -62,7 +65,7 @@ def answer(result: xr.Dataset) -> str:
     return kind_of(result).answer(result)
 
 
-def plot(result: xr.Dataset | Fit, view: str | None = None) -> Picture:
+def plot(result: "xr.Dataset | Fit", view: str | None = None) -> Picture:
     """Draw the figure that suits a result.
 
     Args:

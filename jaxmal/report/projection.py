@@ -175,7 +175,7 @@ def _answer(result: xr.Dataset) -> str:
     )
     if np.isfinite(medians["reported cases"]):
         text += f" In the districts with counts, that is {averted('reported cases')}."
-    return f"{text} The intervals are 90% ones."
+    return f"{text} These are totals of all districts, with 90% intervals."
 
 
 def _wide(result: xr.Dataset, name: str, series: str) -> pd.DataFrame:

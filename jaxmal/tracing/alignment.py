@@ -1,6 +1,6 @@
 """Follow the axes of arrays through a model's code.
 
-Where two axes have one size, an array by age fits an array by patch, and no shape tells of the slip.
+Where two axes have one size, an array by age fits an array by patch, so JAX raises no shape error.
 """
 
 import dataclasses
@@ -29,7 +29,7 @@ class _Along:
 
 
 def check_alignment(trace: Trace) -> None:
-    """Refuse a model that lays values by one axis along another."""
+    """Refuse a model that mixes up two axes of equal size, such as age and patch."""
     model = trace.model
     axes = model.axes()
     if len(set(model.shape)) == len(axes):

@@ -34,7 +34,8 @@ _BY_AXIS = frozenset(
     """concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum rev split squeeze stack
     unstack""".split()  # noqa: SIM905
 )
-#: In a matrix product that is written out, as for contacts by age or a small neural network.
+#: The most multiplications for which a matrix product is rewritten as a product and a sum.
+#: It is enough for contacts by age, or for a small neural network.
 _MOST_TERMS = 1024
 
 
@@ -90,7 +91,7 @@ class Mapper:
         return jax.lax.scan(turn, carry, rows, params["length"], params["reverse"])
 
     def control(self, equation: Equation, operands: list[Value]) -> list[Value]:
-        """Map a `scan`, a `while` or a `cond`, by the method of that name."""
+        """Map a `scan`, a `while` or a `cond`, by `_scan`, `_while` or `_cond`."""
         varied = depends_on(equation, list(map(is_batched, operands)))
         return getattr(self, f"_{equation.primitive.name}")(equation.params, operands, varied)
 
@@ -148,9 +149,9 @@ class Mapper:
         return []
 
     def _updated(self, array: Array, update: Array, starts: list[Value]) -> Array:
-        """Write `update` where each point says, by a masked write at each place.
+        """Write `update` at each point's own start index, by one masked write for each index.
 
-        That beats a scatter, since the points' places are seldom far apart.
+        That beats a scatter, since the points' indices are seldom far apart.
         """
         axis = next((at for at, start in enumerate(starts) if is_batched(start)), None)
         if axis is None:
@@ -209,7 +210,7 @@ class Mapper:
         results = ways[0]()
         for number, way in enumerate(ways[1:], 1):
             takes = index.array == number
-            # A branch that no point takes is skipped.
+            # The first branch always runs. A later one is skipped if no point takes it.
             results = jax.lax.cond(
                 takes.any(),
                 lambda old, t=takes, way=way: _chosen(t, way(), old),

@@ -43,7 +43,10 @@ from jaxmal.names import name_key
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The counts are `table.cells[:, columns]`, or with no columns the rows. Arrays broadcast to that."""
+    """Where the counts are: `table.cells[:, columns]`, or one case a row if `columns` is empty.
+
+    `time` and `place` broadcast to the shape of the counts.
+    """
 
     table: Grid
     roles: list[Role]
@@ -86,7 +89,7 @@ def find_layout(table: Grid, options: Options) -> Layout:
             f"{table.name}, row {table.header_row}: {show(table.header[0])} is a time, not the "
             "name of a column. Put a row of names, such as date, place and cases, above the values."
         )
-    is_long = (
+    is_by_row = (
         options.rows
         or options.wide
         or name_key(options.count or "\0") in map(name_key, table.header)
@@ -96,18 +99,18 @@ def find_layout(table: Grid, options: Options) -> Layout:
         for c, role in enumerate(roles)
         if role.is_numeric and role.kind != "time" and c not in place
     ]
-    # Under "Week 1" are counts, however much they look like the numbers of weeks.
+    # A column headed "Week 1" holds counts, even if its values look like week numbers.
     for column, name in enumerate(table.header):
         if (
             roles[column].is_numeric
             and roles[column].part
             and re.search(r"\d", name)
-            and not is_long
+            and not is_by_row
         ):
             roles[column] = Role("numbers", is_numeric=True)
             numeric = sorted({*numeric, column})
     ways = find_time(table, roles, options.time)
-    if is_long:
+    if is_by_row:
         return _by_row(table, roles, ways, place, options)
     return _by_row_or_column(table, roles, ways, numeric, place, options)
 
@@ -288,7 +291,7 @@ def _by_column(
         name = table.header[column]
         is_among = periods[0] < column < periods[-1] or re.search(r"\d", name)
         if is_among and not measure and roles[column].kind == "numbers" and not is_total(name):
-            texts[column] = name  # Mistyped, so it is reported below.
+            texts[column] = name  # Probably a mistyped period, reported below.
     others = [c for c in across if c not in texts and not measure]
     if unused := [
         table.header[c]
