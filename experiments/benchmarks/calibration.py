@@ -96,7 +96,7 @@ CASES = {
     "ridge": (ridge, 200),
     "bound": (bound, 200),
     "few_cases": (few_cases, 200),
-    "drift": (drift, 60),
+    "drift": (drift, 200),
 }
 
 if __name__ == "__main__":

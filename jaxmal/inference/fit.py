@@ -17,6 +17,7 @@ from jaxmal.inference.curvature import Curvature
 from jaxmal.inference.draws import checked_draws, posterior_mode, usual_count
 from jaxmal.inference.estimates import checked_intervals, estimates_table
 from jaxmal.inference.fitted import Fit
+from jaxmal.inference.future import with_uncertain_sizes
 from jaxmal.inference.likelihood import Choice
 from jaxmal.inference.posing import Options, Posed, pose
 from jaxmal.inference.predictor import Predictor
@@ -39,6 +40,7 @@ def _findings(posed: Posed, searches: list[Search], settings: Settings, seed: in
     predictor = Predictor(problem, optimum.method, settings.devices)
     mode = posterior_mode(predictor, optimum)
     draws = checked_draws(predictor, mode, usual_count(predictor), seed, settings.report)
+    draws = with_uncertain_sizes(draws, predictor, mode, seed)
     draws = draws._replace(doubts=rival_doubts(searches) + draws.doubts)
     intervals = checked_intervals(Curvature(optimum), draws.points)
     estimates = estimates_table(problem, optimum.point, intervals, draws.points)

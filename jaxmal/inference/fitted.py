@@ -21,6 +21,7 @@ from jaxmal.errors import InputError, warn
 from jaxmal.inference import nuts
 from jaxmal.inference.conclusion import Findings, as_table, conclude
 from jaxmal.inference.draws import checked_draws
+from jaxmal.inference.future import with_uncertain_sizes
 from jaxmal.inference.profile import profile
 from jaxmal.inference.sampling import as_arviz_takes_them, for_arviz, sampled
 
@@ -133,6 +134,7 @@ class Fit:
         if count > len(draws.points) and self._chains is None:
             with threadpool_limits(1):
                 more = checked_draws(findings.predictor, findings.mode, count, seed)
+                more = with_uncertain_sizes(more, findings.predictor, findings.mode, seed)
             draws = more._replace(doubts=tuple(dict.fromkeys(draws.doubts + more.doubts)))
         warn_of_doubts(draws.doubts)
         order = np.random.default_rng(seed).permutation(len(draws.points))

@@ -102,6 +102,10 @@ class Prior:
         root = np.linalg.cholesky(sum(self.component_covariances))
         return linalg.lapack.dtrtri(root, lower=True)[0]
 
+    @property
+    def effects_precision(self) -> Matrix:
+        return self._whitening.T @ self._whitening
+
     def past_cut_offs(self, point: Numbers) -> Numbers:
         """Measure how far each unknown is beyond a cut-off: negative below the lower one."""
         assert self.cut_offs is not None
@@ -172,6 +176,6 @@ class Prior:
             gradient[pool.spread] += len(deviates) - deviates @ deviates
             precision += standardising.T @ standardising
         if len(self.effects):
-            precision[count:, count:] = self._whitening.T @ self._whitening
+            precision[count:, count:] = self.effects_precision
             gradient[count:] = precision[count:, count:] @ (point - self.mean)[count:]
         return gradient, precision

@@ -14,6 +14,7 @@ from jaxmal.inference.conclusion import Findings
 from jaxmal.inference.curvature import information_at
 from jaxmal.inference.draws import Draws, cut_off_doubts
 from jaxmal.inference.estimates import estimates_table, interval_of
+from jaxmal.inference.future import with_uncertain_sizes
 from jaxmal.inference.linear_algebra import inverse
 from jaxmal.inference.problem import Positions, Square
 from jaxmal.inference.search import Search, solved
@@ -66,6 +67,7 @@ def sampled(
         estimates.loc[list(unknowns.names), name] = column[: len(unknowns)]
     order = random.permutation(len(points))
     shuffled = Draws(points[order], expected[order], "NUTS", doubts, order=order)
+    shuffled = with_uncertain_sizes(shuffled, findings.predictor, findings.mode, seed)
     updated = dataclasses.replace(
         findings, estimate=centre, estimates=estimates, draws=shuffled, seed=seed
     )
