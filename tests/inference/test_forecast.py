@@ -116,7 +116,7 @@ def test_late_places_and_a_row_of_totals(cli):
     result = jm.open_result("results/forecast.nc")
     with pytest.raises(jm.InputError, match="only some"):
         jm.plot(result.sel(place=["p01"]), "totals")
-    jm.save_report(result.sel(place=["p01", "p03"]), "part")
+    jm.save_report(result.sel(place=["p01", "p02"]), "part")
     page = Path("part/forecast.html").read_text()
     assert "part of a forecast" in page
     assert "the forecast is" not in page
