@@ -28,7 +28,7 @@ with tempfile.TemporaryDirectory() as scratch:
         "mda.coverage.patch2=0:0.99:1000",
         "mda.coverage.patch1=0:0.9:300",
     ]
-    header("jaxmal sweep, six outcomes", "seconds", "peak GB")
+    header("jaxmal sweep, eight outcomes", "seconds", "peak GB")
     row(
         "30,000,000 points",
         *command("sweep", "assembly-2021", *(f"--vary={axis}" for axis in axes), "--out", scratch),

@@ -96,12 +96,13 @@ def plot_elimination_map(result: xr.Dataset) -> Picture:
     headings = [literal(f"{sweep_title(result)}\n{title}")]
     headings += [axis_label(result, first[dim], width=80) for dim in (x, y)]
     figure, axes = _layout(len(chosen), columns if columns <= 12 else 10, headings)
+    # Read at once: on disk, each panel can have a part in every chunk of the store.
+    shown = {dim: list(dict.fromkeys(panel[dim] for panel in chosen)) for dim in further}
+    outcomes = [outcome.sel(shown).load() for outcome in (first, second)]
     marks = json.loads(result.attrs.get("marks", "{}"))
     legend_extras: dict[str, Any] = {}
     for selection, panel in zip(chosen, axes, strict=True):
-        one, two = (
-            outcome.sel(selection).sortby([x, y]).transpose(y, x) for outcome in (first, second)
-        )
+        one, two = (outcome.sel(selection).sortby([x, y]).transpose(y, x) for outcome in outcomes)
         codes = np.where(np.isnan(one.values), 4, (one.values < level) + 2 * (two.values < level))
         colours = ListedColormap([*_COLOURS, _FAILED])
         panel.pcolormesh(one[x].values, one[y].values, codes, cmap=colours, vmin=-0.5, vmax=4.5)

@@ -100,6 +100,8 @@ def _heat_maps(result: xr.Dataset, variables: list[xr.DataArray]) -> Picture:
     wanted = wanted[:_MOST_HEAT_MAPS]
     figure, axes = panels(len(wanted), title, 3 if len(wanted) <= 9 else 6)
     for (variable, chosen), panel in zip(wanted, axes, strict=True):
+        # Or a variable on disk would be read again for each use.
+        variable.load()
         values = variable.sel(chosen).sortby([x, y]).transpose(y, x)
         finite = variable.values[np.isfinite(variable.values)]
         limits = {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
