@@ -76,6 +76,7 @@ def with_uncertain_sizes(draws: Draws, predictor: Predictor, mode: Search, seed:
         return draws._replace(points=points)
     # Rows that were held out lie in that future.
     expected = mode.posterior.expected(points, predictor.checked_readings(points)[0])
+    # A draw whose new future cannot be solved keeps the one at the fitted sizes.
     is_solved = np.isfinite(expected).all(1, keepdims=True)
     return draws._replace(
         points=np.where(is_solved, points, draws.points),
