@@ -74,7 +74,7 @@ def _with_bands(
     result: xr.Dataset, model: Model, readout: Trajectory, draws: pd.DataFrame
 ) -> xr.Dataset:
     """Add the 95% interval of each series by patch, from a fit's draws."""
-    series = ByPatch(readout.times, readout.counted, outline(model).levels)
+    series = ByPatch(readout.times, readout.counted, tuple(outline(model).levels))
     for name, values in over_draws(model, series, draws).items():
         axes = ("time", "patch")[: values.ndim - 1]
         attributes = {"units": result[name].attrs["units"], "table": "bands"}

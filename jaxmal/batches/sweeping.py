@@ -9,7 +9,7 @@ from concurrent.futures import Future
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmal import cache
 from jaxmal.batches.retries import (
@@ -26,7 +26,6 @@ from jaxmal.batches.retries import (
 )
 from jaxmal.batches.sharing import Branching, Sharing, find_sharing, given_sharing
 from jaxmal.batches.workers import Workers, chunk_width, padded
-from jaxmal.core.dependence import depends
 from jaxmal.core.derived import pruned, state_size
 from jaxmal.core.editing import Structure, abstract_model, structure_of, with_point
 from jaxmal.core.model import Model
@@ -34,6 +33,7 @@ from jaxmal.engine.backends.kernel import Partial, compiled
 from jaxmal.engine.check import Resume, Solution, solve_checked, zero_progress
 from jaxmal.engine.methods import Method, fine_fallback_methods
 from jaxmal.engine.readouts import Readout, Trajectory
+from jaxmal.tracing.jaxprs import may_depend
 from jaxmal.tracing.outline import outline
 
 _TO_THE_END = 2**30
@@ -73,21 +73,25 @@ def advance(
     if method.max_refinement:
         method = dataclasses.replace(method, traced_refinement=span[2])
 
-    def solve(point: Array, resume: Resume) -> Solution:
+    # Within `jit` it is traced once, though it may be called twice.
+    @functools.partial(jax.jit, inline=True)
+    def solve(point: Array, earlier: PyTree) -> Solution:
+        resume = Resume(first, last, earlier)
         return solve_checked(with_point(model, paths, point), readout, method, resume)
 
     unravel = ravel_pytree((zero_progress(model, readout, method),) * 2)[1]
     earlier = unravel(jax.lax.dynamic_index_in_dim(histories, history, 1, keepdims=False))
     if outline(model).has_lags:
         # What no point changes, such as the times of the past steps, is then computed only once.
-        varies = depends(lambda *inputs: solve(*inputs).progress, point, Resume(first, last, None))
+        common = unravel(histories[:, 0])
+        varies = may_depend(lambda point: solve(point, common).progress, point)
         earlier = jax.tree.map(
-            lambda differs, of_point, common: of_point if differs else common,
+            lambda differs, of_point, of_all: of_point if differs else of_all,
             varies,
             earlier,
-            unravel(histories[:, 0]),
+            common,
         )
-    solution = solve(point, Resume(first, last, earlier))
+    solution = solve(point, earlier)
     progress = () if known_span and last == _TO_THE_END else solution.progress
     return ravel_pytree(progress)[0], ravel_pytree(solution.values_or_nan)[0], solution.status
 

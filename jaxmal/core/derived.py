@@ -96,21 +96,27 @@ def schedules_of(model: Equations) -> dict[str, Any]:
     return {k: v._on(clock) if isinstance(v, Schedule) else v for k, v in schedules.items()}
 
 
+def before_start(model: Equations, schedules: Mapping[str, Schedule]) -> Named:
+    """Build the `now` that holds `schedules` as they are just before the start."""
+    t = as_data(model.start)
+    before = {
+        name: schedule.piece(t, schedule.switches() < t - SAME_TIME)(t)
+        for name, schedule in schedules.items()
+    }
+    return as_now(t, before)
+
+
+def lags_read_now(model: Equations) -> bool:
+    return "now" in inspect.signature(model.lags).parameters
+
+
 def lags_of(model: Equations, states: Arrays, now: Named | None = None) -> dict[str, Lag]:
     """Return the model's lags. Without `now`, the schedules are as they are just before the start."""
     y = as_y(model, states)
-    lags = model.lags
-    if "now" not in inspect.signature(lags).parameters:
-        return dict(lags(y))
-    if now is None:
-        t = as_data(model.start)
-        schedules = schedules_of(model)
-        before = {
-            name: schedule.piece(t, schedule.switches() < t - SAME_TIME)(t)
-            for name, schedule in schedules.items()
-        }
-        now = as_now(t, before)
-    return dict(lags(y, now=now))  # type: ignore[call-arg]
+    if not lags_read_now(model):
+        return dict(model.lags(y))
+    now = now or before_start(model, schedules_of(model))
+    return dict(model.lags(y, now=now))  # type: ignore[call-arg]
 
 
 def events_of(model: Equations, kind: Any = object) -> dict[str, Any]:

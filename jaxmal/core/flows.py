@@ -1,10 +1,9 @@
-"""Flows between compartments, and the vector field that follows from them."""
+"""Flows between compartments, and delays."""
 
 import dataclasses
 import functools
 import operator
 import sys
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -20,7 +19,7 @@ Axes = Mapping[str, tuple[str, ...]]
 
 #: Small routes are a product and a sum, which fuse into the CPU loop. Larger ones are a matrix
 #: product, which does not, but whose time to compile is the same at any size.
-_LARGEST_FUSED_ROUTE = 10
+LARGEST_FUSED_ROUTE = 10
 
 
 class Named:
@@ -175,16 +174,21 @@ def align(value: ArrayLike, strata: tuple[int, ...], what: str) -> Float[Array, 
     return array.reshape(array.shape + (1,) * (len(strata) - array.ndim)) if array.ndim else array
 
 
-def aligned_rate(flow: Flow, states: Arrays) -> Float[Array, "..."]:
-    """Return the flow's rate in the precision of the states, ready to broadcast against them."""
+def check_ends(flow: Flow, states: Arrays) -> None:
     ends = flow.sources + _names(flow.destination)
     if not ends and not flow.count:
         raise flow._slip("A flow has neither a source nor a destination, and counts nothing.")
-    if not ends:
-        return jnp.asarray(flow.rate, next(iter(states.values())).dtype)
     for name in ends:
         if name not in states:
             raise flow._slip(f"A flow names '{name}', which is no state. {suggest(name, states)}")
+
+
+def aligned_rate(flow: Flow, states: Arrays) -> Float[Array, "..."]:
+    """Return the flow's rate in the precision of the states, ready to broadcast against them."""
+    check_ends(flow, states)
+    ends = flow.sources + _names(flow.destination)
+    if not ends:
+        return jnp.asarray(flow.rate, next(iter(states.values())).dtype)
     state = states[ends[0]]
     what = f"The rate from {flow.source} to {flow.destination}"
     try:
@@ -222,65 +226,7 @@ def crossings(
 def routed(leaving: Float[Array, "..."], shares: ArrayLike, axis: int) -> Float[Array, "..."]:
     """Share out those `leaving` each label of `axis` among the labels where they arrive."""
     matrix = jnp.asarray(shares, dtype=leaving.dtype)
-    if len(matrix) > _LARGEST_FUSED_ROUTE:
+    if len(matrix) > LARGEST_FUSED_ROUTE:
         return jnp.moveaxis(jnp.tensordot(matrix, leaving, (0, axis), precision="highest"), 0, axis)
     others = [other for other in range(leaving.ndim + 1) if other not in (axis, axis + 1)]
     return (jnp.expand_dims(leaving, axis + 1) * jnp.expand_dims(matrix, others)).sum(axis)
-
-
-def _arriving(flows: Sequence[Flow], leaving: list[Array], axes: Axes) -> list[Array]:
-    """Send flows along their routes. Those that share a large one go together."""
-    groups = defaultdict(list)
-    arriving = list(leaving)
-    for index, flow in enumerate(flows):
-        if flow.route:
-            route = tuple((axis, id(shares)) for axis, shares in flow.route.items())
-            is_large = any(len(shares) > _LARGEST_FUSED_ROUTE for shares in flow.route.values())
-            groups[route if is_large else index, leaving[index].shape].append(index)
-    for indices in groups.values():
-        stacked = jnp.stack([leaving[index] for index in indices])
-        for axis, shares in (flows[indices[0]].route or {}).items():
-            stacked = routed(stacked, shares, 1 + route_axis(axes, axis))
-        for index, arrived in zip(indices, jnp.unstack(stacked), strict=True):
-            arriving[index] = arrived
-    return arriving
-
-
-def rates_of_change(flows: Sequence[Flow], states: Arrays, axes: Axes) -> tuple[Arrays, Arrays]:
-    """Compute the time derivative of each state, and of each counter."""
-    exit_rates = defaultdict(list)
-    leaving = []
-    for flow in flows:
-        moving = rate = aligned_rate(flow, states)
-        if flow.sources:
-            moving = rate * add_up(states[source] for source in flow.sources)
-        elif flow.route or flow.across:
-            raise flow._slip(f"The flow into {flow.destination} has no source to move people from.")
-        # Only the label that is left goes through the routes.
-        for at, left, _ in crossings(flow, axes):
-            rate = rate * left
-            moving = jax.lax.index_in_dim(moving, int(left.argmax()), at)
-        for source in flow.sources:
-            exit_rates[source].append(rate)
-        leaving.append(moving)
-
-    gains = defaultdict(list)
-    counted = defaultdict(list)
-    for flow, moving in zip(flows, _arriving(flows, leaving, axes), strict=True):
-        for _, _, reached in crossings(flow, axes):
-            moving = moving * reached
-        if flow.destination is not None:
-            moving = jnp.broadcast_to(moving, states[flow.destination].shape)
-            gains[flow.destination].append(moving)
-        for counter in flow.counters:
-            counted[counter].append(moving)
-
-    def change(name: str) -> Float[Array, "..."]:
-        gain = add_up(gains[name] or [jnp.zeros_like(states[name])])
-        # Smallest first, so that scalar rates are added up before they are broadcast.
-        rates = sorted(exit_rates[name], key=jnp.size)
-        return gain - add_up(rates) * states[name] if rates else gain
-
-    changes = {name: change(name) for name in states}
-    counts = {name: add_up(terms) for name, terms in counted.items()}
-    return changes, counts

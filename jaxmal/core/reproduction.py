@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.core.changes import rates_of_change
 from jaxmal.core.derived import as_y, initial_states
 from jaxmal.core.editing import with_values
 from jaxmal.core.equations import Equations
-from jaxmal.core.flows import Arrays, Flow, rates_of_change
+from jaxmal.core.flows import Arrays, Flow
 from jaxmal.core.outcomes import Outcome, Run
 from jaxmal.core.steady_state import at_rest, held_flows, transferred
 from jaxmal.core.values import is_traced, listed

@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.core.changes import rates_of_change
 from jaxmal.core.continuation import Vector, probes, stable_root
 from jaxmal.core.derived import (
     as_now,
@@ -23,7 +24,7 @@ from jaxmal.core.derived import (
 )
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
-from jaxmal.core.flows import Arrays, Flow, Named, rates_of_change
+from jaxmal.core.flows import Arrays, Flow, Named
 from jaxmal.core.outcomes import Outcome, Run
 from jaxmal.dates import dated
 from jaxmal.errors import InputError, suggest

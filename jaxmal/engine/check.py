@@ -21,7 +21,7 @@ from jaxmal.engine.mesh import Index, Mesh
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.system import System
-from jaxmal.engine.tally import Sums, Tally
+from jaxmal.engine.tally import Sums, Tally, extremes
 from jaxmal.errors import SolveError
 
 OK, FAILED, INVALID = 0, 1, 2
@@ -86,7 +86,7 @@ class Solution(NamedTuple):
 def integrator_of(
     model: Model, readout: Readout, method: Method, steps: int | Index | None = None
 ) -> Integrator:
-    system = System(model, readout.counters(model), method.precision)
+    system = System(model, readout.counters(model), method.precision, method.stacks_routes)
     times = readout.saved_times(model)
     is_graded = bool(method.derivatives)
     mesh = Mesh(system, times, method.cells_per_unit, is_graded, method.cuts_pulses)
@@ -110,8 +110,8 @@ def _read(
         outcomes, least, most = progress.saved
         return integrator.tally.readout.gathered(model, outcomes), least >= -_NEGATIVE_SHARE * most
     run = saved_run(model, integrator.mesh, progress)
-    people = jnp.stack([run.states[name] for name in model.compartments])
-    return readout.read(run), jnp.all(people >= -_NEGATIVE_SHARE * people.max())
+    least, most = extremes(run)
+    return readout.read(run), least >= -_NEGATIVE_SHARE * most
 
 
 def _finished(model: Model, readout: Readout, integrator: Integrator, progress: Progress) -> Leg:
@@ -177,19 +177,21 @@ def solve_checked(
             _resumed(answering, resume.first, x) for x in resume.earlier
         )
 
-    def leg(carried: Progress, number: Index) -> tuple[Progress, tuple[Leg, Progress]]:
-        is_check = number == 2
-        integrator = answering.with_steps(jnp.where(is_check, 1, 2) * refinement)
-        earlier = jax.tree.map(lambda a, b: jnp.where(is_check, a, b), check_progress, carried)
-        step = resume.first * integrator.steps + number % 2 * count
-        progress = integrator.advance(earlier, step, count, last)
-        return progress, (_finished(model, readout, integrator, progress), progress)
+    def leg(
+        queue: tuple[Progress, Progress], number: Index
+    ) -> tuple[tuple[Progress, Progress], Leg]:
+        present, waiting = queue
+        integrator = answering.with_steps(jnp.where(number == 1, 1, 2) * refinement)
+        step = resume.first * integrator.steps + number // 2 * count
+        progress = integrator.advance(present, step, count, last)
+        return (waiting, progress), _finished(model, readout, integrator, progress)
 
-    # Three legs of equal length: the two halves of the answer, and the check. As turns of one
-    # loop, they have the model compiled once.
-    legs = jax.lax.scan(leg, answer_progress, jnp.arange(3))[1]
-    answer, answer_progress = jax.tree.map(lambda x: x[1], legs)
-    check, check_progress = jax.tree.map(lambda x: x[2], legs)
+    # Three legs of equal length: half of the answer, the check, and the other half. As turns of
+    # one loop they have the model compiled once, and taking turns needs no code to choose a state.
+    queue = answer_progress, check_progress
+    (check_progress, answer_progress), legs = jax.lax.scan(leg, queue, jnp.arange(3))
+    check = jax.tree.map(lambda x: x[1], legs)
+    answer = jax.tree.map(lambda x: x[2], legs)
     fault = fault_of(model, readout, method, answer, check)
     return Solution(answer.values, check.values, fault, (answer_progress, check_progress))
 

@@ -15,6 +15,8 @@ from jaxmal.core.schedules import SAME_TIME
 from jaxmal.engine.mesh import Index, pick, put
 from jaxmal.engine.system import Time
 
+ByRow = Float[Array, "rows ..."]
+
 
 class Parabola(NamedTuple):
     """A quantity from `begin` to `end`. Over an instant it is constant."""
@@ -68,28 +70,24 @@ class History(NamedTuple):
     steps: Index
     #: The interval of the mesh that each row's step was in.
     intervals: Int[Array, " rows"]
-    #: The two times of each row's parabolas, and by lag their three values.
-    spans: Float[Array, "rows 2"]
-    values: dict[str, Float[Array, "rows 3 ..."]]
+    #: The times of each row's parabolas, and by lag their three values. Reverse mode is quicker
+    #: with these apart, since it adds to the whole of an array wherever a part was read.
+    span: tuple[Float[Array, " rows"], Float[Array, " rows"]]
+    values: dict[str, tuple[ByRow, ByRow, ByRow]]
 
     @classmethod
     def before(cls, start: Time, values: Arrays, rows: int) -> "History":
         still = {
-            k: jnp.broadcast_to(x.astype(float), (rows, 3, *x.shape)) for k, x in values.items()
+            k: (jnp.broadcast_to(x.astype(float), (rows, *x.shape)),) * 3 for k, x in values.items()
         }
-        return cls(
-            jnp.zeros((), int), jnp.full(rows, -1, int), jnp.full((rows, 2), start, float), still
-        )
+        times = jnp.full(rows, start, float)
+        return cls(jnp.zeros((), int), jnp.full(rows, -1, int), (times, times), still)
 
     def extended(
         self, interval: Index, span: tuple[Time, Time], step: dict[str, Parabola]
     ) -> "History":
         row = self.steps % len(self.intervals)
-        new = (
-            interval,
-            jnp.stack(span),
-            {name: jnp.stack(parabola[2:]) for name, parabola in step.items()},
-        )
+        new = interval, span, {name: parabola[2:] for name, parabola in step.items()}
         return History(self.steps + 1, *jax.tree.map(lambda a, b: put(a, b, row), self[1:], new))
 
     def about_to_go(self) -> "History":
@@ -115,8 +113,8 @@ class History(NamedTuple):
         It is one parabola with the record's exact mean, so a kink there counts in full wherever it
         falls. Sampling the record at each stage would leave derivatives only first-order.
         """
-        ring = self.values[name]
-        begins, ends = self.spans.T
+        ring = Parabola(*self.span, *self.values[name])
+        begins, ends = self.span
         size = len(self.intervals)
         early = step[0] - delay
         late = jnp.where(step[1] - delay <= step[0], step[1] - delay, step[0])
@@ -132,14 +130,12 @@ class History(NamedTuple):
 
         def recorded(age: Index, t: Time) -> tuple[Array, Array]:
             row = jnp.where(age > newest, newest - age + size, newest - age)
-            span = jnp.unstack(pick(self.spans, row))
-            values = jnp.unstack(pick(ring, row))
-            return Parabola(*span, *values).at(t)
+            return jax.tree.map(lambda rows: pick(rows, row), ring).at(t)
 
         opening, before = recorded(first, early)
         closing, after = recorded(jnp.minimum(first, last), late)
         lengths = jnp.where((last < ages) & (ages <= first), ends - begins, 0)
-        whole = (jnp.expand_dims(lengths, range(1, ring.ndim - 1)) * ring[:, 1]).sum(0)
+        whole = (jnp.expand_dims(lengths, range(1, ring.mean.ndim)) * ring.mean).sum(0)
         parabola = Parabola.through(early, late, opening, whole + after - before, closing)
-        least = jax.lax.stop_gradient(ring)[:, 1:].min((0, 1))
+        least = jax.lax.stop_gradient(jnp.minimum(ring.mean, ring.closing)).min(0)
         return Past(parabola, delay, step[0], latest, least)

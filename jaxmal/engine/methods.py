@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmal.core.as_data import as_data
+from jaxmal.core.changes import rates_of_change
 from jaxmal.core.derived import LARGE_STATE, horizon, state_size
 from jaxmal.core.equations import Equations
-from jaxmal.core.flows import Arrays, Flow, rates_of_change
+from jaxmal.core.flows import Arrays, Flow
 from jaxmal.core.solvers import METHODS
 from jaxmal.engine.history import Parabola
 from jaxmal.engine.mesh import Index
@@ -79,6 +80,7 @@ class Method:
         max_refinement: If not 0, one kernel serves every refinement up to this, and is told which.
         traced_refinement: Within such a kernel, the one that it was told.
         tallies: Whether outcomes are summed on the way, where they can be, and no rows are saved.
+        stacks_routes: As in `rates_of_change`.
     """
 
     solver: Any
@@ -91,6 +93,7 @@ class Method:
     cuts_pulses: bool = False
     known_lengths: bool = False
     tallies: bool = False
+    stacks_routes: bool = True
     max_refinement: int = 0
     traced_refinement: Int[Array, ""] | None = dataclasses.field(default=None, compare=False)
     #: Whether triggers fire within a step, and not at its end.

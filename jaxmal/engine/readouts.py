@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmal.core.as_data import as_data, rounded_up
 from jaxmal.core.derived import LARGE_STATE, state_size
-from jaxmal.core.flows import Arrays, align
+from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import TOTAL, Run
 from jaxmal.engine.mesh import distinct_times
@@ -108,21 +109,43 @@ class Trajectory(Readout):
         return self.counted
 
     def read(self, run: Run) -> Arrays:
-        is_padding = as_data(np.diff(self.times, prepend=-np.inf) == 0)
-        return {
-            name: jnp.where(align(is_padding, rows.shape, name), jnp.zeros_like(rows), rows)
-            for name, rows in (run.levels | run.counts).items()
-        }
-
-    def padded(self, model: Model) -> "Trajectory":
-        """Repeat the last time up to a round number of rows, in which it reads zeros."""
-        least = _LEAST_ROWS if state_size(model) <= LARGE_STATE else 1
-        spare = rounded_up(len(self.times), least) - len(self.times)
-        return dataclasses.replace(self, times=self.times + self.times[-1:] * spare)
+        return run.levels | run.counts
 
     def scale(self, values: Float[Array, "times ..."]) -> Float[Array, "times ..."]:
         # A series that passes through zero has no relative error there.
         return jnp.maximum(jnp.abs(values), 1e-3 * jnp.abs(values).max(0, keepdims=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class OneTable(Trajectory):
+    """A trajectory side by side under ``"table"``, since XLA compiles code for each array that is checked.
+
+    Its last time is repeated up to a round number of rows, in which it reads zeros.
+    """
+
+    @classmethod
+    def of(cls, model: Model, readout: Trajectory) -> "OneTable":
+        least = _LEAST_ROWS if state_size(model) <= LARGE_STATE else 1
+        spare = rounded_up(len(readout.times), least) - len(readout.times)
+        return cls(readout.times + readout.times[-1:] * spare, readout.counted)
+
+    def read(self, run: Run) -> Arrays:
+        readings = super().read(run)
+        columns = [readings[name].reshape(len(self.times), -1) for name in sorted(readings)]
+        is_padding = as_data(np.diff(self.times, prepend=-np.inf) == 0)
+        return {"table": jnp.where(is_padding[:, None], 0, jnp.concatenate(columns, 1))}
+
+    def taken_apart(
+        self, model: Model, table: Float[np.ndarray, "times columns"]
+    ) -> dict[str, Float[np.ndarray, "times ..."]]:
+        """Give the readings of some rows of the table by name."""
+        features = outline(model)
+        counters = (*self.counted, *features.handed_out)
+        shapes = features.levels | {name: features.counters[name] for name in counters}
+        names = sorted(shapes)
+        ends = np.cumsum([math.prod(shapes[name]) for name in names])
+        pieces = zip(names, np.split(table, ends[:-1], axis=1), strict=True)
+        return {name: piece.reshape(len(table), *shapes[name]) for name, piece in pieces}
 
 
 @dataclasses.dataclass(frozen=True)

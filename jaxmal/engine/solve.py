@@ -18,7 +18,7 @@ from jaxmal.engine.check import FAULTS, solve_checked, unsolved
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.engine.reading import read_or_nan
-from jaxmal.engine.readouts import Outcomes, Readout, Trajectory
+from jaxmal.engine.readouts import OneTable, Outcomes, Readout, Trajectory
 from jaxmal.errors import InputError, warn
 from jaxmal.tracing.outline import outline
 
@@ -163,5 +163,6 @@ def solve_surely(model: Model, readout: Readout) -> dict[str, np.ndarray]:
 
 def solve_trajectory(model: Model, readout: Trajectory) -> dict[str, np.ndarray]:
     """Solve as `solve_surely` does, by a kernel that also serves other times."""
-    padded = solve_surely(model, readout.padded(model))
-    return {name: rows[: len(readout.times)] for name, rows in padded.items()}
+    whole = OneTable.of(model, readout)
+    table = solve_surely(model, whole)["table"]
+    return whole.taken_apart(model, table[: len(readout.times)])

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmal.core.changes import rates_of_change
 from jaxmal.core.editing import is_valid
 from jaxmal.core.flows import (
     Arrays,
@@ -22,7 +23,6 @@ from jaxmal.core.flows import (
     add_up,
     aligned_rate,
     crossings,
-    rates_of_change,
     route_axis,
     routed,
 )

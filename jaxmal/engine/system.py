@@ -9,19 +9,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmal.core.as_data import as_data
+from jaxmal.core.changes import rates_of_change
 from jaxmal.core.derived import (
     abilities_of,
     as_now,
     as_y,
+    before_start,
     events_of,
     horizon,
     initial_states,
     lags_of,
+    lags_read_now,
     schedules_of,
 )
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
-from jaxmal.core.flows import Arrays, Flow, Named, rates_of_change
+from jaxmal.core.flows import Arrays, Flow, Named
 from jaxmal.core.schedules import Piece
 from jaxmal.core.table import Table
 from jaxmal.errors import InputError, suggest
@@ -42,9 +45,18 @@ class Inputs(NamedTuple):
 
 
 class System:
-    """The equations of `model` that keep `counters`, with states of `dtype`."""
+    """The equations of `model` that keep `counters`, with states of `dtype`.
 
-    def __init__(self, model: Equations, counters: Sequence[str] = (), dtype: Any = float) -> None:
+    `stacks_routes` is as in `rates_of_change`.
+    """
+
+    def __init__(
+        self,
+        model: Equations,
+        counters: Sequence[str] = (),
+        dtype: Any = float,
+        stacks_routes: bool = True,
+    ) -> None:
         known = outline(model).counters
         for name in counters:
             if name not in known:
@@ -59,12 +71,14 @@ class System:
         self.schedules = schedules_of(model)
         self.transfers: dict[str, Transfer] = events_of(model, Transfer)
         self.triggers: dict[str, Trigger] = events_of(model, Trigger)
-        self.lags = lags_of(model, self.initial)
+        self._before = before_start(model, self.schedules) if lags_read_now(model) else None
+        self.lags = lags_of(model, self.initial, self._before)
         stiff = abilities_of(model).stiff
         self.stiff = tuple(stiff.states)
         self.stiffest_rate = stiff.rate
         self._model = jax.tree.map(lambda x: jnp.asarray(x, dtype), model)
         self._dtype = dtype
+        self._stacks_routes = stacks_routes
 
     def knots(self, end: float | None = None) -> Float[np.ndarray, " knots"]:
         """List the breakpoints that no parameter moves."""
@@ -91,7 +105,9 @@ class System:
         self, states: Arrays, pieces: Mapping[str, Piece] | None = None, t: Any = None
     ) -> Arrays:
         """Compute each lagged quantity at `t`, or else before the start."""
-        now = None if pieces is None else self._now(t, {k: v(t) for k, v in pieces.items()})
+        now = self._before
+        if pieces is not None:
+            now = self._now(t, {name: piece(t) for name, piece in pieces.items()})
         lags = lags_of(self._model, states, now)
         return {name: jnp.asarray(lag.value, self._dtype) for name, lag in lags.items()}
 
@@ -121,7 +137,7 @@ class System:
 
     def changes(self, flows: Sequence[Flow], states: Arrays) -> tuple[Arrays, Arrays]:
         """Compute how fast `flows` change the states, and the counters that are kept."""
-        changes, counted = rates_of_change(flows, states, self.axes)
+        changes, counted = rates_of_change(flows, states, self.axes, self._stacks_routes)
         return changes, self.kept(counted)
 
     def kept(self, counted: Arrays) -> Arrays:

@@ -44,6 +44,13 @@ def _summand(outcome: Outcome, times: Times, year: float) -> Summand | None:
     return scale * within, lambda run: counted(run) / run.per_patch("population")
 
 
+def extremes(run: Run) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Find the smallest and the largest compartment of a run."""
+    people = [jax.lax.stop_gradient(run.states[name]) for name in run.model.compartments]
+    # Compartment against compartment first, so that one reduction serves them all.
+    return functools.reduce(jnp.minimum, people).min(), functools.reduce(jnp.maximum, people).max()
+
+
 class Sums(NamedTuple):
     outcomes: Arrays
     #: The smallest and the largest compartment at any saved time.
@@ -98,10 +105,7 @@ class Tally:
             outcomes[stem] = sums.outcomes[stem] + jnp.where(
                 weight != 0, weight * weighted(run)[0], 0
             )
-        people = [jax.lax.stop_gradient(run.states[name]) for name in self.model.compartments]
-        # Compartment against compartment first, so that one reduction serves them all.
-        least = jnp.minimum(sums.least, functools.reduce(jnp.minimum, people).min())
-        most = jnp.maximum(sums.most, functools.reduce(jnp.maximum, people).max())
-        least = jnp.where(is_saved, least, sums.least)
-        most = jnp.where(is_saved, most, sums.most)
+        least, most = extremes(run)
+        least = jnp.where(is_saved, jnp.minimum(sums.least, least), sums.least)
+        most = jnp.where(is_saved, jnp.maximum(sums.most, most), sums.most)
         return Sums(outcomes, least, most)

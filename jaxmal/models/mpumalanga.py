@@ -333,17 +333,11 @@ class Mpumalanga(Model):
 
     def _moves(self, now: Named) -> list[Flow]:
         """List the flows between patches and groups: on one side of the border, and then across it."""
+        settling = WEEKS / self.returned_weeks
         flows = []
         for name in self.compartments:
             flows.append(Flow(name, name, now.moving, route={"patch": now.moving_to}))
-            flows.append(
-                Flow(
-                    name,
-                    name,
-                    WEEKS / self.returned_weeks,
-                    across={"group": ("returned", "resident")},
-                )
-            )
+            flows.append(Flow(name, name, settling, across={"group": ("returned", "resident")}))
         return flows + self._crossings(now)
 
     def _crossings(self, now: Named) -> list[Flow]:
@@ -355,19 +349,17 @@ class Mpumalanga(Model):
             caught = now.caught * now.open if self.interventions else 0.0
             route = {"patch": now.crossing_to[way]}
             across = {"group": groups}
+            missed = crossing * (1 - caught)
+            found = crossing * caught
             for name in self.compartments:
                 if name in untreated:
-                    flows.append(
-                        Flow(name, name, crossing * (1 - caught), "imported", route, across)
-                    )
+                    flows.append(Flow(name, name, missed, "imported", route, across))
                 else:
                     flows.append(Flow(name, name, crossing, route=route, across=across))
             if self.interventions:
                 for stage in ("B", "I"):
                     sources = [name for name in untreated if name.startswith(stage)]
-                    flows.append(
-                        Flow(sources, f"{stage}fsat", crossing * caught, route=route, across=across)
-                    )
+                    flows.append(Flow(sources, f"{stage}fsat", found, route=route, across=across))
         return flows
 
     def flows(self, y: Named, now: Named) -> list[Flow]:

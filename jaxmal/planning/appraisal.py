@@ -11,8 +11,9 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmal.batches.retries import Execution
+from jaxmal.core.changes import rates_of_change
 from jaxmal.core.derived import present_flows
-from jaxmal.core.flows import Arrays, rates_of_change
+from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.core.outcomes import Run
 from jaxmal.core.schedules import SAME_TIME

@@ -8,6 +8,8 @@ from typing import Any, Protocol, TypeAlias
 import jax.extend.core
 from jaxtyping import PyTree
 
+from jaxmal.core.fallback import or_plainly
+
 #: Operations that act on each element by itself.
 ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos digamma div eq eq_to exp exp2
@@ -158,6 +160,18 @@ def scan_sizes(params: Params) -> tuple[int, int]:
 def dependent(closed: Any, marked: Sequence[bool]) -> list[bool]:
     """Say which results of a jaxpr may depend on the `marked` arguments."""
     return interpret(closed, marked, depends_on, lambda _: False)
+
+
+def may_depend(function: Callable[[Value], PyTree], argument: Value) -> PyTree:
+    """Say for each array of ``function(argument)`` whether it may depend on that one array."""
+
+    def from_jaxpr() -> PyTree:
+        closed, results = jax.make_jaxpr(function, return_shape=True)(argument)
+        return jax.tree.unflatten(jax.tree.structure(results), dependent(closed, [True]))
+
+    return or_plainly(
+        from_jaxpr, lambda: jax.tree.map(lambda _: True, jax.eval_shape(function, argument))
+    )
 
 
 def carried(body: Any, before: list[bool], carry: list[bool], after: list[bool]) -> list[bool]:

@@ -21,8 +21,8 @@ class Outline(NamedTuple):
     #: With the shape of each.
     counters: dict[str, tuple[int, ...]]
     states: tuple[str, ...]
-    #: The states, ``population`` and the outputs.
-    levels: tuple[str, ...]
+    #: The states, ``population`` and the outputs, with the shape of each.
+    levels: dict[str, tuple[int, ...]]
     #: The counters that no flow feeds.
     handed_out: tuple[str, ...]
     has_lags: bool
@@ -33,8 +33,8 @@ def outline(model: Equations) -> Outline:
     """Find a model's `Outline`, from the cache on disk if it is there."""
     # The cache on disk gives lists for tuples.
     counters, states, levels, handed_out, *flags = cache.remembered(_outline, structure_of(model))
-    shapes = {name: tuple(shape) for name, shape in counters.items()}
-    return Outline(shapes, tuple(states), tuple(levels), tuple(handed_out), *flags)
+    counters, levels = ({k: tuple(v) for k, v in shapes.items()} for shapes in (counters, levels))
+    return Outline(counters, tuple(states), levels, tuple(handed_out), *flags)
 
 
 def _outline(structure: Structure) -> Outline:
@@ -42,10 +42,12 @@ def _outline(structure: Structure) -> Outline:
     watched = trace.watched.results
     dynamics = trace.dynamics.results
     counts = dynamics.counts | dynamics.handed_out
+    states = trace.setup.results.states
+    levels = states | {"population": states[trace.model.compartments[0]]} | dynamics.outputs
     return Outline(
         {name: counts[name].shape for name in sorted(counts)},
-        tuple(trace.setup.results.states),
-        tuple(sorted([*trace.setup.results.states, "population", *dynamics.outputs])),
+        tuple(states),
+        {name: levels[name].shape for name in sorted(levels)},
         tuple(dynamics.handed_out),
         bool(watched.lagged),
         bool(watched.conditions),

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmal.core.changes import rates_of_change
 from jaxmal.core.derived import (
     abilities_of,
     as_now,
@@ -30,7 +31,7 @@ from jaxmal.core.editing import Structure, abstract_model, structure_of
 from jaxmal.core.equations import Equations
 from jaxmal.core.events import Transfer, Trigger
 from jaxmal.core.fallback import or_plainly
-from jaxmal.core.flows import Arrays, rates_of_change
+from jaxmal.core.flows import Arrays
 from jaxmal.core.outcomes import Run
 from jaxmal.core.schedules import Schedule
 from jaxmal.tracing import checks

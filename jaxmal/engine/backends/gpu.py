@@ -151,5 +151,9 @@ def options(program: Program) -> Options:
 def adapted(method: Method) -> Method:
     # One kernel for several refinements would hide the lengths of its loops, so there is no `max_refinement`.
     return dataclasses.replace(
-        method, known_lengths=method.solver == "fixed", tallies=True, max_refinement=0
+        method,
+        known_lengths=method.solver == "fixed",
+        tallies=True,
+        stacks_routes=False,
+        max_refinement=0,
     )
