@@ -1,7 +1,6 @@
 """Where an outcome crosses a level, as a pure function with implicit derivatives."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import jax
@@ -26,6 +25,8 @@ STATUS_NAMES = ("found", "failed", "invalid", "already_met", "unreachable")
 REFINEMENT = 2
 #: As a share of the interval that is searched.
 _PRECISION = 1e-9
+#: About how many solves a root takes after its probes.
+_ITERATIONS = 6
 _FIELDS = "threshold", "status", "crossings", "jumps"
 
 
@@ -40,6 +41,11 @@ class Question:
     probes: int = LEAST_PROBES
     #: How many intervals of the mesh are over before the parameter acts, if that is known already.
     shared: int | None = None
+
+    @property
+    def solves(self) -> int:
+        """About how many a search takes."""
+        return self.probes + _ITERATIONS
 
     @property
     def has_history(self) -> bool:
@@ -115,6 +121,10 @@ class _Search(Task):
     question: Question
     refinement: int = REFINEMENT
 
+    @property
+    def solves(self) -> int:
+        return self.question.solves
+
     def size(self, model: Model) -> int:
         return len(_FIELDS)
 
@@ -164,9 +174,11 @@ def _crossing_jvp(
     return result, {**jax.tree.map(jnp.zeros_like, result), "threshold": change}
 
 
-@functools.partial(jax.jit, static_argnames="question")
 def crossing(model: Model, question: Question, limits: Float[Array, "3"]) -> dict[str, Array]:
-    """Find one model's threshold, with a flag for each status. Where it is NaN, so are its derivatives."""
+    """Find one model's threshold, with a flag for each status. Where it is NaN, so are its derivatives.
+
+    It is not within a `jit`, which would compile every retry that a bare `grad` may never need.
+    """
     result = _crossing((model, limits), question=question)
     flags = {name: result["status"] == code for code, name in enumerate(STATUS_NAMES)}
     threshold = nan_unless(~jnp.isnan(result["threshold"]), result["threshold"], (model, limits))

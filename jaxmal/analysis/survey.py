@@ -1,7 +1,6 @@
 """The EIR behind a survey's prevalence: at equilibrium, or else by runs up to the survey."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +38,7 @@ from jaxmal.errors import InputError, warn
 LOWEST, HIGHEST = np.log([1e-6, 2000.0])
 TOO_LOW, UNREACHABLE, MISSING = 3, 4, 5
 STATUS_NAMES = ("found", "failed", "invalid", "too_low", "unreachable", "missing")
+_USUAL_RUNS = 5
 _MOST_RUNS = 30
 
 
@@ -145,6 +145,10 @@ class _Inversion(Task):
     pcr: bool
     refinement: int = SeriesReadout.refinement
 
+    @property
+    def solves(self) -> int:
+        return _USUAL_RUNS
+
     def size(self, model: Model) -> int:
         return 2
 
@@ -153,7 +157,6 @@ class _Inversion(Task):
         return jnp.append(search["root"], search["status"]), search["status"] == FAILED
 
 
-@functools.partial(jax.jit, static_argnames=("pcr", "by_runs"))
 def _differentiable(
     model: Model, prevalence: Array, pcr: bool, by_runs: bool
 ) -> tuple[Array, Array]:
@@ -181,6 +184,10 @@ def _differentiable(
         lambda slope, y: y / slope(1.0),
     )
     return nan_unless(is_found, jnp.exp(log_eir), (model, prevalence)), is_found
+
+
+#: A search by runs is left out of `jit`, which would compile every retry that a bare `grad` may never need.
+_differentiable_at_once = jax.jit(_differentiable, static_argnames=("pcr", "by_runs"))
 
 
 def _flat_inverse(
@@ -263,8 +270,9 @@ def eir_from_prevalence(
     if is_traced((model, prevalence)):
         if points is not None:
             raise InputError("Under jit, vmap or grad, leave out points.")
-        invert = jnp.vectorize(lambda p: _differentiable(plain, p, pcr, _needs_runs(plain)))
-        eir, is_found = invert(prevalence)
+        by_runs = _needs_runs(plain)
+        invert = _differentiable if by_runs else _differentiable_at_once
+        eir, is_found = jnp.vectorize(lambda p: invert(plain, p, pcr, by_runs))(prevalence)
         return {"eir": eir, "found": is_found}
     values = _checked_prevalences(prevalence)
     where = _survey_points(model, points, values.size)

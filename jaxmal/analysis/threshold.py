@@ -47,9 +47,6 @@ from jaxmal.errors import InputError, warn
 from jaxmal.progress import progress_bar
 from jaxmal.tracing.reach import reach
 
-#: About how many solves a root takes after its probes.
-_ITERATIONS = 6
-
 
 @dataclasses.dataclass(frozen=True)
 class _Crossings:
@@ -179,7 +176,7 @@ def _searches(
         shared = shared_intervals(model, (*paths, question.path), lowest, readout, method)[-2]
         question = dataclasses.replace(question, shared=int(shared))
     search = Partial(flat_crossing, (question,))
-    tasks = PointTasks(search, paths, solves=question.probes + _ITERATIONS, repeats=1)
+    tasks = PointTasks(search, paths, solves=question.solves, repeats=1)
     return tasks(model, method, width, columns, workers)
 
 

@@ -33,6 +33,7 @@ ad.defjvp(_SPOIL, lambda tangent, x, is_bad, **_: _spoil_linearly(tangent, is_ba
 ad.primitive_transposes[_SPOIL] = lambda back, x, is_bad, **_: [_spoil_linearly(back, is_bad), None]
 
 
+@jax.jit
 def nan_unless(good: Bool[Array, ""], value: Float[Array, "..."], inputs: PyTree) -> Array:
     """`value`, or else NaN with derivatives by `inputs` that are NaN unless it is masked."""
     numbers = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(inputs))])

@@ -41,6 +41,11 @@ class Task(abc.ABC):
         """As in `Method`."""
         return ""
 
+    @property
+    def solves(self) -> int:
+        """About how many an attempt takes."""
+        return 1
+
     @abc.abstractmethod
     def size(self, model: Model) -> int:
         """Count the result's numbers. `model` may hold shapes in place of values."""
@@ -168,7 +173,7 @@ def _eagerly(*operands: Array, call: Call) -> Array:
         for refinement in refinements:
             if not np.any(attempts.is_open):
                 break
-            runs = (call.points or 1) * refinement / method.refinement
+            runs = call.task.solves * (call.points or 1) * refinement / method.refinement
             kernel = compiled(function, batch.model, method, batch.mapped, runs)
             new = jax.device_get(kernel(np.array(refinement), *batch.of_points))
             attempts = attempts.followed_by(*new)
