@@ -21,10 +21,9 @@ from jaxmal.core.model import Model
 from jaxmal.core.paths import Address, numbers_of, scalar_paths
 from jaxmal.engine.backends.kernel import Partial
 from jaxmal.engine.check import unsolved
-from jaxmal.engine.derivatives import differentiate
+from jaxmal.engine.derivatives import differentiate, variation_of_leaves
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.methods import Method, fallback_methods
-from jaxmal.engine.reading import variation_of_leaves
 from jaxmal.engine.readouts import Outcomes, SeriesReadout
 from jaxmal.engine.solve import by_methods_in_turn, trajectory_readout
 from jaxmal.errors import InputError

@@ -7,17 +7,17 @@ NaNs the solve made.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmal.core.copies import replaced
-from jaxmal.core.declarations import Parameter, parameters_of
+from jaxmal.core.declarations import parameters_of
 from jaxmal.core.model import Model
 from jaxmal.core.paths import numbers_of, resolve
 from jaxmal.engine.check import (
@@ -33,6 +33,7 @@ from jaxmal.engine.mesh import Index
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
 from jaxmal.tracing.outline import outline
+from jaxmal.tracing.trace import everywhere
 
 Changes = Float[Array, " changes"]
 Readings = Float[Array, " readings"]
@@ -135,7 +136,7 @@ def _along(
     return lambda changes: jax.jvp(function, (changes,), (direction,), has_aux=True)[1:]
 
 
-def large_changes(model: Model) -> Model:
+def _large_changes(model: Model, numbers: Array, are_dates: ArrayLike) -> Array:
     """Give a large change of each number: its value but at least 0.01, or for a date one unit of time."""
     # A network's kinks, as of ReLU, leave derivatives first-order. One NaN would end a training
     # that such an error does not harm.
@@ -143,22 +144,34 @@ def large_changes(model: Model) -> Model:
         declared.is_module for declared in parameters_of(model)
     )
     share = 0.01 if has_kinks else 1
-
-    def large(parameter: Parameter, x: Array) -> Array:
-        return jnp.ones_like(x) if parameter.is_date else share * jnp.fmax(abs(x), 0.01)
-
-    return replaced(
-        model,
-        **{
-            p.name: jax.tree.map(functools.partial(large, p), getattr(model, p.name))
-            for p in parameters_of(model)
-        },
-    )
+    return jnp.where(are_dates, 1.0, share * jnp.fmax(abs(numbers), 0.01))
 
 
 def large_changes_at(model: Model, paths: Sequence[str]) -> Float[Array, " paths"]:
-    large = large_changes(model)
-    addresses = [resolve(model, path) for path in paths]
-    names = {address.parameter.name for address in addresses}
-    numbers = {name: numbers_of(getattr(large, name)) for name in names}
-    return jnp.array([1.0, *(jnp.max(numbers[a.parameter.name][a.slices]) for a in addresses)])[1:]
+    def largest(path: str) -> Float[Array, ""]:
+        address = resolve(model, path)
+        numbers = numbers_of(getattr(model, address.parameter.name))[address.slices]
+        return _large_changes(model, numbers, address.parameter.is_date).max()
+
+    return jnp.array([1.0, *map(largest, paths)])[1:]
+
+
+def variation_of_leaves(model: Model, moving: Sequence[int]) -> Variation:
+    """Make the variation of every number in the leaves with these positions."""
+    leaves, structure = jax.tree.flatten(model)
+    # As one vector, since XLA would compile code for each leaf.
+    numbers, unravel = ravel_pytree([leaves[at] for at in moving])
+    flags = {
+        declared.name: everywhere(getattr(model, declared.name), declared.is_date)
+        for declared in parameters_of(model)
+    }
+    is_date = jax.tree.leaves(replaced(model, **flags))
+    are_dates = np.repeat([is_date[at] for at in moving], [np.size(leaves[at]) for at in moving])
+
+    def model_at(changes: Changes) -> Model:
+        moved = dict(zip(moving, unravel(changes), strict=True))
+        return jax.tree.unflatten(
+            structure, (x + moved[at] if at in moved else x for at, x in enumerate(leaves))
+        )
+
+    return Variation(model_at, _large_changes(model, numbers, are_dates))

@@ -21,7 +21,7 @@ from jaxmal.core.editing import Structure
 from jaxmal.core.flows import Arrays
 from jaxmal.core.model import Model
 from jaxmal.engine.check import FAILED, solve_checked, status_of
-from jaxmal.engine.derivatives import Changes, Variation, differentiate, large_changes
+from jaxmal.engine.derivatives import differentiate, variation_of_leaves
 from jaxmal.engine.methods import Method
 from jaxmal.engine.readouts import Readout
 from jaxmal.engine.refining import Call, Task, Vector, refined
@@ -146,20 +146,6 @@ class _Derivative(Task):
             task = dataclasses.replace(self, is_gradient=not self.is_gradient)
             result = dataclasses.replace(call, task=task)(*others, back)
         return [result if position == at else None for position in range(len(operands))]
-
-
-def variation_of_leaves(model: Model, moving: Sequence[int]) -> Variation:
-    """Make the variation of every number in the leaves with these positions."""
-    leaves, structure = jax.tree.flatten(model)
-    large = jax.tree.leaves(large_changes(model))
-    sizes, unravel = ravel_pytree([large[leaf] for leaf in moving])
-
-    def model_at(changes: Changes) -> Model:
-        by_leaf = dict(zip(moving, unravel(changes), strict=True))
-        moved = (x + by_leaf[at] if at in by_leaf else x for at, x in enumerate(leaves))
-        return jax.tree.unflatten(structure, moved)
-
-    return Variation(model_at, sizes)
 
 
 @functools.partial(jax.jit, static_argnames="shapes")

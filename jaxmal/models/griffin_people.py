@@ -254,6 +254,7 @@ class People(Model):
     ) -> list[Flow]:
         """List the flows of people, from the daily epsilon and Lambda, phi and f_T."""
         first_band = self.by_age(np.arange(len(self.ages)) == 0)
+        ageing = DAYS * self.bands.ageing
         next_band = np.eye(len(self.ages), k=1) + np.diag(self.bands.ageing == 0)
         return [
             Flow(("S", "A", "U"), "T", DAYS * treated * clinical * force, ("clinical", "treated")),
@@ -269,7 +270,7 @@ class People(Model):
             ),
             Flow(self.compartments, None, DAYS * self.death_rate),
             *(
-                Flow(name, name, DAYS * self.bands.ageing, route={"age": next_band})
+                Flow(name, name, ageing, route={"age": next_band})
                 for name in self.compartments
             ),
             *self.immunity_flows(

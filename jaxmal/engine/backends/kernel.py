@@ -130,9 +130,10 @@ def forget_kernels() -> None:
     gc.collect()
 
 
-def _work_of_a_run(model: Model, method: Method | None) -> float:
-    # An operation on a few numbers costs about as much as one on four.
-    strata = max(math.prod(model.shape), 4)
+def _work_of_a_run(model: Model, method: Method | None, is_batched: bool) -> float:
+    # Starting an operation costs about as much as doing it for 40 numbers. A batch shares that.
+    strata = math.prod(model.shape)
+    strata = max(strata, 4) if is_batched else strata + 40
     if method is None:
         return strata
     # An adaptive method takes steps of its own within each of ours.
@@ -163,7 +164,7 @@ def compiled(
     kernel = _kernel(
         function, structure_of(model), mapped, method is not None and method.reversible
     )
-    work = runs * _work_of_a_run(model, method)
+    work = runs * _work_of_a_run(model, method, mapped > 0)
     kernel.is_brief &= repeats * work < BRIEF_WORK and kernel.work < _PATIENCE * BRIEF_WORK
     kernel.work += work
     numbers = np.concatenate([np.empty(0), *map(np.ravel, jax.tree.leaves(model))])
