@@ -126,6 +126,7 @@ class Mesh:
         fixed = np.concatenate([[system.start, last], saved_times, system.knots(last)])
         self.nodes = _nodes(fixed, cells_per_unit)
         self.saved_times = saved_times
+        self._cells_per_unit = cells_per_unit
         self._tables = _Tables.of(self.nodes, saved_times)
         start, end = self._tables.nodes[0], self._tables.nodes[-1]
 
@@ -180,7 +181,9 @@ class Mesh:
 
     def most_intervals_within(self, span: float) -> int:
         cells = np.searchsorted(self.nodes, self.nodes + span) - np.arange(len(self.nodes))
-        return int(cells.max()) + 2 + self._switches.size
+        # Room for a short last period, which would else call for another kernel.
+        usual = min(math.ceil(span * self._cells_per_unit) + 1, len(self.nodes))
+        return max(int(cells.max()), usual) + 2 + self._switches.size
 
     def _breakpoint(self, number: Index) -> tuple[Time, Index, Bool[Array, ""]]:
         """Give a breakpoint's time, the last node that is not after it, and whether it is that node."""

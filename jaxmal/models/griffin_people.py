@@ -269,10 +269,7 @@ class People(Model):
                 None, "S", DAYS * self.death_rate * first_band * y.population.sum(0, keepdims=True)
             ),
             Flow(self.compartments, None, DAYS * self.death_rate),
-            *(
-                Flow(name, name, ageing, route={"age": next_band})
-                for name in self.compartments
-            ),
+            *(Flow(name, name, ageing, route={"age": next_band}) for name in self.compartments),
             *self.immunity_flows(
                 y, "IB", self.boost(bites, self.infection_gap), self.infection_days
             ),

@@ -135,10 +135,14 @@ class Imperial(ImperialValues):
     def _start(self, measure: str) -> Scalar:
         return getattr(self, f"{measure}_start")
 
+    def _whole_years(self) -> int:
+        """Round the run's length up, so that its last months call for no other kernel."""
+        return math.ceil(self.end - self.start - SAME_TIME)
+
     def _rounds(self, measure: str) -> Rounds:
         """Schedule the campaigns of nets or of spraying."""
         shortest = SHORTEST_NETS if measure == "nets" else SHORTEST_SPRAYING
-        most = math.ceil((self.end - self.start) * DAYS / shortest - SAME_TIME)
+        most = math.ceil(self._whole_years() * DAYS / shortest - SAME_TIME)
         start = self._start(measure)
         interval = getattr(self, f"{measure}_interval")
         # An unused date may lie before the run, as when only `start` and `end` are changed.
@@ -198,7 +202,7 @@ class Imperial(ImperialValues):
             peak = jnp.arctan2(season.sines[0], season.cosines[0] + 1e-12) / (2 * jnp.pi)
             opens = peak + _AFTER_THE_RAIN - length / 2
         start = jnp.where(self.smc_start < self.start, self.start, self.smc_start)
-        years = math.ceil(self.end - self.start - SAME_TIME)
+        years = self._whole_years()
         if opens is None:
             coverage: Schedule = Steady(self.smc_coverage)
         else:

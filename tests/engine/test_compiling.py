@@ -50,6 +50,17 @@ def test_other_dates_compile_nothing(tool, built):
     assert not built
 
 
+@pytest.mark.slow
+def test_a_part_of_a_year_compiles_nothing_in_a_model_with_delays_and_rounds(built):
+    coarse = {"ages": [0, 2, 10, 20], "exposure_classes": 1, "nets.coverage": 0.5}
+    model = jm.load("imperial").set(coarse)
+    whole = jm.simulate(model.set(end=2))["survey_prevalence"]
+    built.clear()
+    part = jm.simulate(model.set(end=1.43))["survey_prevalence"][:-1]
+    assert not built
+    np.testing.assert_allclose(part, whole[: len(part)], rtol=1e-6)
+
+
 def test_a_model_that_reads_its_own_end_is_compiled_for_each():
     class Paced(Decay):
         def flows(self, y, now):
@@ -60,7 +71,7 @@ def test_a_model_that_reads_its_own_end_is_compiled_for_each():
 
 
 def test_a_kernel_is_optimised_once_enough_is_asked_of_it(built, monkeypatch):
-    monkeypatch.setattr(kernel, "BRIEF_WORK", 3000)
+    monkeypatch.setattr(kernel, "BRIEF_WORK", 30_000)
     jm.evaluate(Sis(), "prevalence")
     assert set(built) == {True}
     built.clear()
@@ -108,3 +119,17 @@ def test_a_file_that_has_grown_by_a_month_compiles_nothing(built):
 
 def test_a_concrete_model_within_jit_is_still_checked_as_it_runs():
     assert np.isnan(jax.jit(lambda lasts: jm.evaluate(Decay().set(lasts=lasts), "A"))(-1.0))
+
+
+@pytest.mark.slow
+def test_a_bare_gradient_of_a_threshold_uses_the_kept_kernels(built):
+    def enough(people):
+        return jm.threshold(Decay().set(people=people), "boost", "A", 10, between=(0, 24))
+
+    # A = people exp(-1 - boost / 4).
+    slope = jax.grad(lambda people: enough(people)["threshold"])
+    assert slope(1000.0) == pytest.approx(4 / 1000, rel=1e-4)
+    assert built
+    built.clear()
+    assert slope(500.0) == pytest.approx(4 / 500, rel=1e-4)
+    assert not built
