@@ -40,6 +40,8 @@ _TO_THE_END = 2**30
 #: On a GPU a history has a kernel of its own, which takes some ten seconds to compile. By its
 #: bandwidth, a T4 needs about as long for this many state numbers times steps.
 _WORTH_A_SECOND_KERNEL = 1.5e10
+#: XLA builds a stack of so few arrays anew in each use, which slows a batch.
+_LARGEST_FUSED_STACK = 8
 #: The first interval of the mesh to cross, and the one to stop before.
 Span = tuple[int, int]
 
@@ -120,6 +122,8 @@ class _Attempt:
         self.width = width
         if method.max_refinement:
             method = dataclasses.replace(method, refinement=1)
+        if len(model.compartments) <= _LARGEST_FUSED_STACK:
+            method = dataclasses.replace(method, stacks_routes=False)
         runs = width * math.ceil(points / width)
 
         def kernel(span: Span | None) -> Callable[..., tuple[Array, Array, Array]]:
