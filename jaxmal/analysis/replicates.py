@@ -20,7 +20,7 @@ from jaxmal.analysis.leap import OUTCOMES, Leap, euler, longest_leap
 from jaxmal.analysis.simulate import labelled_run
 from jaxmal.analysis.sweep import chosen_outcomes
 from jaxmal.analysis.threshold import continuous, search_interval
-from jaxmal.analysis.trajectories import MOST_NUMBERS, unflattened
+from jaxmal.analysis.trajectories import MOST_NUMBERS
 from jaxmal.batches.points import listed_times
 from jaxmal.batches.retries import Execution, map_points
 from jaxmal.core.declarations import parameters_of
@@ -35,7 +35,7 @@ from jaxmal.engine.check import INVALID, OK
 from jaxmal.engine.entry import prepare
 from jaxmal.engine.mesh import distinct_times
 from jaxmal.engine.methods import Method
-from jaxmal.engine.readouts import Outcomes, Trajectory
+from jaxmal.engine.readouts import Outcomes, Trajectory, unflattened
 from jaxmal.engine.solve import saved_times, trajectory_readout
 from jaxmal.engine.stochastic import replicate
 from jaxmal.errors import InputError, SolveError, check_replicates

@@ -1,7 +1,5 @@
 """Trajectories at many points, such as a fit's draws."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +8,7 @@ from jaxmal.batches.sweeping import solve_batch
 from jaxmal.core.derived import state_size
 from jaxmal.core.model import Model
 from jaxmal.engine.check import OK
-from jaxmal.engine.readouts import ByPatch, Trajectory
+from jaxmal.engine.readouts import ByPatch, Trajectory, unflattened
 from jaxmal.errors import InputError, warn
 from jaxmal.progress import progress_bar
 from jaxmal.tracing.outline import reading_shapes
@@ -18,13 +16,6 @@ from jaxmal.tracing.outline import reading_shapes
 MOST_NUMBERS = 200_000_000
 #: The share of a fit's draws that may fail to be solved.
 _MOST_FAILED = 0.01
-
-
-def unflattened(read: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
-    """Split each point's row into readings by name. A row holds them in the order of their names."""
-    names = sorted(shapes)
-    pieces = np.split(read, np.cumsum([math.prod(shapes[name]) for name in names])[:-1], axis=1)
-    return {k: piece.reshape(-1, *shapes[k]) for k, piece in zip(names, pieces, strict=True)}
 
 
 def solve_points(

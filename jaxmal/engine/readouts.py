@@ -21,6 +21,13 @@ from jaxmal.tracing.outline import outline
 _LEAST_ROWS = 256
 
 
+def unflattened(read: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+    """Split each row into readings by name. A row holds them in the order of their names."""
+    names = sorted(shapes)
+    pieces = np.split(read, np.cumsum([math.prod(shapes[name]) for name in names])[:-1], axis=1)
+    return {k: piece.reshape(-1, *shapes[k]) for k, piece in zip(names, pieces, strict=True)}
+
+
 class Readout(abc.ABC):
     """Subclasses are hashable, since compiled kernels are kept by readout."""
 
@@ -142,10 +149,7 @@ class OneTable(Trajectory):
         features = outline(model)
         counters = (*self.counted, *features.handed_out)
         shapes = features.levels | {name: features.counters[name] for name in counters}
-        names = sorted(shapes)
-        ends = np.cumsum([math.prod(shapes[name]) for name in names])
-        pieces = zip(names, np.split(table, ends[:-1], axis=1), strict=True)
-        return {name: piece.reshape(len(table), *shapes[name]) for name, piece in pieces}
+        return unflattened(table, shapes)
 
 
 @dataclasses.dataclass(frozen=True)
