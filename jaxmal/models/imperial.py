@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmal.core.abilities import Abilities, Equilibrium, Stiff
+from jaxmal.core.as_data import as_data
 from jaxmal.core.copies import replaced
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Arrays, Flow, Lag, Named, once
@@ -42,6 +43,8 @@ from jaxmal.models.vector_control import (
 
 _MEASURES = ("nets", "spraying", "smc")
 _CYCLE_DAYS = 28
+#: Runs of up to 4 years share a kernel, as do those of up to 8, and so on. Each spare round costs steps.
+_YEARS_OF_A_KERNEL = 4
 #: Assumed: how long after the rain's peak infections have theirs, in years.
 _AFTER_THE_RAIN = 1 / 12
 #: The value of `Rounds` before the first.
@@ -123,7 +126,7 @@ class Imperial(ImperialValues):
             rule = f"{measure}.start cannot be before start, {self.start:g}, which has no measures."
             if measure == "nets":
                 rule += " For nets already in use, set existing_nets.coverage."
-            rules[rule] = coverage is None or (coverage == 0) | (start >= self.start)
+            rules[rule] = coverage is None or (coverage == 0) | (start >= as_data(self.start))
         return rules
 
     # Nets, spraying and chemoprevention.
@@ -135,18 +138,16 @@ class Imperial(ImperialValues):
     def _start(self, measure: str) -> Scalar:
         return getattr(self, f"{measure}_start")
 
-    def _whole_years(self) -> int:
-        """Round the run's length up, so that its last months call for no other kernel."""
-        return math.ceil(self.end - self.start - SAME_TIME)
+    def _most_rounds(self, days_apart: float) -> int:
+        """Count the rounds that fit in the run, once its length is rounded up."""
+        spans = math.ceil((self.end - self.start - SAME_TIME) / _YEARS_OF_A_KERNEL)
+        return math.ceil(spans * _YEARS_OF_A_KERNEL * DAYS / days_apart - SAME_TIME)
 
     def _rounds(self, measure: str) -> Rounds:
         """Schedule the campaigns of nets or of spraying."""
-        shortest = SHORTEST_NETS if measure == "nets" else SHORTEST_SPRAYING
-        most = math.ceil(self._whole_years() * DAYS / shortest - SAME_TIME)
-        start = self._start(measure)
+        most = self._most_rounds(SHORTEST_NETS if measure == "nets" else SHORTEST_SPRAYING)
+        start = self._not_before_the_run(self._start(measure))
         interval = getattr(self, f"{measure}_interval")
-        # An unused date may lie before the run, as when only `start` and `end` are changed.
-        start = jnp.where(start < self.start, self.start, start)
         return Rounds(start, interval / DAYS, dict(self._ceilings).get(measure, most), self.end)
 
     def _net_types(self) -> Float[Array, "2 3"]:
@@ -201,8 +202,8 @@ class Imperial(ImperialValues):
             # The guard keeps the derivative finite where the yearly harmonic is absent.
             peak = jnp.arctan2(season.sines[0], season.cosines[0] + 1e-12) / (2 * jnp.pi)
             opens = peak + _AFTER_THE_RAIN - length / 2
-        start = jnp.where(self.smc_start < self.start, self.start, self.smc_start)
-        years = self._whole_years()
+        start = self._not_before_the_run(self.smc_start)
+        years = self._most_rounds(DAYS)
         if opens is None:
             coverage: Schedule = Steady(self.smc_coverage)
         else:
@@ -341,8 +342,7 @@ class Imperial(ImperialValues):
         ceilings = dict(self._ceilings)
         for measure, path in (("nets", "net_interval"), ("spraying", "spray_interval")):
             if path not in varied:
-                years = (self.end - self.start) * DAYS / self.get(path)
-                ceilings[measure] = math.ceil(years - SAME_TIME)
+                ceilings[measure] = self._most_rounds(self.get(path))
         return replaced(self, **unused, _ceilings=tuple(ceilings.items()))
 
     # What is read.

@@ -8,9 +8,11 @@ Paths are the names of ICDMM's inputs where it has them.
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxmal.core.as_data import as_data
 from jaxmal.core.declarations import setting
 from jaxmal.core.flows import Arrays, Named
 from jaxmal.core.outcomes import Level, Outcome, Total
@@ -153,6 +155,11 @@ class ImperialFamily(PeopleAtEquilibrium):
             ),
             "smc.age_to has to be above smc.age_from.": self.smc_to > self.smc_from,
         }
+
+    def _not_before_the_run(self, dates: Float[Array, "*rounds"]) -> Float[Array, "*rounds"]:
+        """Move to the start any date before it, as an unused one is when only `start` is changed."""
+        start = as_data(self.start)
+        return jnp.where(dates < start, start, dates)
 
     def _season(self) -> larvae.Harmonics | None:
         """Return the rain's Fourier series, scaled to a mean of 1, or None if no term is given."""

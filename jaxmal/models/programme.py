@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmal.core.abilities import Abilities, Equilibrium
+from jaxmal.core.as_data import as_data
 from jaxmal.core.copies import replaced
 from jaxmal.core.equations import Campaign
 from jaxmal.core.flows import Arrays, Flow, Named, once
@@ -79,9 +80,7 @@ class Programme(ProgrammeValues):
         return getattr(self, SIZES[measure].replace(".", "_"))
 
     def _dates(self, measure: str) -> ByRound:
-        dates = getattr(self, f"{measure}_date")
-        # An unused date may lie before the run, as when only `start` and `end` are changed.
-        return jnp.where(dates < self.start, self.start, dates)
+        return self._not_before_the_run(getattr(self, f"{measure}_date"))
 
     def _measures(self) -> list[str]:
         return [measure for measure in PRODUCTS if self._size(measure) is not None]
@@ -103,7 +102,7 @@ class Programme(ProgrammeValues):
                 abs(treated - 0.5) < 0.5 + 1e-12
             )
         for measure in self._measures():
-            is_in_run = getattr(self, f"{measure}_date") >= self.start
+            is_in_run = getattr(self, f"{measure}_date") >= as_data(self.start)
             rule = f"{measure}.date cannot be before start, {self.start:g}, which has no measures."
             rules[rule] = (self._size(measure) == 0) | is_in_run
         return rules
@@ -293,7 +292,9 @@ class Programme(ProgrammeValues):
             "shift": larvae.Rain(shift),
             "weather": self.weather,
             "plain_net": Steady(self._net_types()[0]),
-            "existing_nets": LatestRound(jnp.maximum(until, self.start)[None], jnp.ones(1)),
+            "existing_nets": LatestRound(
+                jnp.maximum(until, as_data(self.start))[None], jnp.ones(1)
+            ),
             "first_infectivity": Steady(infectivity),
             "first_bites": Steady(self._infectious_bites(self._first_feeding(), infectivity)),
         }
