@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmal.core.as_data import as_data
 from jaxmal.core.copies import replaced
 from jaxmal.core.schedules import Constant, Line, Piece, Schedule, Steady
 from jaxmal.dates import YEARS, Clock, dated, holds_date
@@ -166,7 +167,7 @@ class Table(Schedule):
             values = jnp.concatenate([values[..., -1:], values, values[..., :1]], axis=-1)
         else:
             year = jnp.zeros(())
-            times = jnp.array([self.times[0] - 1, *self.times, self.times[-1] + 1])
+            times = as_data([self.times[0] - 1, *self.times, self.times[-1] + 1])
             values = jnp.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
         row = jnp.sum(times[1:-1] <= within - year)
         ends = jax.lax.dynamic_slice_in_dim(values, row, 2, axis=-1)
