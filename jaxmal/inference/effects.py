@@ -83,6 +83,7 @@ class Effects:
         basis: From the unknowns to the values at `paths`.
         reaches_data: Which of `paths` can act on a prediction.
         covariates: By name, where each covariate's effects at its `LAGS` lie among the unknowns.
+        drifts: The paths of the tables that have a knot each month.
     """
 
     paths: tuple[str, ...] = ()
@@ -92,6 +93,7 @@ class Effects:
     reaches_data: tuple[bool, ...] = ()
     components: tuple[Component, ...] = ()
     covariates: Mapping[str, slice] = dataclasses.field(default_factory=dict)
+    drifts: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return self.basis.shape[1]
@@ -127,7 +129,7 @@ def _season() -> _Process:
     return _Process(basis, {"season": covariance}, {"shared season": covariance})
 
 
-def _drift(is_observed: Bool[np.ndarray, " months"], knots: int) -> _Process:
+def _drift(is_observed: Bool[np.ndarray, " months"]) -> _Process:
     """Build a drift with a mean of zero over the data, so that the parameter is their usual level."""
     months = np.arange(len(is_observed))
     months_apart = abs(months - months[:, None])
@@ -145,8 +147,7 @@ def _drift(is_observed: Bool[np.ndarray, " months"], knots: int) -> _Process:
         covariances[name] = basis.T @ centred @ basis / centred.diagonal()[is_observed].mean()
     shared = (covariances["month to month"] + covariances["year to year"]) / 2
     # The first month's value holds from the start of the run.
-    of_knots = np.pad(basis[[0, *months]], ((0, knots - len(months) - 1), (0, 0)))
-    return _Process(of_knots, covariances, {"shared drift": shared})
+    return _Process(basis[[0, *months]], covariances, {"shared drift": shared})
 
 
 def _whole_path(model: Model, path: str) -> str:
@@ -238,14 +239,8 @@ def with_covariate_in_its_drift(
     return dataclasses.replace(effects, components=tuple(components))
 
 
-def with_effects(
-    model: Model, varying: Varying, span: Span, in_whole_years: bool = False
-) -> tuple[Model, Effects]:
-    """Give `model` tables for what varies over `span`, and return it with the unknowns that fill them.
-
-    With `in_whole_years`, a drift gets spare knots after the run, which stay at zero, so that one
-    kernel serves a file for a year of its growth.
-    """
+def with_effects(model: Model, varying: Varying, span: Span) -> tuple[Model, Effects]:
+    """Give `model` tables for what varies over `span`, and return it with the unknowns that fill them."""
     seasonal = [_whole_path(model, path) for path in varying.seasonal]
     drifting = [_whole_path(model, path) for path in varying.drift]
     covariates = {
@@ -254,17 +249,17 @@ def with_effects(
     clock = model._clock
     first = max(math.floor(12 * span.first) - _LEAD, math.ceil(12 * clock.years(model.start)))
     last = math.ceil(12 * max(span.predicted, clock.years(horizon(model))))
-    times = (np.arange(first, last + 1) + 0.5) / 12
-    is_observed = (times > span.first - 1 / 24) & (times < span.fitted + 1 / 24)
+    months = np.arange(first, last + 1)
+    knots = (months + 0.5) / 12
+    is_observed = (knots > span.first - 1 / 24) & (knots < span.fitted + 1 / 24)
     if is_observed.sum() < 3:
         raise InputError("A season, a drift or a covariate acts by month, and needs three of them.")
-    months = first + np.arange(len(times) + (-len(times) % 12 if in_whole_years else 0))
-    knots = (months + 0.5) / 12
 
     tables = {f"seasonal.{path}": Table(_MONTHS, np.zeros(12), yearly=True) for path in seasonal}
     # After the last knot, a run is refused.
     dated = Table([model.start, *clock.from_years(knots)], np.zeros(len(knots) + 1))
-    tables |= {f"drift.{path}": dated for path in (*drifting, *covariates)}
+    drifts = {f"drift.{path}": dated for path in (*drifting, *covariates)}
+    tables |= drifts
     model = with_time_varying(model, tables).set(tables)
 
     paths: list[str] = []
@@ -279,13 +274,19 @@ def with_effects(
             reaches_data += [True] * 12 * places
             process = _season()
         else:
-            reaches_data += [True, *(in_whole_years | (knots < span.predicted + 1 / 12))] * places
+            reaches_data += [True, *(knots < span.predicted + 1 / 12)] * places
             process = _Process(np.zeros((len(knots) + 1, 0)), {}, {})
             if path in drifting:
-                process = _drift(is_observed, len(knots) + 1)
+                process = _drift(is_observed)
         processes.append(process.in_places(places))
     basis = linalg.block_diag(*(process.basis for process in processes))
-    effects = Effects(tuple(paths), basis, tuple(map(bool, reaches_data)), _components(processes))
+    effects = Effects(
+        paths=tuple(paths),
+        basis=basis,
+        reaches_data=tuple(map(bool, reaches_data)),
+        components=_components(processes),
+        drifts=tuple(drifts),
+    )
     for path, (name, values) in covariates.items():
         effects = _with_covariate(effects, name, path, values, np.append(first, months))
     return model, effects

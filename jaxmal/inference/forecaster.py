@@ -124,7 +124,7 @@ class Forecaster:
             model = _one_place(model, varying.paths)
         if matched_paths(model):
             model = settled(model, first).set(end=float(clock.from_calendar(end)))
-        model, effects = with_effects(model, varying, Span(first, last, end), in_whole_years=True)
+        model, effects = with_effects(model, varying, Span(first, last, end))
         times = {name: clock.from_calendar(periods[name]) for name in ("start", "end")}
         rows = periods.assign(**times, count=1.0)
         options = Options(likelihood="negative_binomial")

@@ -20,6 +20,7 @@ from jaxmal.engine.derivatives import Derivative, Variation, differentiate, larg
 from jaxmal.engine.methods import Method, fallback_methods
 from jaxmal.inference.observations import Observed
 from jaxmal.inference.problem import Positions, Prediction, Problem
+from jaxmal.inference.spare_knots import Lengthened, lengthened
 
 #: The most derivatives that share one solve.
 _MOST_DIRECTIONS = 160
@@ -83,9 +84,12 @@ class Predictor:
     searches_together: int = 8
 
     @functools.cached_property
+    def _lengthened(self) -> Lengthened:
+        return lengthened(self.problem)
+
+    @functools.cached_property
     def _layout(self) -> Layout:
-        problem = self.problem
-        return Layout(problem.readout, problem.unknowns.paths, problem.effects.paths)
+        return Layout(self.problem.readout, self.problem.unknowns.paths, self._lengthened.knots)
 
     @property
     def work(self) -> float:
@@ -100,8 +104,8 @@ class Predictor:
         repeats = math.ceil(_CHECKED_POINTS / len(points))
         width = 64 if state_size(self.problem.model) <= 64 else 16
         execution = Execution(devices=self.devices, on_cpu=width, repeats=repeats)
-        values = self.problem.values(points)
-        cells, status = map_points(task, self.problem.model, (), values, methods, execution)
+        rows = self._lengthened.rows(self.problem.values(points))
+        cells, status = map_points(task, self._lengthened.model, (), rows, methods, execution)
         return cells[:, self.problem.cells], status
 
     def readings(self, points: Positions) -> Float[np.ndarray, "points rows"]:
@@ -119,25 +123,26 @@ class Predictor:
     def predictions(self, points: Positions) -> list[Prediction]:
         """Compute readings and forward derivatives. A point takes a batch row per block of directions."""
         problem = self.problem
-        directions = len(problem.differentiated)
+        ranks = self._lengthened.ranks
+        directions = int((ranks >= 0).sum())
         # A few parameters each get a row, which fills the vector units. Many knots share their solve.
         blocks = math.ceil(directions / _MOST_DIRECTIONS) if len(problem.effects) else directions
         blocks = max(blocks, 1)
         count = max(math.ceil(directions / blocks), 1)
-        ranks = np.full(len(problem.paths), -1)
-        ranks[problem.differentiated] = np.arange(directions)
         task = Partial(derivatives_at, (self._layout, tuple(ranks.tolist()), count))
         first_ranks = np.tile(count * np.arange(blocks), len(points))
-        rows = np.column_stack([np.repeat(problem.values(points), blocks, axis=0), first_ranks])
+        values = self._lengthened.rows(problem.values(points))
+        rows = np.column_stack([np.repeat(values, blocks, axis=0), first_ranks])
         together = self.searches_together if len(problem.model.patches) <= 1 else 1
         width = min(4 * blocks, 16) if count == 1 else together
         execution = Execution(devices=self.devices, on_cpu=width, repeats=_ROUNDS)
         outputs, status = map_points(
-            task, problem.model, (), rows, [self.method], execution, solves=count
+            task, self._lengthened.model, (), rows, [self.method], execution, solves=count
         )
         is_resolved = outputs[:, 0].reshape(len(points), blocks).min(1) == 1
         cells = outputs[:, 1:].reshape(len(points), blocks, count + 1, -1)[..., problem.cells]
-        jacobians = cells[:, :, 1:].reshape(len(points), blocks * count, -1)[:, :directions]
+        wanted = ranks[self._lengthened.columns[problem.differentiated]]
+        jacobians = cells[:, :, 1:].reshape(len(points), blocks * count, -1)[:, wanted]
         status = status[::blocks]
         readings = np.where(status[:, None] == INVALID, np.nan, cells[:, 0, 0])
         return [

@@ -51,14 +51,37 @@ def test_other_dates_compile_nothing(tool, built):
 
 
 @pytest.mark.slow
-def test_a_part_of_a_year_compiles_nothing_in_a_model_with_delays_and_rounds(built):
+def test_other_dates_compile_nothing_in_a_model_with_delays_and_rounds(built):
     coarse = {"ages": [0, 2, 10, 20], "exposure_classes": 1, "nets.coverage": 0.5}
     model = jm.load("imperial").set(coarse)
-    whole = jm.simulate(model.set(end=2))["survey_prevalence"]
+    whole = jm.simulate(model.set(end=4))["survey_prevalence"]
     built.clear()
-    part = jm.simulate(model.set(end=1.43))["survey_prevalence"][:-1]
+    part = jm.simulate(model.set(end=2.83))["survey_prevalence"][:-1]
+    # It starts at its equilibrium, so a further year before the nets changes nothing.
+    earlier = jm.simulate(model.set(start=-1, end=3))["survey_prevalence"][12:]
     assert not built
     np.testing.assert_allclose(part, whole[: len(part)], rtol=1e-6)
+    np.testing.assert_allclose(earlier, whole[: len(earlier)], rtol=1e-6)
+
+
+def test_a_table_with_other_times_compiles_nothing(built):
+    class Tabled(Decay):
+        pace: jm.Table = jm.parameter(1.0, timed=True)
+
+        def schedules(self):
+            return {"pace": self.pace}
+
+        def flows(self, y, now):
+            return [jm.Flow("A", "B", now.pace, count="moved")]
+
+    def left_after(peak):
+        model = Tabled(end=3).set(pace=jm.Table([0, peak, 3], [0.0, 1.0, 1.0]))
+        return jm.simulate(model)["A"].values[-1]
+
+    left_after(1.0)
+    built.clear()
+    assert left_after(2.0) == pytest.approx(1000 * np.exp(-2), 1e-6)
+    assert not built
 
 
 def test_a_model_that_reads_its_own_end_is_compiled_for_each():
@@ -103,18 +126,37 @@ def test_a_plan_for_other_values_compiles_nothing(built):
     assert True not in built and len(built) <= 1
 
 
+def monthly_counts(months):
+    edges = 2020 + np.arange(months + 1) / 12
+    counts = np.random.default_rng(0).poisson(300, months)
+    return pd.DataFrame({"start": edges[:-1], "end": edges[1:], "count": counts})
+
+
 @pytest.mark.slow
 def test_a_file_that_has_grown_by_a_month_compiles_nothing(built):
     def forecast(months):
-        edges = 2020 + np.arange(months + 1) / 12
-        counts = np.random.default_rng(0).poisson(300, months)
-        data = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "count": counts})
-        return jm.forecast(jm.load("district"), data, 3)["count"].sel(quantile=0.5)
+        result = jm.forecast(jm.load("district"), monthly_counts(months), 3)
+        return result["count"].sel(quantile=0.5)
 
     forecast(41)
     built.clear()
     np.testing.assert_allclose(forecast(42), 300, rtol=0.1)
     assert not built
+
+
+@pytest.mark.slow
+def test_a_drift_fitted_to_a_further_month_compiles_nothing_and_has_no_spare_knot(built):
+    def drift(months):
+        model = jm.load("district").set(end=2021)
+        fitted = jm.fit(model, monthly_counts(months), drift="contact_rate")
+        np.testing.assert_allclose(fitted.result["fitted"], 300, rtol=0.1)
+        return fitted.model.get("drift.contact_rate")
+
+    drift(19)
+    built.clear()
+    assert drift(20).times[-1] == pytest.approx(2020 + 20.5 / 12)
+    # At most, a kernel that has now done enough is optimised.
+    assert True not in built
 
 
 def test_a_concrete_model_within_jit_is_still_checked_as_it_runs():
